@@ -1,0 +1,1 @@
+"""See through scattering layers with I-CLASS."""

@@ -1,0 +1,3 @@
+name: napari-iclass
+display_name: I-CLASS
+contributions: {}
