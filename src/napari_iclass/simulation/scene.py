@@ -1,0 +1,154 @@
+"""The description of a simulated experiment."""
+
+import math
+from dataclasses import dataclass, replace
+from numbers import Integral, Real
+from typing import Literal
+
+import numpy as np
+
+from napari_iclass.errors import SettingsError
+from napari_iclass.simulation.targets import TARGETS
+
+FULL_SCALE = 65535
+DEFAULT_HALO_SHARE = 0.12
+SMALLEST_SIDE = 8
+
+Stream = Literal["target", "speckle", "scatterer", "shot", "read", "rays", "hot", "noisy", "flicker"]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Scene:
+    """What to simulate. Lengths are in pixels, and the camera records one count per photon.
+
+    Attributes:
+        target: "beads", "filaments", "resolution", "cells", or a non-negative 2-D array, which is
+            resized to fit the share of the field given by `fill`.
+        frames: Number of frames.
+        shape: Rows and columns of a frame.
+        fill: Share of the field's height and width that the object spans.
+        halo: 1/e radius of the scattered PSF's envelope. None is 12% of the shorter side; 0 removes
+            the scatterer and leaves a diffraction-limited PSF.
+        pupil: Radius of the detection pupil in cycles per pixel. The OTF reaches twice as far, so
+            above 0.25 the frames are undersampled.
+        speckle_pupil: The same for the illumination. None follows `pupil`.
+        patches: Independent isoplanatic patches per side, between which the PSF varies smoothly.
+        photons: Expected count at the brightest pixel of the mean frame. None gives float32 frames
+            that peak near 1000, with no shot noise, read noise or offset.
+        read_noise: Standard deviation of the read noise, in counts.
+        offset: The camera's dark level, in counts.
+        cosmic_rays: Number of hits in the whole stack.
+        hot_pixels: Share of the pixels with a large dark current.
+        noisy_pixels: Share of the pixels with a large read noise.
+        flicker: Relative standard deviation of the laser power between frames.
+        bleaching: Share of the brightness that is lost by the last frame.
+        blank_frames: Indices of the frames that receive no light.
+        saturation: Highest count that the camera can record.
+        still_light: A control in which the speckle never moves.
+        unstable_scatterer: A control with a new scatterer in every frame.
+        seed: Chooses the object, the speckle, the scatterer and the noise.
+    """
+
+    target: str | np.ndarray = "beads"
+    frames: int = 60
+    shape: tuple[int, int] = (256, 256)
+    fill: float = 0.6
+    halo: float | None = None
+    pupil: float = 0.2
+    speckle_pupil: float | None = None
+    patches: int = 1
+    photons: float | None = 1000.0
+    read_noise: float = 2.0
+    offset: float = 100.0
+    cosmic_rays: int = 0
+    hot_pixels: float = 0.0
+    noisy_pixels: float = 0.0
+    flicker: float = 0.0
+    bleaching: float = 0.0
+    blank_frames: tuple[int, ...] = ()
+    saturation: int = FULL_SCALE
+    still_light: bool = False
+    unstable_scatterer: bool = False
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "target", _checked_target(self.target))
+        object.__setattr__(self, "shape", _as_tuple("shape", self.shape))
+        object.__setattr__(self, "blank_frames", _as_tuple("blank_frames", self.blank_frames))
+        if len(self.shape) != 2:
+            raise SettingsError(f"shape is {self.shape}; give two numbers, rows and columns.")
+        for side in self.shape:
+            _check_range("A side of shape", side, SMALLEST_SIDE, whole=True)
+        for name, low, high in (
+            ("frames", 1, math.inf),
+            ("patches", 1, min(self.shape) // 4),
+            ("cosmic_rays", 0, math.inf),
+            ("saturation", 1, FULL_SCALE),
+            ("seed", 0, math.inf),
+        ):
+            _check_range(name, getattr(self, name), low, high, whole=True)
+        for name, lowest, highest in (
+            ("fill", 0.01, 1),
+            ("halo", 0, max(self.shape)),
+            ("pupil", 0.01, 0.5),
+            ("speckle_pupil", 0.01, 0.5),
+            ("photons", 0, FULL_SCALE),
+            ("read_noise", 0, FULL_SCALE),
+            ("offset", 0, FULL_SCALE),
+            ("hot_pixels", 0, 1),
+            ("noisy_pixels", 0, 1),
+            ("flicker", 0, 1),
+            ("bleaching", 0, 1),
+        ):
+            value = getattr(self, name)
+            if value is not None or name not in ("halo", "speckle_pupil", "photons"):
+                _check_range(name, value, lowest, highest)
+        for index in self.blank_frames:
+            _check_range("An index in blank_frames", index, 0, self.frames - 1, whole=True)
+
+    @property
+    def halo_radius(self) -> float:
+        """`halo`, with its default filled in."""
+        return DEFAULT_HALO_SHARE * min(self.shape) if self.halo is None else self.halo
+
+    def without_scatterer(self) -> "Scene":
+        """The same object under the same speckle patterns, seen through clear optics."""
+        return replace(self, halo=0.0, patches=1, unstable_scatterer=False)
+
+    def random(self, stream: Stream, *indices: int) -> np.random.Generator:
+        """A generator for one ingredient, so that changing one leaves the others as they were."""
+        key = (int.from_bytes(stream.encode()), *indices)
+        return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=key))
+
+
+def _check_range(name: str, value: float, low: float, high: float = math.inf, *, whole: bool = False) -> None:
+    is_number = isinstance(value, Integral if whole else Real) and not isinstance(value, bool)
+    if not (is_number and low <= value <= high):
+        kind = "a whole number" if whole else "a number"
+        limits = f"of at least {low}" if high == math.inf else f"from {low} to {high}"
+        raise SettingsError(f"{name} is {value!r}; use {kind} {limits}.")
+
+
+def _as_tuple(name: str, values: tuple[int, ...]) -> tuple[int, ...]:
+    try:
+        return tuple(values)
+    except TypeError:
+        raise SettingsError(f"{name} is {values!r}; give a sequence of whole numbers.") from None
+
+
+def _checked_target(target: str | np.ndarray) -> str | np.ndarray:
+    if isinstance(target, str):
+        if target not in TARGETS:
+            raise SettingsError(f"There is no target {target!r}; use {', '.join(TARGETS)} or a 2-D array.")
+        return target
+    try:
+        image = np.asarray(target)
+    except ValueError:
+        raise SettingsError("The target's rows differ in length; give a 2-D array.") from None
+    if image.ndim != 2 or image.dtype.kind not in "buif":
+        raise SettingsError(f"The target is {image.ndim}-D {image.dtype}; give a 2-D array of real numbers.")
+    if not (np.isfinite(image).all() and (image >= 0).all() and image.any()):
+        raise SettingsError("The target is not a brightness; give finite values ≥ 0 that are not all 0.")
+    image = (image / image.max()).astype(np.float32)
+    image.flags.writeable = False
+    return image
