@@ -1,0 +1,37 @@
+"""Axis letters: what they mean, and which one counts the frames."""
+
+from collections.abc import Mapping
+
+from napari_iclass.errors import InputError
+
+AXIS_NAMES = {"T": "time", "I": "frame", "Z": "z", "C": "channel", "R": "position", "S": "colour"}
+UNLABELLED = "IQABDEFGHJKLMNOUVW"  # letters for axes that a file does not name
+_ALIASES = {name: letter for letter, name in AXIS_NAMES.items()} | {"p": "R", "color": "S"}
+
+
+def unique_axes(axes: str) -> str:
+    """Give each unnamed ("Q") or repeated axis a letter of its own."""
+    spare = (letter for letter in UNLABELLED if letter == "Q" or letter not in axes)
+    return "".join(next(spare) if axis == "Q" or axis in axes[:i] else axis for i, axis in enumerate(axes))
+
+
+def default_frame_axis(sizes: Mapping[str, int]) -> str | None:
+    """Time, else the longest unlabelled axis, else z, else the longest axis."""
+    unlabelled = [axis for axis in sizes if axis in UNLABELLED]
+    for candidates in (sizes.keys() & {"T"}, unlabelled, sizes.keys() & {"Z"}, sizes):
+        if candidates:
+            return max(candidates, key=sizes.__getitem__)
+    return None
+
+
+def describe_axes(sizes: Mapping[str, int]) -> str:
+    return ", ".join(f"{axis} ({AXIS_NAMES.get(axis, 'other')}, size {n})" for axis, n in sizes.items())
+
+
+def axis_letter(name: object) -> str:
+    """The letter that a user means by "c", "C" or "channel"."""
+    return _ALIASES.get(str(name).lower(), str(name).upper())
+
+
+def unknown_axis(name: object, sizes: Mapping[str, int], owner: str) -> InputError:
+    return InputError(f"{owner} has no axis {name!r} to choose: its axes are {describe_axes(sizes)}.")

@@ -1,0 +1,90 @@
+"""What file names say: their format, their order, and which of them form a numbered series."""
+
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from napari_iclass.io.files import reading
+
+FORMATS = {".tif": "tiff", ".tiff": "tiff", ".btf": "tiff", ".tf8": "tiff", ".stk": "tiff"}
+FORMATS |= {".npy": "npy", ".mat": "matlab"}
+_METADATA_SUFFIXES = {".csv", ".db", ".htd", ".index", ".ini", ".json", ".log", ".md", ".nd", ".ome", ".txt"}
+_METADATA_SUFFIXES |= {".xml", ".yaml", ".yml"}
+
+# MetaXpress ends each name with an identifier that says nothing about order.
+_GUID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}", re.IGNORECASE)
+_NUMBER = re.compile(r"([0-9]+)")
+_LABEL = re.compile(r"([a-z]+)[-_ ]?$")
+_AXIS_OF_LABEL = {
+    **dict.fromkeys(("c", "ch", "chan", "channel", "w"), "C"),
+    **dict.fromkeys(("p", "pos", "position", "s", "site", "xy"), "R"),
+    **dict.fromkeys(("z", "slice"), "Z"),
+}
+
+
+def format_of(path: Path) -> str | None:
+    return FORMATS.get(path.suffix.lower())
+
+
+def is_hidden(path: Path) -> bool:
+    return path.name.startswith(".")
+
+
+def is_metadata(path: Path) -> bool:
+    return path.suffix.lower() in _METADATA_SUFFIXES
+
+
+def bare_name(path: Path) -> str:
+    """The name without ".tif" or ".ome.tif"."""
+    return re.sub(r"\.ome$", "", path.stem, flags=re.IGNORECASE)
+
+
+def _tokens(path: Path) -> list[str]:
+    """Text at even places, digits at odd ones."""
+    return _NUMBER.split(_GUID.sub("", bare_name(path)))
+
+
+def numbers(path: Path) -> list[int]:
+    return [int(digits) for digits in _tokens(path)[1::2]]
+
+
+def pattern(path: Path) -> str:
+    """The name with a # for each number, which the files of one series share."""
+    return "#".join(_tokens(path)[::2]).casefold()
+
+
+def natural_order(paths: Iterable[Path]) -> list[Path]:
+    """2 before 10."""
+
+    def key(tokens: list[str]) -> list[str | int]:
+        return [int(token) if place % 2 else token.casefold() for place, token in enumerate(tokens)]
+
+    return sorted(set(paths), key=lambda p: (key(_NUMBER.split(str(p.parent))), key(_tokens(p)), p.name))
+
+
+def image_files(folder: Path) -> list[Path]:
+    """The visible files of a known format in a folder."""
+    with reading(folder):
+        found = [path for path in folder.iterdir() if format_of(path) and not is_hidden(path)]
+        return natural_order(path for path in found if not path.is_dir())
+
+
+def varying_fields(series: Sequence[Path]) -> dict[int, str | None]:
+    """Which numbers change along a series, each with the axis that its label names ("ch1", "Pos2")."""
+    texts = _tokens(series[0])[::2]
+    fields = {}
+    for place, column in enumerate(zip(*map(numbers, series), strict=True)):
+        if len(set(column)) > 1:
+            label = _LABEL.search(texts[place].casefold())
+            fields[place] = _AXIS_OF_LABEL.get(label[1]) if label else None
+    return fields
+
+
+def common_name(paths: Sequence[Path]) -> str:
+    """What the names of a series share before their first difference; else their folder's name."""
+    shared = []
+    for column in zip(*map(_tokens, paths), strict=False):
+        if len(set(column)) > 1:
+            break
+        shared.append(column[0])
+    return "".join(shared).rstrip(" _-.([") or paths[0].parent.name

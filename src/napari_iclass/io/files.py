@@ -1,0 +1,77 @@
+"""Guarded access to source files: no handle stays open, and every failure names the file."""
+
+import os
+import stat
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import BinaryIO
+
+from napari_iclass.errors import IClassError, InputError, MemoryLimitError
+
+_SAMPLE_BYTES = 4096
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Turn whatever a parser or the file system raises into one line that names `path`."""
+    try:
+        yield
+    except IClassError:
+        raise
+    except FileNotFoundError as error:
+        raise InputError(f"{path} was not found: check the path, and that its drive is connected.") from error
+    except PermissionError as error:
+        raise InputError(f"{path} may not be read: check its permissions.") from error
+    except MemoryError as error:
+        raise MemoryLimitError(f"{path} does not fit in memory: save the stack as a TIFF.") from error
+    except Exception as error:  # parsers raise nearly every type on damaged bytes
+        cause = " ".join(str(error).split())[:120] or type(error).__name__
+        raise InputError(
+            f"{path} is truncated, damaged or not an image file ({cause}): copy or export it again."
+        ) from error
+
+
+def truncated(path: Path, detail: str) -> InputError:
+    return InputError(f"{path} is truncated ({detail}): copy or export it again.")
+
+
+@dataclass(frozen=True, slots=True)
+class SourceFile:
+    """A file as it was when the stack was opened."""
+
+    path: Path
+    size: int
+    modified: int
+    checksum: int
+
+    @classmethod
+    def at(cls, path: Path) -> "SourceFile":
+        with reading(path):
+            status = path.stat()
+            if not stat.S_ISREG(status.st_mode):
+                raise InputError(f"{path} is not an ordinary file: give one folder, or a list of files.")
+            if status.st_size == 0:
+                raise InputError(f"{path} is empty (0 bytes): copy or export it again.")
+            with path.open("rb") as handle:
+                return cls(path, *_fingerprint(handle))
+
+    @contextmanager
+    def open(self) -> Iterator[BinaryIO]:
+        """A handle of the caller's own, so threads share nothing."""
+        with reading(self.path), self.path.open("rb") as handle:
+            if _fingerprint(handle) != (self.size, self.modified, self.checksum):
+                raise InputError(
+                    f"{self.path} was changed, truncated or replaced after it was opened: open it again."
+                )
+            handle.seek(0)
+            yield handle
+
+
+def _fingerprint(handle: BinaryIO) -> tuple[int, int, int]:
+    # Inode numbers are unstable on network and FAT drives, so a sample of the bytes stands in for them.
+    status = os.fstat(handle.fileno())
+    handle.seek(status.st_size // 2)
+    return status.st_size, status.st_mtime_ns, zlib.crc32(handle.read(_SAMPLE_BYTES))

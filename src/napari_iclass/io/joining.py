@@ -1,0 +1,82 @@
+"""Join single frames and partial stacks, without ever merging an extra axis into the frames."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from napari_iclass.errors import InputError
+from napari_iclass.io.axes import describe_axes
+from napari_iclass.io.volume import Volume, check_dimensions, shape_text
+
+
+def concatenate(parts: Sequence[Volume]) -> Volume:
+    """One after another, along the frame axis."""
+    if len(parts) == 1:
+        return parts[0]
+    # A part with no axis but channels or colours is one frame. The exception is a short stack that its
+    # writer took for colours: that shows in the other parts having no such axis.
+    shared = {axis for axis in "CSR" if len({part.sizes.get(axis) for part in parts}) == 1}
+    if len({part.sizes.get("Z") for part in parts}) == 1 and any("T" in part.axes for part in parts):
+        shared.add("Z")
+    blocks, labels = [], []
+    for part in parts:
+        axis = part.frame_axis
+        if axis is None or (axis in shared and part.sizes[axis] <= 4) or axis in shared - {"C"}:
+            blocks.append(replace(part, planes=part.planes[np.newaxis], axes="I" + part.axes))
+        else:
+            planes = np.moveaxis(part.planes, part.axes.index(axis), 0)
+            blocks.append(replace(part, planes=planes, axes=axis + part.axes.replace(axis, "")))
+            labels.append(axis)
+    first = blocks[0]
+    for part, block in zip(parts, blocks, strict=True):
+        if (block.axes[1:], block.planes.shape[1:]) != (first.axes[1:], first.planes.shape[1:]):
+            raise _unlike_axes(parts[0], part)
+    label = labels[0] if len(set(labels)) == 1 and labels[0] in "TZ" else "I"
+    return _merged(parts, np.concatenate([block.planes for block in blocks]), label + first.axes[1:])
+
+
+def on_grid(cells: Mapping[tuple[int, ...], Volume], axes: str) -> Volume:
+    """Side by side on new leading axes, by the numbers in their keys. Short or absent cells leave gaps."""
+    parts = list(cells.values())
+    if not axes:
+        return parts[0]
+    widest = max(parts, key=lambda part: part.planes.ndim)
+    for part in parts:
+        if part.axes not in (widest.axes, widest.axes[1:]):
+            raise _unlike_axes(widest, part)
+    shapes = [(1,) * (widest.planes.ndim - part.planes.ndim) + part.planes.shape for part in parts]
+    values = [sorted(set(column)) for column in zip(*cells, strict=True)]
+    shape = (*map(len, values), *map(max, zip(*shapes, strict=True)))
+    check_dimensions(widest.files[0], shape + widest.frame_shape)
+    planes = np.empty(shape, object)
+    for (key, part), filled in zip(cells.items(), shapes, strict=True):
+        place = [column.index(number) for column, number in zip(values, key, strict=True)]
+        planes[(*place, *map(slice, filled), ...)] = part.planes.reshape(filled)
+    # Files named as channels may each call their own frames channels too.
+    inner = "".join("Q" if axis in axes else axis for axis in widest.axes)
+    return _merged(parts, planes, axes + inner)
+
+
+def _unlike_axes(first: Volume, other: Volume) -> InputError:
+    return InputError(
+        f"{other.files[0]} has other axes ({describe_axes(other.sizes) or 'one image'}) than "
+        f"{first.files[0].name} ({describe_axes(first.sizes) or 'one image'}): open them separately."
+    )
+
+
+def _merged(parts: Sequence[Volume], planes: np.ndarray, axes: str) -> Volume:
+    first = parts[0]
+    for part in parts:
+        if (part.frame_shape, part.dtype.name) != (first.frame_shape, first.dtype.name):
+            raise InputError(
+                f"Frames have different sizes or types: {part.files[0]} is {shape_text(part.frame_shape)} "
+                f"{part.dtype.name}, but {first.files[0].name} is {shape_text(first.frame_shape)} "
+                f"{first.dtype.name}; keep only one stack's files together."
+            )
+    check_dimensions(first.files[0], planes.shape + first.frame_shape)
+    files = tuple(dict.fromkeys(path for part in parts for path in part.files))
+    notes = [note for part in parts for note in part.notes]
+    if len({(part.calibration.pixel_size, part.calibration.unit) for part in parts}) > 1:
+        notes.append(f"The files disagree on the pixel size; that of {first.files[0].name} is used.")
+    return replace(first, planes=planes, axes=axes, files=files).squeezed().noting(*notes)

@@ -1,0 +1,109 @@
+"""Planes are small picklable recipes for reading one 2-D image; a grid of them makes a dask array."""
+
+import threading
+import uuid
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import dask.array as da
+import numpy as np
+
+from napari_iclass.io.files import SourceFile, truncated
+
+
+class Plane(Protocol):
+    def read(self) -> np.ndarray: ...
+
+
+@dataclass(frozen=True, slots=True)
+class RawPlane:
+    """Uncompressed pixels at a known place in a file."""
+
+    file: SourceFile
+    offset: int
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+    def read(self) -> np.ndarray:
+        pixels = np.empty(self.shape, self.dtype)
+        with self.file.open() as handle:
+            handle.seek(self.offset)
+            if handle.readinto(pixels.reshape(-1).view(np.uint8)) != pixels.nbytes:  # type: ignore[attr-defined]
+                raise truncated(self.file.path, "it ends inside a frame")
+        return pixels
+
+
+class BlockCache:
+    """Keeps the newest blocks of a file whose frames cannot be read one by one."""
+
+    _KEPT = 2  # threads straddle the boundary between two blocks
+
+    def __init__(self, file: SourceFile, load: Callable[..., np.ndarray]) -> None:
+        self._file, self._load = file, load
+        self._blocks: dict[tuple[int, ...], np.ndarray] = {}
+        self._lock = threading.Lock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return BlockCache, (self._file, self._load)
+
+    def block(self, key: tuple[int, ...] = ()) -> np.ndarray:
+        with self._lock, self._file.open() as handle:
+            if key not in self._blocks:
+                if len(self._blocks) == self._KEPT:
+                    del self._blocks[next(iter(self._blocks))]
+                self._blocks[key] = self._load(handle, *key)
+            return self._blocks[key]
+
+
+@dataclass(frozen=True, slots=True)
+class BlockPlane:
+    cache: BlockCache
+    key: tuple[int, ...]
+    index: tuple[int, ...]
+
+    def read(self) -> np.ndarray:
+        return self.cache.block(self.key)[self.index].copy()
+
+
+def plane_grid(shape: tuple[int, ...], make: Callable[[tuple[int, ...]], Plane | None]) -> np.ndarray:
+    grid = np.empty(shape, object)
+    for index in np.ndindex(shape):
+        grid[index] = make(index)
+    return grid
+
+
+class _PlaneArray:
+    """The array-like that dask slices. A plane of None was never recorded and shows as zeros."""
+
+    def __init__(self, planes: np.ndarray, frame_shape: tuple[int, int], dtype: np.dtype) -> None:
+        self._planes = planes
+        self.shape = (*planes.shape, *frame_shape)
+        self.ndim = len(self.shape)
+        self.dtype = dtype
+
+    def __getitem__(self, key: tuple[Any, ...]) -> np.ndarray:
+        leading = self._planes.ndim
+        chosen = self._planes[(*key[:leading], ...)]
+        if chosen.size == 1:
+            pixels = self._read(chosen.item())
+        else:
+            pixels = np.array([self._read(plane) for plane in chosen.flat], self.dtype)
+        return pixels.reshape(chosen.shape + self.shape[-2:])[(slice(None),) * chosen.ndim + key[leading:]]
+
+    def _read(self, plane: Plane | None) -> np.ndarray:
+        if plane is None:
+            return np.zeros(self.shape[-2:], self.dtype)
+        return np.ascontiguousarray(plane.read(), self.dtype)
+
+
+def lazy_array(planes: np.ndarray, frame_shape: tuple[int, int], dtype: np.dtype) -> da.Array:
+    """One plane per chunk, in native byte order."""
+    array = _PlaneArray(planes, frame_shape, dtype.newbyteorder("="))
+    return da.from_array(
+        array,
+        chunks=(1,) * planes.ndim + frame_shape,
+        name=f"frames-{uuid.uuid4().hex}",
+        fancy=False,
+        meta=np.empty((0,) * array.ndim, array.dtype),
+    )

@@ -1,0 +1,214 @@
+"""Open a file, a folder or a list of files as lazy frames."""
+
+import itertools
+import os
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from numbers import Integral
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import dask.array as da
+import numpy as np
+
+from napari_iclass.core.calibration import Calibration
+from napari_iclass.errors import InputError
+from napari_iclass.io import filenames
+from napari_iclass.io.axes import AXIS_NAMES, axis_letter, describe_axes, unknown_axis
+from napari_iclass.io.planes import lazy_array
+from napari_iclass.io.siblings import sibling_frames
+from napari_iclass.io.sources import read_source
+from napari_iclass.io.volume import SeveralStacksError, Volume, brief_list
+
+__all__ = [
+    "Dataset",
+    "SeveralStacksError",
+    "Source",
+    "Stack",
+    "StackSource",
+    "open_dataset",
+    "open_stack",
+    "sibling_frames",
+]
+
+Source: TypeAlias = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
+
+
+@dataclass(frozen=True)
+class StackSource:
+    """All that is needed to open a stack again, in another process or on another day."""
+
+    paths: tuple[Path, ...]
+    select: dict[str, int] = field(default_factory=dict, hash=False)
+    frame_axis: str | None = None
+    variable: str | None = None
+
+    def open(self) -> "Stack":
+        return open_stack(self.paths, select=self.select, frame_axis=self.frame_axis, variable=self.variable)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "paths": [str(path) for path in self.paths],
+            "select": dict(self.select),
+            "frame_axis": self.frame_axis,
+            "variable": self.variable,
+        }
+
+    @classmethod
+    def from_dict(cls, record: Mapping[str, Any]) -> "StackSource":
+        defaults = {"select": {}, "frame_axis": None, "variable": None}
+        match {**defaults, **record} if isinstance(record, Mapping) else None:
+            case {
+                "paths": [_, *_] as paths,
+                "select": dict(select),
+                "frame_axis": str() | None as frame_axis,
+                "variable": str() | None as variable,
+            } if all(isinstance(path, str) for path in paths) and all(map(_is_index, select.values())):
+                return cls(tuple(map(Path, paths)), dict(select), frame_axis, variable)
+        raise InputError("The record of the source stack is damaged: open the stack itself instead.")
+
+
+@dataclass(frozen=True, eq=False)
+class Stack:
+    """Frames to reconstruct. `notes` are warnings to show the user."""
+
+    frames: da.Array  # (frame, y, x), one frame per chunk
+    calibration: Calibration
+    name: str
+    source: StackSource
+    notes: tuple[str, ...] = ()
+
+
+class Dataset:
+    """Everything that a source holds, with its channels, positions and slices kept apart."""
+
+    def __init__(self, volume: Volume, name: str, paths: tuple[Path, ...], variable: str | None) -> None:
+        self._volume = volume
+        self.name = name
+        self.paths = paths  # what was asked for: a file, a folder or several files
+        self.files = volume.files  # what is read
+        self.variable = variable
+        self.data = lazy_array(volume.planes, volume.frame_shape, volume.dtype)
+        self.axes = volume.axes + "YX"
+        self.frame_axis = volume.frame_axis  # None for a single image
+        self.calibration = volume.calibration
+        self.notes = volume.notes
+        if missing := sum(plane is None for plane in volume.planes.flat):
+            self.notes += (
+                f"{missing} of the {volume.planes.size} images of {name} are missing from its files: "
+                "they show as zeros, and are left out of a reconstruction.",
+            )
+
+    def __repr__(self) -> str:
+        return f"<Dataset {self.name!r} {self.axes} {self.data.shape} {self.data.dtype}>"
+
+    def selections(self, frame_axis: str | None = None) -> list[dict[str, int]]:
+        """Every choice along the extra axes; `[{}]` if there are none."""
+        extra = self._extra_axes(self._frame_letter(frame_axis))
+        return [dict(zip(extra, at, strict=True)) for at in itertools.product(*map(range, extra.values()))]
+
+    def stack(self, select: Mapping[str, int] | None = None, frame_axis: str | None = None) -> Stack:
+        """The frames along `frame_axis`, at the 0-based index that `select` gives for each other axis."""
+        volume, letter = self._volume, self._frame_letter(frame_axis)
+        chosen = self._checked_selection(select or {}, letter)
+        planes = volume.planes[tuple(chosen.get(axis, slice(None)) for axis in volume.axes)]
+        name = self.name + "".join(f" {axis}{index}" for axis, index in chosen.items())
+        notes = volume.notes
+        if missing := [index for index, plane in enumerate(planes) if plane is None]:
+            notes += (
+                f"{len(missing)} of the {len(planes)} frames of {name} are missing from its files and were "
+                f"left out, not filled with zeros (frames {brief_list(missing)}).",
+            )
+            planes = np.delete(planes, missing)
+            if len(planes) < 2:
+                raise InputError(f"{notes[-1][:-1]}, so no stack remains: find the missing files.")
+        if frame_axis is None and letter in "CSR":
+            notes += (
+                f"{self.name} labels its {len(planes)} images as {AXIS_NAMES[letter]}s; they were taken as frames.",
+            )
+        source = StackSource(self.paths, chosen, letter, self.variable)
+        return Stack(
+            lazy_array(planes, volume.frame_shape, volume.dtype), self.calibration, name, source, notes
+        )
+
+    def _extra_axes(self, frame_axis: str) -> dict[str, int]:
+        return {axis: size for axis, size in self._volume.sizes.items() if axis != frame_axis}
+
+    def _frame_letter(self, frame_axis: str | None) -> str:
+        if self.frame_axis is None:
+            raise InputError(
+                f"{self.paths[0]} holds a single frame, and I-CLASS needs a stack: "
+                "open a multi-frame file, or the folder or list of all the frames."
+            )
+        letter = self.frame_axis if frame_axis is None else axis_letter(frame_axis)
+        if letter not in self._volume.sizes:
+            raise unknown_axis(frame_axis, self._volume.sizes, self.name)
+        return letter
+
+    def _checked_selection(self, select: Mapping[str, int], frame_axis: str) -> dict[str, int]:
+        extra, chosen = self._extra_axes(frame_axis), {}
+        for name, index in select.items():
+            axis = axis_letter(name)
+            if axis == frame_axis:
+                raise InputError(
+                    f"Axis {axis} of {self.name} counts the frames: choose another frame axis to select on it."
+                )
+            if axis not in extra and axis in AXIS_NAMES and _is_index(index) and index == 0:
+                continue  # a file with one channel has no channel axis, but it has channel 0
+            if axis not in extra:
+                raise unknown_axis(name, self._volume.sizes, self.name)
+            if not _is_index(index) or not 0 <= index < extra[axis]:
+                raise InputError(
+                    f"Axis {axis} of {self.name} has no index {index!r}: select 0 to {extra[axis] - 1}."
+                )
+            chosen[axis] = int(index)
+        if unchosen := {axis: size for axis, size in extra.items() if axis not in chosen}:
+            frames = describe_axes({frame_axis: self._volume.sizes[frame_axis]})
+            raise InputError(
+                f"{self.name} has more axes than its frame axis {frames}: select an index along "
+                f"{describe_axes(unchosen)}, for example {next(iter(unchosen))}=0."
+            )
+        return {axis: chosen[axis] for axis in extra}
+
+
+def _is_index(value: object) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool)
+
+
+def open_dataset(source: Source, *, variable: str | None = None) -> Dataset:
+    """Open a file, a folder or a list of files with all its axes. A single image opens too."""
+    paths = _absolute_paths(source)
+    volume = read_source(paths, variable)
+    if len(paths) > 1:
+        name = filenames.common_name(paths)
+    else:
+        name = paths[0].name if paths[0].is_dir() else filenames.bare_name(paths[0])
+    return Dataset(volume, name if variable is None else f"{name} {variable}", paths, variable)
+
+
+def open_stack(
+    source: Source,
+    *,
+    select: Mapping[str, int] | None = None,
+    frame_axis: str | None = None,
+    variable: str | None = None,
+) -> Stack:
+    """Open a file, a folder or a list of files as lazy (frame, y, x) frames.
+
+    `select` picks an index along each extra axis, as in `{"C": 1}`. `frame_axis` names the axis that
+    counts the frames. `variable` picks one of several stacks, such as a MATLAB variable.
+    """
+    return open_dataset(source, variable=variable).stack(select, frame_axis)
+
+
+def _absolute_paths(source: Source) -> tuple[Path, ...]:
+    try:
+        given = [source] if isinstance(source, str | os.PathLike) else list(source)
+        paths = [Path(os.path.abspath(Path(path).expanduser())) for path in given]  # noqa: PTH100 (keeps links)
+    except (TypeError, RuntimeError) as error:
+        raise InputError("The source is not a path: give a file, a folder or a list of files.") from error
+    if len(paths) > 1:  # as from a shell's *, which brings the metadata files along
+        paths = [path for path in paths if not filenames.is_hidden(path) and not filenames.is_metadata(path)]
+    if not paths or "" in given:
+        raise InputError("No image file was given: choose a file, a folder or a list of files.")
+    return tuple(filenames.natural_order(paths))

@@ -1,0 +1,92 @@
+"""What every format's reader returns, and the limits that it checks first."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import numpy as np
+
+from napari_iclass.core.calibration import Calibration
+from napari_iclass.errors import InputError
+from napari_iclass.io.axes import default_frame_axis, unique_axes
+
+MAX_SIDE = 16_384
+MAX_PLANES = 1_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Volume:
+    """A grid of planes. `axes` names the grid's axes, so it leaves out Y and X."""
+
+    planes: np.ndarray
+    axes: str
+    frame_shape: tuple[int, int]
+    dtype: np.dtype
+    files: tuple[Path, ...]
+    calibration: Calibration = field(default_factory=Calibration)
+    notes: tuple[str, ...] = ()
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        return dict(zip(self.axes, self.planes.shape, strict=True))
+
+    @property
+    def frame_axis(self) -> str | None:
+        return default_frame_axis(self.sizes)
+
+    def squeezed(self) -> "Volume":
+        axes = "".join(axis for axis, size in zip(self.axes, self.planes.shape, strict=True) if size != 1)
+        return replace(self, planes=self.planes.squeeze(), axes=unique_axes(axes))
+
+    def noting(self, *notes: str) -> "Volume":
+        return replace(self, notes=tuple(dict.fromkeys(self.notes + notes)))
+
+
+class SeveralStacksError(InputError):
+    """The source holds more than one stack; each of `candidates` is a valid `variable`."""
+
+    def __init__(self, message: str, candidates: Sequence[str] = ()) -> None:
+        super().__init__(message)
+        self.candidates = tuple(candidates)
+
+
+def choose_variable(owner: Path, descriptions: dict[str, str], variable: str | None) -> str:
+    """The stack that `variable` names, or the only one."""
+    if variable is None and len(descriptions) == 1:
+        return next(iter(descriptions))
+    if variable is not None and variable in descriptions:
+        return variable
+    listing = brief_list([f"{name!r} ({text})" for name, text in descriptions.items()], limit=12)
+    if variable is None:
+        message = f"{owner} holds several stacks: set variable to one of {listing}."
+        raise SeveralStacksError(message, list(descriptions))
+    raise InputError(f"{owner} has no stack named {variable!r}: set variable to one of {listing}.")
+
+
+def check_dimensions(path: Path, shape: Sequence[int]) -> None:
+    """Refuse a (..., y, x) shape before anything is allocated for it."""
+    if len(shape) < 2 or min(shape) < 1:
+        raise InputError(f"{path} holds no image (its shape is {tuple(shape)}): choose a stack of frames.")
+    if max(shape[-2:]) > MAX_SIDE or math.prod(shape[:-2]) > MAX_PLANES:
+        raise InputError(
+            f"{path} claims dimensions of {shape_text(shape)}, beyond the limits of {MAX_SIDE:,} pixels a "
+            f"side and {MAX_PLANES:,} frames: if its header is sound, crop or split it."
+        )
+
+
+def check_dtype(path: Path, dtype: np.dtype | None) -> np.dtype:
+    if dtype is not None and (dtype.kind == "c" or dtype.names == ("real", "imag")):
+        raise InputError(f"{path} holds complex numbers: I-CLASS needs camera intensities, which are real.")
+    if dtype is None or dtype.kind not in "buif":
+        raise InputError(f"{path} holds no readable pixel values: save the frames as integers or floats.")
+    return dtype
+
+
+def shape_text(shape: Sequence[int]) -> str:
+    return "×".join(map(str, shape))
+
+
+def brief_list(items: Sequence[object], limit: int = 5) -> str:
+    more = f" and {len(items) - limit} more" if len(items) > limit else ""
+    return ", ".join(map(str, items[:limit])) + more
