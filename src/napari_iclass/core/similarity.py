@@ -27,7 +27,7 @@ def register(image: ArrayLike, reference: ArrayLike) -> Match:
     moving, fixed = _standardised(_as_image(image)), _standardised(_as_image(reference))
     if moving.shape != fixed.shape:
         raise InputError(
-            f"The image has shape {moving.shape} and the reference {fixed.shape}; crop or resize one to match."
+            f"The image has shape {moving.shape} and the reference {fixed.shape}; crop one to match."
         )
     if not (moving.any() and fixed.any()):
         return Match(0.0, (0.0, 0.0))
@@ -40,7 +40,7 @@ def register(image: ArrayLike, reference: ArrayLike) -> Match:
         surface = (_phase_ramps(rows, y + offsets) @ cross @ _phase_ramps(columns, x + offsets).T).real
         surface = np.round(surface / cross.size, 12)
         i, j = np.unravel_index(surface.argmax(), surface.shape)
-        y, x = y + offsets[i], x + offsets[j]
+        y, x = y + float(offsets[i]), x + float(offsets[j])
     return Match(min(float(surface.max()), 1.0), (_signed(y, rows), _signed(x, columns)))
 
 
