@@ -144,7 +144,8 @@ def prepare_venv() -> None:
 
 def fingerprint(task: str) -> str:
     """Changes when the requirements, the checkout's place or the installed packages do."""
-    installed = sorted(path.name for path in VENV.glob("[Ll]ib/**/site-packages/*.dist-info"))
+    folders = [VENV / "Lib/site-packages", *VENV.glob("lib/python*/site-packages")]
+    installed = sorted(path.name for folder in folders for path in folder.glob("*.dist-info"))
     facts = repr((REQUIREMENTS[task], ROOT, installed)).encode()
     return hashlib.sha256(facts + (ROOT / "pyproject.toml").read_bytes()).hexdigest()
 
