@@ -1,5 +1,6 @@
 """What file names say: their format, their order, and which of them form a numbered series."""
 
+import os
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -19,7 +20,13 @@ _AXIS_OF_LABEL = {
     **dict.fromkeys(("c", "ch", "chan", "channel", "w"), "C"),
     **dict.fromkeys(("p", "pos", "position", "s", "site", "xy"), "R"),
     **dict.fromkeys(("z", "slice"), "Z"),
+    **dict.fromkeys(("t", "time", "timepoint"), "T"),
 }
+
+
+def absolute(path: str | os.PathLike[str]) -> Path:
+    """Links are kept, since a link's siblings are beside the link."""
+    return Path(os.path.abspath(Path(path).expanduser()))  # noqa: PTH100
 
 
 def format_of(path: Path) -> str | None:
@@ -69,14 +76,17 @@ def image_files(folder: Path) -> list[Path]:
         return natural_order(path for path in found if not path.is_dir())
 
 
-def varying_fields(series: Sequence[Path]) -> dict[int, str | None]:
+def varying_fields(series: Sequence[Path], *, single_frames: bool) -> dict[int, str | None]:
     """Which numbers change along a series, each with the axis that its label names ("ch1", "Pos2")."""
     texts = _tokens(series[0])[::2]
+    columns = enumerate(zip(*map(numbers, series), strict=True))
+    distinct = {place: count for place, column in columns if (count := len(set(column))) > 1}
     fields = {}
-    for place, column in enumerate(zip(*map(numbers, series), strict=True)):
-        if len(set(column)) > 1:
-            label = _LABEL.search(texts[place].casefold())
-            fields[place] = _AXIS_OF_LABEL.get(label[1]) if label else None
+    for place, count in distinct.items():
+        label = _LABEL.search(texts[place].casefold())
+        # In "img7_z7" the second number only repeats the frame counter.
+        is_counter = single_frames and count == len(series) and len(distinct) > 1
+        fields[place] = _AXIS_OF_LABEL.get(label[1]) if label and not is_counter else None
     return fields
 
 

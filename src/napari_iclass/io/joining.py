@@ -9,20 +9,19 @@ from napari_iclass.errors import InputError
 from napari_iclass.io.axes import describe_axes
 from napari_iclass.io.volume import Volume, check_dimensions, shape_text
 
+_MOST_CHANNELS = 4
+_MOST_NOTES = 4
 
-def concatenate(parts: Sequence[Volume]) -> Volume:
+
+def concatenate(parts: Sequence[Volume], *, are_time_points: bool = False) -> Volume:
     """One after another, along the frame axis."""
     if len(parts) == 1:
         return parts[0]
-    # A part with no axis but channels or colours is one frame. The exception is a short stack that its
-    # writer took for colours: that shows in the other parts having no such axis.
-    shared = {axis for axis in "CSR" if len({part.sizes.get(axis) for part in parts}) == 1}
-    if len({part.sizes.get("Z") for part in parts}) == 1 and any("T" in part.axes for part in parts):
-        shared.add("Z")
+    extra = _extra_axes(parts, are_time_points)
     blocks, labels = [], []
     for part in parts:
         axis = part.frame_axis
-        if axis is None or (axis in shared and part.sizes[axis] <= 4) or axis in shared - {"C"}:
+        if axis is None or axis in extra:
             blocks.append(replace(part, planes=part.planes[np.newaxis], axes="I" + part.axes))
         else:
             planes = np.moveaxis(part.planes, part.axes.index(axis), 0)
@@ -32,8 +31,20 @@ def concatenate(parts: Sequence[Volume]) -> Volume:
     for part, block in zip(parts, blocks, strict=True):
         if (block.axes[1:], block.planes.shape[1:]) != (first.axes[1:], first.planes.shape[1:]):
             raise _unlike_axes(parts[0], part)
-    label = labels[0] if len(set(labels)) == 1 and labels[0] in "TZ" else "I"
+    label = labels[0] if len(set(labels)) == 1 else "T" if are_time_points else "I"
     return _merged(parts, np.concatenate([block.planes for block in blocks]), label + first.axes[1:])
+
+
+def _extra_axes(parts: Sequence[Volume], are_time_points: bool) -> set[str]:
+    """The axes that cannot be the frames of a partial stack.
+
+    Writers label frames as slices, channels or colours when they know no better. That shows in the
+    parts differing along the axis, or in more channels than a microscope has.
+    """
+    alike = {axis for axis in "ZCSR" if len({part.sizes.get(axis) for part in parts}) == 1}
+    if are_time_points or any("T" in part.axes for part in parts):
+        return alike
+    return alike - ({"Z", "C"} if parts[0].sizes.get("C", 0) > _MOST_CHANNELS else {"Z"})
 
 
 def on_grid(cells: Mapping[tuple[int, ...], Volume], axes: str) -> Volume:
@@ -52,7 +63,8 @@ def on_grid(cells: Mapping[tuple[int, ...], Volume], axes: str) -> Volume:
     planes = np.empty(shape, object)
     for (key, part), filled in zip(cells.items(), shapes, strict=True):
         place = [column.index(number) for column, number in zip(values, key, strict=True)]
-        planes[(*place, *map(slice, filled), ...)] = part.planes.reshape(filled)
+        cell = planes[(*place, np.newaxis)]
+        cell[(slice(None), *map(slice, filled))] = part.planes.reshape(filled)
     # Files named as channels may each call their own frames channels too.
     inner = "".join("Q" if axis in axes else axis for axis in widest.axes)
     return _merged(parts, planes, axes + inner)
@@ -76,7 +88,9 @@ def _merged(parts: Sequence[Volume], planes: np.ndarray, axes: str) -> Volume:
             )
     check_dimensions(first.files[0], planes.shape + first.frame_shape)
     files = tuple(dict.fromkeys(path for part in parts for path in part.files))
-    notes = [note for part in parts for note in part.notes]
+    notes = list(dict.fromkeys(note for part in parts for note in part.notes))
+    if len(notes) > _MOST_NOTES:
+        notes[_MOST_NOTES:] = [f"The other files gave {len(notes) - _MOST_NOTES} more warnings."]
     if len({(part.calibration.pixel_size, part.calibration.unit) for part in parts}) > 1:
         notes.append(f"The files disagree on the pixel size; that of {first.files[0].name} is used.")
-    return replace(first, planes=planes, axes=axes, files=files).squeezed().noting(*notes)
+    return replace(first, planes=planes, axes=axes, files=files, notes=tuple(notes)).squeezed()

@@ -56,7 +56,7 @@ class StackSource:
 
     @classmethod
     def from_dict(cls, record: Mapping[str, Any]) -> "StackSource":
-        defaults = {"select": {}, "frame_axis": None, "variable": None}
+        defaults: dict[str, Any] = {"select": {}, "frame_axis": None, "variable": None}
         match {**defaults, **record} if isinstance(record, Mapping) else None:
             case {
                 "paths": [_, *_] as paths,
@@ -102,6 +102,13 @@ class Dataset:
     def __repr__(self) -> str:
         return f"<Dataset {self.name!r} {self.axes} {self.data.shape} {self.data.dtype}>"
 
+    def sample_frame(self) -> np.ndarray:
+        """One recorded image from the middle, where a viewer starts and the shutter is surely open."""
+        planes = self._volume.planes
+        middle = planes[tuple((size - 1) // 2 for size in planes.shape)]
+        plane = middle or next((plane for plane in planes.flat if plane is not None), None)
+        return np.zeros(self._volume.frame_shape, self.data.dtype) if plane is None else plane.read()
+
     def selections(self, frame_axis: str | None = None) -> list[dict[str, int]]:
         """Every choice along the extra axes; `[{}]` if there are none."""
         extra = self._extra_axes(self._frame_letter(frame_axis))
@@ -122,10 +129,9 @@ class Dataset:
             planes = np.delete(planes, missing)
             if len(planes) < 2:
                 raise InputError(f"{notes[-1][:-1]}, so no stack remains: find the missing files.")
-        if frame_axis is None and letter in "CSR":
-            notes += (
-                f"{self.name} labels its {len(planes)} images as {AXIS_NAMES[letter]}s; they were taken as frames.",
-            )
+        if letter == volume.frame_axis and letter in "CSR":
+            label = AXIS_NAMES[letter]
+            notes += (f"{self.name} labels its {len(planes)} images as {label}s; they were taken as frames.",)
         source = StackSource(self.paths, chosen, letter, self.variable)
         return Stack(
             lazy_array(planes, volume.frame_shape, volume.dtype), self.calibration, name, source, notes
@@ -139,6 +145,7 @@ class Dataset:
             raise InputError(
                 f"{self.paths[0]} holds a single frame, and I-CLASS needs a stack: "
                 "open a multi-frame file, or the folder or list of all the frames."
+                + "".join(f" {note}" for note in self.notes)
             )
         letter = self.frame_axis if frame_axis is None else axis_letter(frame_axis)
         if letter not in self._volume.sizes:
@@ -151,7 +158,7 @@ class Dataset:
             axis = axis_letter(name)
             if axis == frame_axis:
                 raise InputError(
-                    f"Axis {axis} of {self.name} counts the frames: choose another frame axis to select on it."
+                    f"Axis {axis} of {self.name} counts the frames: to select on it, change the frame axis."
                 )
             if axis not in extra and axis in AXIS_NAMES and _is_index(index) and index == 0:
                 continue  # a file with one channel has no channel axis, but it has channel 0
@@ -204,7 +211,7 @@ def open_stack(
 def _absolute_paths(source: Source) -> tuple[Path, ...]:
     try:
         given = [source] if isinstance(source, str | os.PathLike) else list(source)
-        paths = [Path(os.path.abspath(Path(path).expanduser())) for path in given]  # noqa: PTH100 (keeps links)
+        paths = [filenames.absolute(path) for path in given]
     except (TypeError, RuntimeError) as error:
         raise InputError("The source is not a path: give a file, a folder or a list of files.") from error
     if len(paths) > 1:  # as from a shell's *, which brings the metadata files along

@@ -6,6 +6,7 @@ import tifffile
 
 from napari_iclass.errors import InputError
 from napari_iclass.io.files import SourceFile, reading
+from napari_iclass.io.micromanager import micromanager_layout
 from napari_iclass.io.tiff_calibration import tiff_calibration
 from napari_iclass.io.tiff_layouts import imagej_layout, plain_layout, scanimage_layout, shaped_layout
 from napari_iclass.io.tiff_pages import Page, index_pages, open_tiff, without_thumbnails
@@ -35,22 +36,25 @@ def read_tiff(file: SourceFile, variable: str | None = None, *, whole_set: bool 
 
 
 def _read(file: SourceFile, tiff: tifffile.TiffFile, pages: list[Page], variable: str | None) -> Volume:
-    notes = []
-    if tiff.is_ome or tiff.is_mmstack or tiff.is_ndtiff or tiff.is_stk or tiff.is_fluoview:
-        if volume := series_layout(file, tiff, pages, variable):
-            return volume
-        if len(pages) > 1 and not tiff.is_imagej:
+    frames, notes = without_thumbnails(pages)
+    first = frames[0].parse(tiff)
+    volume = micromanager_layout(file, tiff, frames) if tiff.is_micromanager else None
+    if volume is None and (tiff.is_ome or tiff.is_ndtiff or tiff.is_stk or tiff.is_fluoview):
+        if described := series_layout(file, tiff, pages, variable):
+            return described
+        if len(frames) > 1 and not tiff.is_imagej:
             notes.append(f"The metadata of {file.path.name} is unusable: every page was taken as a frame.")
     if variable is not None:
         raise InputError(f"{file.path} holds one stack, with no variable {variable!r}: leave variable unset.")
-    pages, thumbnail_notes = without_thumbnails(pages)
-    first = tiff.pages.first
+    volume = volume or _page_layout(tiff, first, frames)
+    return replace(volume, calibration=tiff_calibration(tiff, first)).noting(*notes)
+
+
+def _page_layout(tiff: tifffile.TiffFile, first: tifffile.TiffPage, pages: list[Page]) -> Volume:
     if tiff.is_imagej:
-        volume = imagej_layout(pages, tiff.imagej_metadata or {}, first.offset)
-    elif first.is_scanimage:
-        volume = scanimage_layout(pages, f"{first.software}\n{first.description}")
-    elif any(page.shape_json for page in pages):
-        volume = shaped_layout(pages)
-    else:
-        volume = plain_layout(pages)
-    return replace(volume, calibration=tiff_calibration(tiff)).noting(*notes, *thumbnail_notes)
+        return imagej_layout(pages, tiff.imagej_metadata or {})
+    if first.is_scanimage:
+        return scanimage_layout(pages, f"{first.software}\n{first.description}")
+    if any(page.shape_json for page in pages):
+        return shaped_layout(pages)
+    return plain_layout(pages)

@@ -1,9 +1,9 @@
 """Pixel size from a TIFF's metadata. Printing resolutions, such as 72 dpi, are not calibrations."""
 
+import html
 import math
 import re
 from collections.abc import Callable
-from xml.etree import ElementTree
 
 import tifffile
 
@@ -19,21 +19,34 @@ _SPELLINGS = {
     **dict.fromkeys(("å", "angstrom"), "Å"),
 }
 _MICRONS_PER_RESOLUTION_UNIT = {2: 25_400.0, 3: 10_000.0, 4: 1000.0, 5: 1.0}
-_PRINTING_DPI = (72, 96, 100, 120, 144, 150, 200, 240, 254, 300, 400, 600, 1200)
+_PRINTING_DPI = (72, 96, 100, 120, 144, 150, 200, 240, 300, 400, 600, 1200)
 
 
-def tiff_calibration(tiff: tifffile.TiffFile, series: int = 0) -> Calibration:
+def ome_pixels(tiff: tifffile.TiffFile) -> list[dict[str, str]]:
+    """The sizes of each OME image. Patterns are used since they survive XML that is cut short or garbled."""
+    elements = re.findall(r"<(?:\w+:)?Pixels\s[^>]*>", tiff.ome_metadata or "")
+    return [
+        {name: html.unescape(value) for name, value in re.findall(r"""(\w+)\s*=\s*["']([^"']*)""", element)}
+        for element in elements
+    ]
+
+
+def tiff_calibration(
+    tiff: tifffile.TiffFile, page: tifffile.TiffPage | None = None, image: dict[str, str] | None = None
+) -> Calibration:
+    """The calibration of `page` and its OME `image`, which default to the file's first."""
+    frame = page or tiff.pages.first
     readers: list[Callable[[], Calibration | None]] = [
-        lambda: _from_ome(tiff, series),
-        lambda: _from_metaseries(tiff),
-        lambda: _from_imagej(tiff),
-        lambda: _from_resolution(tiff),
+        lambda: _from_ome(ome_pixels(tiff)[0] if image is None else image),
+        lambda: _from_metaseries(frame),
+        lambda: _from_imagej(tiff, frame),
+        lambda: _from_resolution(frame, is_ome=tiff.is_ome),
     ]
     for read in readers:
         try:
             if calibration := read():
                 return calibration
-        except (ArithmeticError, LookupError, TypeError, ValueError, ElementTree.ParseError):
+        except (ArithmeticError, LookupError, TypeError, ValueError):
             continue  # absent or garbled metadata leaves the pixels usable
     return Calibration()
 
@@ -55,9 +68,7 @@ def _calibration(
     )
 
 
-def _from_ome(tiff: tifffile.TiffFile, series: int) -> Calibration | None:
-    elements = re.findall(r"<(?:\w+:)?Pixels(\s[^>]*?)/?>", tiff.ome_metadata or "")
-    pixels = ElementTree.fromstring(f"<Pixels{elements[series]}/>").attrib
+def _from_ome(pixels: dict[str, str]) -> Calibration | None:
     x, x_unit = pixels["PhysicalSizeX"], pixels.get("PhysicalSizeXUnit", "µm")
     if "PhysicalSizeY" not in pixels:
         return _calibration(float(x), x_unit, float(x), x_unit)
@@ -66,29 +77,29 @@ def _from_ome(tiff: tifffile.TiffFile, series: int) -> Calibration | None:
     )
 
 
-def _from_metaseries(tiff: tifffile.TiffFile) -> Calibration | None:
-    found = dict(re.findall(r'"spatial-calibration-(\w+)"[^>]*value="([^"]*)"', tiff.pages.first.description))
+def _from_metaseries(page: tifffile.TiffPage) -> Calibration | None:
+    found = dict(re.findall(r'"spatial-calibration-(\w+)"[^>]*value="([^"]*)"', page.description))
     if found["state"] != "on":
         return Calibration()
     return _calibration(float(found["y"]), found["units"], float(found["x"]), found["units"])
 
 
-def _from_imagej(tiff: tifffile.TiffFile) -> Calibration | None:
+def _from_imagej(tiff: tifffile.TiffFile, page: tifffile.TiffPage) -> Calibration | None:
     header = tiff.imagej_metadata or {}
     if header.get("unit") in ("pixel", "pixels"):
         return Calibration()
-    x, y = tiff.pages.first.resolution
+    x, y = page.resolution
     origin = (float(header.get("yorigin", 0)), float(header.get("xorigin", 0)))
     if tiff.is_micromanager:  # its resolution is per centimetre, whatever unit the ImageJ text gives
         return None
     return _calibration(1 / y, header.get("yunit", header["unit"]), 1 / x, header["unit"], origin)
 
 
-def _from_resolution(tiff: tifffile.TiffFile) -> Calibration | None:
-    page = tiff.pages.first
+def _from_resolution(page: tifffile.TiffPage, *, is_ome: bool) -> Calibration | None:
     microns = _MICRONS_PER_RESOLUTION_UNIT[page.resolutionunit]
     x, y = page.resolution
     is_printing = any(math.isclose(x * 25_400 / microns, dpi, rel_tol=2e-3) for dpi in _PRINTING_DPI)
-    if tiff.is_ome or microns / x >= 1000 or (is_printing and (microns == 25_400 or microns / x != 100)):
-        return None  # OME writers fill these tags with placeholders when they know no size
+    is_placeholder = microns / x >= 1000 or (is_ome and microns == x)  # OME writers put 1 µm for "unknown"
+    if is_printing or is_placeholder:
+        return None
     return _calibration(microns / y, "µm", microns / x, "µm")

@@ -4,10 +4,12 @@ import json
 import math
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from napari_iclass.errors import InputError
 from napari_iclass.io.axes import unique_axes
+from napari_iclass.io.colour import grey_if_colourless
 from napari_iclass.io.joining import concatenate
 from napari_iclass.io.planes import RawPlane
 from napari_iclass.io.tiff_pages import Page, arrange
@@ -18,21 +20,25 @@ def plain_layout(pages: list[Page]) -> Volume:
     return arrange(pages, [len(pages)], "I")
 
 
-def _fitted(pages: list[Page], sizes: Mapping[str, int]) -> Volume:
+def fitted_layout(pages: list[Page], sizes: Mapping[str, int]) -> Volume:
     """Lay pages out by a header's sizes (slowest first). The slowest axis follows the real page count."""
     sizes = {axis: size for axis, size in sizes.items() if size > 1}
     declared = math.prod(sizes.values())
     if declared == len(pages):
         return arrange(pages, list(sizes.values()), "".join(sizes))
-    name = pages[0].file.path.name
-    stale = f"The header of {name} counts {declared} images, but the file holds {len(pages)}; all were read."
+    stale = _stale_header(pages, declared)
     if not sizes:
         return plain_layout(pages)
-    if len(sizes) == 1 and ("C" not in sizes or len(pages) % declared):
+    if len(pages) == 1 or (len(sizes) == 1 and ("C" not in sizes or len(pages) % declared)):
         return plain_layout(pages).noting(stale)
     if len(sizes) == 1:
         sizes = {"I": 1} | sizes
     return _cycled(pages, sizes).noting(stale)
+
+
+def _stale_header(pages: list[Page], declared: int) -> str:
+    name = pages[0].file.path.name
+    return f"The header of {name} counts {declared} images, but the file holds {len(pages)}; all were read."
 
 
 def _cycled(pages: list[Page], sizes: Mapping[str, int]) -> Volume:
@@ -43,33 +49,33 @@ def _cycled(pages: list[Page], sizes: Mapping[str, int]) -> Volume:
     return arrange([*pages, *unfinished], [cycles, *inner], "".join(sizes))
 
 
-def imagej_layout(pages: list[Page], header: Mapping[str, Any], directory_offset: int) -> Volume:
+def imagej_layout(pages: list[Page], header: Mapping[str, Any]) -> Volume:
     first = pages[0]
     counts = {"T": header.get("frames", 1), "Z": header.get("slices", 1), "C": header.get("channels", 1)}
     order = str(header.get("order", "czt")).upper()
     sizes = {axis: int(counts[axis]) for axis in (order[::-1] if sorted(order) == list("CTZ") else "TZC")}
-    images = int(header.get("images", 0))
+    images = int(header.get("images", len(pages)))
     samples = math.prod(first.shape) // math.prod(first.frame_shape)
-    if samples == sizes["C"] and len(pages) != math.prod(sizes.values()) and "SYX" in first.axes:
-        sizes["C"], images = 1, 0  # Bio-Formats counts a page's samples as channels
-    elif samples == sizes["C"] and images == sizes["T"] * sizes["Z"]:
-        sizes["C"] = 1
+    if sizes["C"] == samples > 1 and (first.axes == "SYX" or images == sizes["T"] * sizes["Z"]):
+        sizes["C"], images = 1, sizes["T"] * sizes["Z"]  # Bio-Formats counts a page's samples as channels
     declared = math.prod(sizes.values())
-    count = declared if declared > 1 else images
-    check_dimensions(first.file.path, (max(count, 1), *first.frame_shape))
 
     # Past 4 GB ImageJ writes one directory, then all the frames. A lone frame may also carry the header
     # of the stack that it was cut from: then no second frame follows.
-    room = first.file.size - first.data_offset
-    more_follows = directory_offset < first.data_offset and room >= 2 * first.nbytes
-    if len(pages) == 1 and count > 1 and isinstance(first.pixels, RawPlane) and more_follows:
+    notes = []
+    room = (first.file.size - first.data_offset) // first.nbytes
+    is_open_ended = isinstance(first.pixels, RawPlane) and first.offset < first.data_offset and room > 1
+    if len(pages) == 1 and max(images, declared) > 1 and is_open_ended:
+        count = max((n for n in (images, declared) if 1 < n <= room), default=max(images, declared))
         pages = first.followers(count)
-        if (spare := room // first.nbytes - count) > 0:
-            return _fitted(pages, sizes).noting(
+        if room > count:
+            notes.append(
                 f"The header of {first.file.path.name} counts {count} images, which were read, "
-                f"but the file has room for {spare} more."
+                f"but the file has room for {room - count} more."
             )
-    return _fitted(pages, sizes if declared > 1 else {"I": images})
+    if images != len(pages):
+        notes.append(_stale_header(pages, images))
+    return fitted_layout(pages, sizes).noting(*notes)
 
 
 def scanimage_layout(pages: list[Page], header: str) -> Volume:
@@ -86,15 +92,13 @@ def scanimage_layout(pages: list[Page], header: str) -> Volume:
     slices = count("actualNumSlices", "numSlices", "stackNumSlices", "numberOfZSlices")
     if slices == 1 or setting(r"hStackManager\.enable") in ("false", "0"):
         return _cycled(pages, {"T": 1, "C": channels})
-    repeats = count("framesPerSlice", "acqNumFrames", "numberOfFrames") // count("logAverageFactor") or 1
     if setting(r"hFastZ\.enable", "fastZEnable") in ("true", "1"):
-        with_flyback = count("numFramesPerVolumeWithFlyback")
-        if "framesPerSlice" not in header or not setting(r"hStackManager\.enable") or repeats == 1:
-            flyback = setting("numDiscardFlybackFrames")
-            slices = max(with_flyback, slices + (int(flyback) if flyback.isdigit() else 0))
-        else:
-            slices = max(with_flyback, slices * repeats)
-        return _cycled(pages, {"T": 1, "Z": slices, "C": channels})
+        flyback = setting("numDiscardFlybackFrames")
+        slices += int(flyback) if flyback.isdigit() else 0
+        return _cycled(
+            pages, {"T": 1, "Z": max(slices, count("numFramesPerVolumeWithFlyback")), "C": channels}
+        )
+    repeats = count("framesPerSlice", "acqNumFrames", "numberOfFrames") // count("logAverageFactor") or 1
     if repeats == 1:
         return _cycled(pages, {"T": 1, "Z": slices, "C": channels})
     return _cycled(pages, {"I": 1, "Z": slices, "T": repeats, "C": channels})
@@ -132,4 +136,9 @@ def _shaped_series(pages: list[Page]) -> Volume:
     check_dimensions(first.file.path, (*shape, *first.frame_shape))
     if header.get("truncated") and len(pages) == 1:
         pages = first.followers(math.prod(shape))
-    return _fitted(pages, dict(zip(unique_axes(outer), shape, strict=True)))
+    volume = fitted_layout(pages, dict(zip(unique_axes(outer), shape, strict=True)))
+    if volume.axes == "S" and first.axes == "SYX" and inner[0] != "S" and grey_if_colourless(volume).axes:
+        # tifffile tags any array of three or four frames as RGB.
+        note = f"{first.file.path.name} is tagged as RGB; its {first.shape[0]} planes were taken as frames."
+        return replace(volume, axes=unique_axes(inner[0])).noting(note)
+    return volume

@@ -1,9 +1,11 @@
 """A checked index of a TIFF file's pages, from which any one page is read directly."""
 
+import logging
 import math
 import struct
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,12 +17,25 @@ from napari_iclass.io.files import SourceFile, truncated
 from napari_iclass.io.planes import Plane, RawPlane
 from napari_iclass.io.volume import Volume, check_dimensions, check_dtype, shape_text
 
+# tifffile logs the damage that we report in plain words, so it is silenced, but only on our own calls.
+_is_our_call = ContextVar("is_our_call", default=False)
+logging.getLogger("tifffile").addFilter(lambda _: not _is_our_call.get())
+
 
 @contextmanager
 def open_tiff(file: SourceFile, **options: Any) -> Iterator[tifffile.TiffFile]:
-    # Left to itself, tifffile indexes every page of a ScanImage file on opening.
-    with file.open() as handle, tifffile.TiffFile(handle, is_scanimage=False, **options) as tiff:
-        yield tiff
+    token = _is_our_call.set(True)
+    try:
+        # Left to itself, tifffile indexes every page of a ScanImage file on opening.
+        with file.open() as handle, tifffile.TiffFile(handle, is_scanimage=False, **options) as tiff:
+            yield tiff
+    finally:
+        _is_our_call.reset(token)
+
+
+def _page_at(tiff: tifffile.TiffFile, offset: int, index: int = 0) -> tifffile.TiffPage:
+    tiff.filehandle.seek(offset)
+    return tifffile.TiffPage(tiff, index=index)
 
 
 @dataclass(frozen=True, slots=True)
@@ -32,14 +47,14 @@ class EncodedPage:
 
     def read(self) -> np.ndarray:
         with open_tiff(self.file) as tiff:
-            tiff.filehandle.seek(self.offset)
-            return tifffile.TiffPage(tiff, index=0).asarray(maxworkers=1)
+            return _page_at(tiff, self.offset).asarray(maxworkers=1)
 
 
 @dataclass(frozen=True, slots=True)
 class Page:
     file: SourceFile
     pixels: Plane | None  # None where strips or tiles were never written
+    offset: int  # of its directory
     data_offset: int
     shape: tuple[int, ...]
     axes: str  # YX, YXS, SYX or ZYX
@@ -54,6 +69,9 @@ class Page:
     @property
     def nbytes(self) -> int:
         return math.prod(self.shape) * self.dtype.itemsize
+
+    def parse(self, tiff: tifffile.TiffFile) -> tifffile.TiffPage:
+        return _page_at(tiff, self.offset)
 
     def followers(self, count: int) -> list["Page"]:
         """This page and the ones stored straight after it without directories, `count` in all."""
@@ -85,8 +103,7 @@ def index_pages(file: SourceFile, tiff: tifffile.TiffFile) -> tuple[list[Page], 
             break
         tags_end = offset + layout.tagnosize + number(offset, layout.tagnoformat) * layout.tagsize
         following = number(tags_end, layout.offsetformat)
-        handle.seek(offset)
-        pages[offset] = _describe(file, tifffile.TiffPage(tiff, index=len(pages)), len(pages))
+        pages[offset] = _describe(file, _page_at(tiff, offset, len(pages)), len(pages))
         offset = following
     if not pages:
         raise InputError(f"{file.path} holds no image: copy or export it again.")
@@ -104,28 +121,39 @@ def _describe(file: SourceFile, page: tifffile.TiffPage, index: int) -> Page:
     if not all(start and length for start, length in segments):
         pixels = None
     elif page.is_final:
-        # Past 4 GB some writers store a wrapped count, so only a shortfall is damage.
         if sum(page.databytecounts) < page.nbytes:
             raise truncated(file.path, f"frame {index} is too short for {shape_text(page.shape)} pixels")
         pixels = RawPlane(file, segments[0][0], page.shape, dtype)
     else:
         pixels = EncodedPage(file, page.offset)
-    is_preview = page.is_reduced or page.is_mask
     return Page(
-        file, pixels, segments[0][0], page.shape, page.axes, dtype, is_preview, page.shaped_description
+        file,
+        pixels,
+        page.offset,
+        segments[0][0],
+        page.shape,
+        page.axes,
+        dtype,
+        page.is_reduced,
+        page.shaped_description,
     )
 
 
 def without_thumbnails(pages: list[Page]) -> tuple[list[Page], list[str]]:
-    """Drop pages marked as previews, and one much smaller page at either end of a stack."""
-    kept = [page for page in pages if not page.is_preview] or pages
+    """Drop smaller pages that are marked as previews, and one much smaller page at either end."""
+    largest = max(page.frame_shape for page in pages)
+    kept = [page for page in pages if not page.is_preview or page.frame_shape == largest]
     for end, others in ((kept[0], kept[1:]), (kept[-1], kept[:-1])):
-        (height, width), shapes = end.frame_shape, {page.frame_shape for page in others}
-        is_stack = len(others) > 1 and len(shapes) == 1
-        if is_stack and all(2 * height <= y and 2 * width <= x for y, x in shapes):
+        if len({page.frame_shape for page in others}) == 1 and _is_thumbnail(end, others[0]):
             size = shape_text(end.frame_shape)
             return others, [f"A {size} page of {end.file.path.name} was left out as a thumbnail."]
     return kept, []
+
+
+def _is_thumbnail(page: Page, frame: Page) -> bool:
+    (height, width), (y, x) = page.frame_shape, frame.frame_shape
+    is_binned_frame = (2 * height, 2 * width, page.dtype) == (y, x, frame.dtype)
+    return 2 * height <= y and 2 * width <= x and not is_binned_frame
 
 
 @dataclass(frozen=True, slots=True)

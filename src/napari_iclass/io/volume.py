@@ -35,6 +35,10 @@ class Volume:
     def frame_axis(self) -> str | None:
         return default_frame_axis(self.sizes)
 
+    @property
+    def is_one_frame(self) -> bool:
+        return self.axes in ("", "S")
+
     def squeezed(self) -> "Volume":
         axes = "".join(axis for axis, size in zip(self.axes, self.planes.shape, strict=True) if size != 1)
         return replace(self, planes=self.planes.squeeze(), axes=unique_axes(axes))

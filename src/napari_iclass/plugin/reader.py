@@ -1,0 +1,98 @@
+"""napari's reader hook: stacks become lazy image layers."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+from napari.utils.notifications import show_warning
+
+from napari_iclass.errors import IClassError, InputError
+from napari_iclass.io import filenames
+from napari_iclass.io.stack import Dataset, SeveralStacksError, open_dataset
+from napari_iclass.plugin.dropped_files import DATASET_KEY, DroppedFiles
+
+LayerData: TypeAlias = tuple[Any, ...]
+Paths: TypeAlias = str | Sequence[str]
+
+_NO_NEW_LAYER: LayerData = (None,)  # napari's sign for "read, with nothing to add"
+_drop = DroppedFiles()
+
+
+def get_reader(path: Paths) -> Callable[[Paths], list[LayerData]] | None:
+    """The function that reads `path`, or None to leave it to other plugins."""
+    if _holds_images(path):
+        return read_stacks
+    return None
+
+
+def _holds_images(path: Paths) -> bool:
+    if not isinstance(path, str):
+        return any(map(_holds_images, path))
+    if "://" in path:
+        return False
+    location = filenames.absolute(path)
+    return bool(filenames.image_files(location) if location.is_dir() else filenames.format_of(location))
+
+
+def read_stacks(path: Paths) -> list[LayerData]:
+    """One layer for each stack in a file, a folder or a list of files."""
+    try:
+        datasets = _open_all(path)
+        layers = [image_layer(dataset) for dataset in datasets]
+    except InputError as error:
+        raise InputError(_as_plain_text(str(error))) from error
+    for note in dict.fromkeys(note for dataset in datasets for note in dataset.notes):
+        show_warning(_as_plain_text(note))
+    return layers or [_NO_NEW_LAYER]
+
+
+def _open_all(path: Paths) -> list[Dataset]:
+    try:
+        if isinstance(path, str) and not (location := filenames.absolute(path)).is_dir():
+            return _drop.open(location)
+        return [open_dataset(path)]
+    except SeveralStacksError as several:
+        return _open_candidates(path, several.candidates)
+
+
+def _open_candidates(path: Paths, candidates: Sequence[str]) -> list[Dataset]:
+    """A drop cannot name a variable, so all are opened; one bad variable does not hide the others."""
+    datasets, errors = [], []
+    for variable in candidates:
+        try:
+            datasets.append(open_dataset(path, variable=variable))
+        except IClassError as error:
+            errors.append(error)
+    if not datasets:
+        raise errors[0]
+    for failure in errors:
+        show_warning(_as_plain_text(str(failure)))
+    return datasets
+
+
+def image_layer(dataset: Dataset) -> LayerData:
+    calibration, leading = dataset.calibration, dataset.data.ndim - 2
+    unit = calibration.unit or "pixel"
+    options = {
+        "name": dataset.name,
+        "rgb": False,
+        "multiscale": False,
+        "contrast_limits": _contrast_limits(dataset.sample_frame()),
+        "scale": (1.0,) * leading + calibration.pixel_size,
+        "translate": (0.0,) * leading + calibration.origin,
+        "units": ("pixel",) * leading + (unit, unit),
+        "axis_labels": tuple(dataset.axes),
+        "metadata": {DATASET_KEY: dataset},
+    }
+    return dataset.data, options, "image"
+
+
+def _contrast_limits(frame: np.ndarray) -> tuple[float, float]:
+    values = frame[np.isfinite(frame)]
+    low, high = (float(values.min()), float(values.max())) if values.size else (0.0, 0.0)
+    return low, high if high > low else low + max(abs(low), 1.0)
+
+
+def _as_plain_text(message: str) -> str:
+    """napari's pop-ups render markup; an invisible word joiner keeps a file's name from being any."""
+    return message.replace("<", "<\u2060").replace("&lt;", "&\u2060lt;")
