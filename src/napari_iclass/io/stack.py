@@ -12,6 +12,7 @@ import dask.array as da
 import numpy as np
 
 from napari_iclass.core.calibration import Calibration
+from napari_iclass.core.origin import Origin
 from napari_iclass.errors import InputError
 from napari_iclass.io import filenames
 from napari_iclass.io.axes import AXIS_NAMES, axis_letter, describe_axes, unknown_axis
@@ -77,6 +78,11 @@ class Stack:
     name: str
     source: StackSource
     notes: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        # So that `reconstruct(stack.frames)` keeps the calibration and the source too.
+        origin = Origin(self.name, self.calibration, self.source, self.notes)
+        self.frames.iclass_origin = origin  # type: ignore[attr-defined]
 
 
 class Dataset:

@@ -1,0 +1,79 @@
+"""The seam between the solver and a device."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+T = TypeVar("T")
+Shape = tuple[int, int]
+DeviceArray = Any  # a NumPy or a CuPy array, whichever the backend's `xp` makes
+Block = tuple[slice, slice]
+Overlap = Sequence[tuple[Block, Block]]  # the same frequencies in a stored and in a working spectrum
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How frames go through a device: in how many threads, how many at once, and what stays there."""
+
+    lanes: int = 1
+    batch: int = 1
+    resident: bool = False  # the spectra are copied to the device once, not batch by batch
+    cache: bool = True  # corrected frames are kept between the two halves of an iteration
+
+
+class Backend(ABC):
+    """Transforms and fused kernels on batches shaped (frame, y, x), in single precision."""
+
+    xp: Any  # the array module
+    description: str  # for the user, such as "CPU (2 threads, ducc0)"
+    note: str = ""  # why a faster device was passed over
+
+    @abstractmethod
+    def to_device(self, array: np.ndarray) -> DeviceArray: ...
+
+    @abstractmethod
+    def to_host(self, array: DeviceArray) -> np.ndarray: ...
+
+    @abstractmethod
+    def rfft2(self, image: DeviceArray) -> DeviceArray: ...
+
+    @abstractmethod
+    def irfft2(self, spectrum: DeviceArray, shape: Shape) -> DeviceArray: ...
+
+    @abstractmethod
+    def layout(self, count: int, shape: Shape, working_shape: Shape, host_cache: bool) -> Layout:
+        """The best layout for `count` frames; `host_cache` says whether host memory can hold a cache."""
+
+    @abstractmethod
+    def correct(
+        self,
+        spectra: DeviceArray,
+        gain: DeviceArray,
+        overlap: Overlap,
+        scratch: DeviceArray,
+        frames: DeviceArray,
+        power: DeviceArray | None,
+    ) -> None:
+        """Set `frames` to the unnormalised irfft2(gain · spectra) and add their squares to `power`."""
+
+    @abstractmethod
+    def add_gradient(
+        self,
+        frames: DeviceArray,
+        weight: DeviceArray,
+        spectra: DeviceArray,
+        overlap: Overlap,
+        scratch: DeviceArray,
+        total: DeviceArray,
+    ) -> None:
+        """Add Σ spectra · conj(rfft2(weight · frames)) to `total`. The frames are destroyed."""
+
+    def attempt(self, work: Callable[[], T], shrink: Callable[[], bool] = lambda: False) -> T:
+        """Do `work` on this device. If its memory runs out, try again for as long as `shrink` frees some."""
+        return work()
+
+    def release(self) -> None:  # noqa: B027
+        """Hand cached device memory and FFT plans back to the system."""

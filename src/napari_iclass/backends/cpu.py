@@ -1,0 +1,86 @@
+"""The CPU backend: one frame at a time per thread, so that the data stays in cache."""
+
+import os
+
+import numpy as np
+
+from napari_iclass.backends.base import Backend, Layout, Overlap, Shape
+from napari_iclass.backends.fft import ScipyFft, best_fft
+
+MAX_THREADS = 16  # each thread has its own buffers, and memory bandwidth runs out first
+MIN_THREADED_PIXELS = 128 * 128  # below this, threads only fight over the interpreter
+
+
+def thread_count(shape: Shape | None = None) -> int:
+    """How many threads are worth starting, for frames of `shape` if it is given."""
+    if shape is not None and shape[0] * shape[1] < MIN_THREADED_PIXELS:
+        return 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min(cores, MAX_THREADS)
+
+
+class CpuBackend(Backend):
+    xp = np
+
+    def __init__(self, fft: ScipyFft | None = None, note: str = "") -> None:
+        self.fft = fft or best_fft()
+        threads = thread_count()
+        self.description = f"CPU ({threads} thread{'s' * (threads > 1)}, {self.fft.name})"
+        self.note = note
+
+    def to_device(self, array: np.ndarray) -> np.ndarray:
+        return array
+
+    def to_host(self, array: np.ndarray) -> np.ndarray:
+        return array
+
+    def rfft2(self, image: np.ndarray) -> np.ndarray:
+        return self.fft.forward(image, thread_count(image.shape))
+
+    def irfft2(self, spectrum: np.ndarray, shape: Shape) -> np.ndarray:
+        return self.fft.inverse(spectrum, shape, thread_count(shape))
+
+    def layout(self, count: int, shape: Shape, working_shape: Shape, host_cache: bool) -> Layout:
+        return Layout(lanes=thread_count(working_shape), cache=host_cache)
+
+    def correct(
+        self,
+        spectra: np.ndarray,
+        gain: np.ndarray,
+        overlap: Overlap,
+        scratch: np.ndarray,
+        frames: np.ndarray,
+        power: np.ndarray | None,
+    ) -> None:
+        buffer = scratch[0]
+        for spectrum, frame in zip(spectra, frames, strict=True):
+            if buffer.shape != spectrum.shape or len(overlap) > 1:
+                buffer.fill(0)
+            for stored, working in overlap:
+                np.multiply(spectrum[stored], gain[working], out=buffer[working])
+            self.fft.unnormalised_inverse_into(buffer, frame)
+            if power is not None:
+                power += np.square(frame, out=_as_frame(buffer, frame))
+
+    def add_gradient(
+        self,
+        frames: np.ndarray,
+        weight: np.ndarray,
+        spectra: np.ndarray,
+        overlap: Overlap,
+        scratch: np.ndarray,
+        total: np.ndarray,
+    ) -> None:
+        buffer = scratch[0]
+        for spectrum, frame in zip(spectra, frames, strict=True):
+            frame *= weight
+            self.fft.conjugate_forward_into(frame, buffer)
+            for stored, working in overlap:
+                product = buffer[working]
+                product *= spectrum[stored]
+                total[working] += product
+
+
+def _as_frame(buffer: np.ndarray, frame: np.ndarray) -> np.ndarray:
+    """A spent spectrum buffer as room for a real frame: it is still in cache."""
+    return buffer.reshape(-1).view(np.float32)[: frame.size].reshape(frame.shape)

@@ -1,0 +1,59 @@
+"""Single-precision FFTs on the host: ducc0 where it is installed, scipy.fft otherwise."""
+
+import numpy as np
+import scipy.fft
+
+from napari_iclass.backends.base import Shape
+
+
+class ScipyFft:
+    name = "scipy.fft"
+
+    def forward(self, image: np.ndarray, threads: int = 1) -> np.ndarray:
+        return scipy.fft.rfft2(image.astype(np.float32, copy=False), workers=threads)
+
+    def inverse(self, spectrum: np.ndarray, shape: Shape, threads: int = 1) -> np.ndarray:
+        return scipy.fft.irfft2(spectrum.astype(np.complex64, copy=False), shape, workers=threads)
+
+    def conjugate_forward_into(self, image: np.ndarray, out: np.ndarray) -> None:
+        """out = conj(rfft2(image)), which costs no more than rfft2 and spares the caller a pass."""
+        out[...] = scipy.fft.ihfft2(image, norm="forward")
+
+    def unnormalised_inverse_into(self, spectrum: np.ndarray, out: np.ndarray) -> None:
+        """out = size · irfft2(spectrum). The spectrum is destroyed."""
+        columns = scipy.fft.ifft(spectrum, axis=0, norm="forward", overwrite_x=True)
+        out[...] = scipy.fft.irfft(columns, out.shape[1], norm="forward")
+
+
+class DuccFft(ScipyFft):
+    name = "ducc0"
+
+    def __init__(self) -> None:
+        import ducc0
+
+        self._fft = ducc0.fft
+
+    def forward(self, image: np.ndarray, threads: int = 1) -> np.ndarray:
+        return self._fft.r2c(image.astype(np.float32, copy=False), nthreads=threads)
+
+    def inverse(self, spectrum: np.ndarray, shape: Shape, threads: int = 1) -> np.ndarray:
+        spectrum = spectrum.astype(np.complex64, copy=False)
+        return self._fft.c2r(spectrum, lastsize=shape[1], forward=False, inorm=2, nthreads=threads)
+
+    def conjugate_forward_into(self, image: np.ndarray, out: np.ndarray) -> None:
+        self._fft.r2c(image, forward=False, out=out)
+
+    def unnormalised_inverse_into(self, spectrum: np.ndarray, out: np.ndarray) -> None:
+        self._fft.c2r(spectrum, lastsize=out.shape[1], forward=False, out=out, allow_overwriting_input=True)
+
+
+def best_fft() -> ScipyFft:
+    try:
+        return DuccFft()
+    except ImportError:
+        return ScipyFft()
+
+
+def fast_length(length: int) -> int:
+    """The nearest length from `length` up whose prime factors are all small."""
+    return int(scipy.fft.next_fast_len(length))

@@ -1,0 +1,39 @@
+"""Fixing what the frames leave open: the position and the sign of the PSF."""
+
+import numpy as np
+
+from napari_iclass.backends.base import Backend, DeviceArray, Shape
+from napari_iclass.core.grid import regrid, shift_ramps
+
+
+def centring_shift(
+    backend: Backend, correction: DeviceArray, amplitude: DeviceArray, working: Shape, shape: Shape
+) -> tuple[tuple[float, float], float]:
+    """The shift that centres the PSF, in working pixels but whole ones of `shape`, and the PSF's sign."""
+    xp = backend.xp
+    psf = backend.irfft2(correction.conj() * amplitude, working)
+    psf *= 1 / (xp.abs(psf).max() + 1e-30)
+    energy = psf * psf
+    # A circular mean ignores both the wrap at the edges and an even floor of noise.
+    y, x = (
+        float(np.angle(np.fft.rfft(backend.to_host(energy.sum(axis=axis)))[1]) / (-2 * np.pi))
+        for axis in (1, 0)
+    )
+    shift = round(y * shape[0]) * working[0] / shape[0], round(x * shape[1]) * working[1] / shape[1]
+    return shift, -1.0 if float(xp.sum(energy * psf)) < 0 else 1.0
+
+
+def moved(backend: Backend, spectrum: DeviceArray, shape: Shape, shift: tuple[float, float]) -> DeviceArray:
+    rows, columns = (backend.to_device(ramp) for ramp in shift_ramps(shape, shift))
+    return spectrum * rows * columns
+
+
+def centred(
+    backend: Backend, correction: DeviceArray, amplitude: DeviceArray, working: Shape, shape: Shape
+) -> DeviceArray:
+    """A working correction on the output grid, with its PSF centred."""
+    shift, sign = centring_shift(backend, correction, amplitude, working, shape)
+    result = regrid(backend.xp, moved(backend, correction, working, shift) * sign, working, shape)
+    if working != shape:
+        result += result == 0  # frequencies outside the working grid stay as they are
+    return result

@@ -1,0 +1,90 @@
+"""Frames as the solver wants them: checked, mended, and scaled so that float32 cannot overflow."""
+
+from typing import Protocol
+
+import numpy as np
+
+from napari_iclass.backends.base import Shape
+from napari_iclass.core import survey
+from napari_iclass.core.defects import Defects, find_defects
+from napari_iclass.core.frames import Selection
+from napari_iclass.core.parallel import Progress
+from napari_iclass.core.report import Repairs
+from napari_iclass.errors import InputError
+
+
+class FrameSource(Protocol):
+    """Float32 frames less a fixed image, in units of `scale` camera counts."""
+
+    @property
+    def count(self) -> int: ...
+
+    @property
+    def shape(self) -> Shape: ...
+
+    @property
+    def scale(self) -> float: ...
+
+    @property
+    def levelled(self) -> bool:
+        """Whether the frames were brought to one brightness."""
+
+    def read(self, position: int) -> np.ndarray:
+        """A fresh array that the caller may overwrite."""
+
+
+class CleanFrames:
+    """The `FrameSource` of a selection. Making one reads the stack once, or twice with `repair`."""
+
+    def __init__(self, selection: Selection, repair: bool, progress: Progress) -> None:
+        self._selection = selection
+        self.shape = selection.shape
+        frames = survey.survey(selection, progress)
+        self.warnings = tuple(filter(None, [survey.saturation_warning(frames)]))
+
+        blank = survey.blank_frames(frames) if repair else set()
+        repeated = survey.repeated_frames(frames) - blank if repair else set()
+        frames = [frame for frame in frames if frame.index not in blank | repeated]
+        if len(frames) < 2:
+            raise InputError("All frames but one are blank or repeats. Check the light and the shutter.")
+        self.indices = [frame.index for frame in frames]
+        self.count = len(frames)
+
+        low, high = min(frame.low for frame in frames), max(frame.high for frame in frames)
+        self.scale = high - low
+        brightness = survey.brightness(frames) if repair else None
+        self.levelled = brightness is not None
+        self._dark: float = brightness[0] if brightness else low
+        self._gains: np.ndarray = brightness[1] if brightness else np.ones(self.count)
+
+        quantum = 0.0 if selection.dtype.kind == "f" else 1 / self.scale
+        self._defects: Defects | None = None
+        if repair:
+            self._defects = find_defects(self._scaled, self.count, self.shape, quantum, progress)
+        self._reference = self._defects.mean if self._defects else self._scaled(0)
+        self.repairs = Repairs(
+            tuple(sorted(blank)),
+            tuple(sorted(repeated)),
+            float(self._gains.max() / self._gains.min() - 1),
+            *(len(pixels[0]) for pixels in self._faulty_pixels()),
+        )
+
+    def read(self, position: int) -> np.ndarray:
+        frame = self._scaled(position)
+        frame -= self._reference
+        if self._defects:
+            self._defects.mend(frame)
+        return frame
+
+    def _scaled(self, position: int) -> np.ndarray:
+        raw = self._selection.read(self.indices[position])
+        factor = 1 / (self.scale * float(self._gains[position]))
+        if raw.dtype.itemsize > 2:
+            # Wide types can hold offsets and magnitudes that float32 would round away or overflow on.
+            return (np.subtract(raw, self._dark, dtype=np.float64) * factor).astype(np.float32)
+        frame = np.subtract(raw, self._dark, dtype=np.float32)
+        frame *= factor
+        return frame
+
+    def _faulty_pixels(self) -> tuple[tuple[np.ndarray, ...], ...]:
+        return (self._defects.rays, self._defects.hot, self._defects.noisy) if self._defects else ()

@@ -1,0 +1,76 @@
+"""The half-plane frequency grid of a real FFT."""
+
+from typing import Any
+
+import numpy as np
+
+from napari_iclass.backends.base import DeviceArray, Overlap, Shape
+
+
+def half_shape(shape: Shape) -> Shape:
+    return shape[0], shape[1] // 2 + 1
+
+
+def frequencies(shape: Shape) -> tuple[np.ndarray, np.ndarray]:
+    """A column of y and a row of x frequencies, in cycles per pixel."""
+    return np.fft.fftfreq(shape[0])[:, None], np.fft.rfftfreq(shape[1])[None, :]
+
+
+def radius(shape: Shape) -> np.ndarray:
+    fy, fx = (f.astype(np.float32) for f in frequencies(shape))
+    return np.sqrt(fy * fy + fx * fx)
+
+
+def multiplicity(shape: Shape) -> np.ndarray:
+    """For each column, how many columns of the full plane it stands for."""
+    fx = frequencies(shape)[1]
+    return np.where((fx == 0) | (fx == 0.5), 1, 2).astype(np.float32)
+
+
+def shift_ramps(shape: Shape, shift: tuple[float, float]) -> tuple[np.ndarray, np.ndarray]:
+    """A column and a row whose product with a spectrum moves its image by `shift`."""
+    fy, fx = frequencies(shape)
+    rows, columns = np.exp(-2j * np.pi * fy * shift[0]), np.exp(-2j * np.pi * fx * shift[1])
+    return rows.astype(np.complex64), columns.astype(np.complex64)
+
+
+def overlap(source: Shape, target: Shape) -> Overlap:
+    """The blocks of frequencies that images of two shapes, covering one field, have in common."""
+    if source == target:
+        return [(np.s_[:, :], np.s_[:, :])]
+    # An even side's last frequency has no sign, so it has no place on a grid of another size.
+    columns = slice(None) if source[1] == target[1] else slice((min(source[1], target[1]) + 1) // 2)
+    if source[0] == target[0]:
+        positive, negative = (source[0] + 1) // 2, source[0] // 2
+    else:
+        positive = (min(source[0], target[0]) + 1) // 2
+        negative = positive - 1
+    return [(block, block) for block in (np.s_[:positive, columns], np.s_[-negative:, columns])]
+
+
+def regrid(xp: Any, spectrum: DeviceArray, source: Shape, target: Shape) -> DeviceArray:
+    """Crop a spectrum, or pad it with zeros, to that of another image shape."""
+    if source == target:
+        return spectrum
+    result = xp.zeros(half_shape(target), spectrum.dtype)
+    for old, new in overlap(source, target):
+        result[new] = spectrum[old]
+    return result
+
+
+def full_plane(half: np.ndarray, shape: Shape, mirror: np.ufunc = np.conjugate) -> np.ndarray:
+    """A real image's whole spectrum, with zero frequency in the middle."""
+    mirrored = mirror(half[-np.arange(shape[0]), (shape[1] - 1) // 2 : 0 : -1])
+    return np.fft.fftshift(np.concatenate([half, mirrored], axis=1))
+
+
+def phase_picture(phase: np.ndarray, shape: Shape) -> np.ndarray:
+    """Like `full_plane`, for a spectrum's phase."""
+    return full_plane(phase, shape, np.negative)
+
+
+def unit(xp: Any, values: DeviceArray, fallback: DeviceArray) -> DeviceArray:
+    """values / |values|, or `fallback` where that is undefined."""
+    size = xp.abs(values)
+    defined = size > 1e-30
+    return xp.where(defined, values * (1 / xp.maximum(size, 1e-30)), fallback)

@@ -1,0 +1,71 @@
+"""One isoplanatic field, ready to be solved."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from napari_iclass.backends.base import Backend, DeviceArray, Shape
+from napari_iclass.core.cleaning import FrameSource
+from napari_iclass.core.fit import RobustFit, State, fit_classic
+from napari_iclass.core.grid import multiplicity, regrid
+from napari_iclass.core.memory import Mode
+from napari_iclass.core.parallel import Progress
+from napari_iclass.core.reweighting import inverse_mtf
+from napari_iclass.core.settings import Settings
+from napari_iclass.core.solver import working_shape
+from napari_iclass.core.spectra import load_spectra
+from napari_iclass.core.svd import keep_components
+from napari_iclass.core.sweeps import Sweeps
+from napari_iclass.core.whitening import whiten
+
+
+class Problem:
+    def __init__(
+        self,
+        source: FrameSource,
+        shape: Shape,
+        settings: Settings,
+        backend: Backend,
+        mode: Mode,
+        progress: Progress,
+    ) -> None:
+        self.shape, self.settings, self.backend = shape, settings, backend
+        self.spectra = load_spectra(source, shape, settings, mode == "scratch", progress)
+        if settings.svd:
+            self.spectra = keep_components(self.spectra, settings.svd, progress)
+        self.whitening = whiten(self.spectra)
+        self.mtf = self.spectra.mtf()
+        self.working = working_shape(shape, settings.method, self.whitening.band)
+        self.sweeps = Sweeps(backend, self.spectra, self.working, host_cache=mode == "cached")
+
+    def fit(self) -> Iterator[State]:
+        arguments = self.sweeps, self.whitening, self.working, self.settings
+        try:
+            yield from RobustFit(*arguments) if self.settings.method == "robust" else fit_classic(*arguments)
+        finally:
+            self.sweeps.drop_cache()
+
+    @cached_property
+    def contrast(self) -> float:
+        """The rms of a confocal image in camera counts, which no phase correction changes."""
+        total = np.sum(self.spectra.power * multiplicity(self.shape), dtype=np.float64)
+        return float(total) ** 0.5 / (self.shape[0] * self.shape[1]) * self.spectra.scale
+
+    @cached_property
+    def psf_amplitude(self) -> np.ndarray:
+        """On the working grid: the weight of each frequency when the PSF is located."""
+        weight = self.mtf * np.square(self.whitening.gain) * self.spectra.power
+        return regrid(np, weight, self.shape, self.working)
+
+    def variance(self, gain: DeviceArray, frames: range | None = None) -> np.ndarray:
+        """What `frames`, filtered by `gain`, add to each pixel's variance. Call it inside `attempt`."""
+        frames = range(self.spectra.count) if frames is None else frames
+        power = self.backend.to_host(self.sweeps.power(gain, self.shape, frames))
+        return power / self.spectra.degrees_of_freedom
+
+    def confocal(self, correction: np.ndarray, sigma: float | None = None) -> np.ndarray:
+        """The corrected frames' standard deviation in counts; with `sigma`, the `frames` reweighting."""
+        gain = correction if sigma is None else correction * inverse_mtf(self.mtf, sigma)
+        variance = self.sweeps.attempt(lambda: self.variance(self.backend.to_device(gain)))
+        return np.sqrt(variance) * self.spectra.scale

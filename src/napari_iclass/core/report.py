@@ -1,0 +1,39 @@
+"""What was found, and mended, in the frames."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Repairs:
+    """Camera faults that were mended. Frames are numbered as in the whole stack, from 0."""
+
+    blank_frames: tuple[int, ...] = ()
+    repeated_frames: tuple[int, ...] = ()
+    brightness_range: float = 0.0  # brightest / dimmest frame − 1, if the frames were levelled
+    cosmic_ray_pixels: int = 0
+    hot_pixels: int = 0
+    noisy_pixels: int = 0
+
+    def describe(self) -> list[str]:
+        """One phrase for each kind of repair that was made."""
+        phrases = [
+            f"left out {_counted(len(frames), kind + ' frame')} ({_listed(frames)})"
+            for kind, frames in (("blank", self.blank_frames), ("repeated", self.repeated_frames))
+            if frames
+        ]
+        if self.brightness_range:
+            phrases.append(f"levelled {self.brightness_range:.0%} of flicker or bleaching")
+        pixels = {
+            "cosmic-ray pixel": self.cosmic_ray_pixels,
+            "hot or dead pixel": self.hot_pixels,
+            "noisy pixel": self.noisy_pixels,
+        }
+        return phrases + [f"mended {_counted(count, kind)}" for kind, count in pixels.items() if count]
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count != 1)}"
+
+
+def _listed(numbers: tuple[int, ...], most: int = 6) -> str:
+    return ", ".join(map(str, numbers[:most])) + ", …" * (len(numbers) > most)
