@@ -22,6 +22,7 @@ class Layout:
     batch: int = 1
     resident: bool = False  # the spectra are copied to the device once, not batch by batch
     cache: bool = True  # corrected frames are kept between the two halves of an iteration
+    cached_batch: int | None = None  # a batch that lies in the cache needs no room, so it may be larger
 
 
 class Backend(ABC):

@@ -8,6 +8,7 @@ from napari_iclass.backends.base import Backend, Layout, Overlap, Shape
 from napari_iclass.backends.fft import ScipyFft, best_fft
 
 MAX_THREADS = 16  # each thread has its own buffers, and memory bandwidth runs out first
+STRIP_PIXELS = 60_000  # a few strips of this size stay in a core's own cache
 MIN_THREADED_PIXELS = 128 * 128  # below this, threads only fight over the interpreter
 
 
@@ -41,7 +42,7 @@ class CpuBackend(Backend):
         return self.fft.inverse(spectrum, shape, thread_count(shape))
 
     def layout(self, count: int, shape: Shape, working_shape: Shape, host_cache: bool) -> Layout:
-        return Layout(lanes=thread_count(working_shape), cache=host_cache)
+        return Layout(lanes=thread_count(working_shape), cache=host_cache, cached_batch=count)
 
     def correct(
         self,
@@ -59,8 +60,9 @@ class CpuBackend(Backend):
             for stored, working in overlap:
                 np.multiply(spectrum[stored], gain[working], out=buffer[working])
             self.fft.unnormalised_inverse_into(buffer, frame)
-            if power is not None:
-                power += np.square(frame, out=_as_frame(buffer, frame))
+        if power is not None:
+            for rows in _strips(power):
+                power[rows] += np.einsum("mij,mij->ij", frames[:, rows], frames[:, rows])
 
     def add_gradient(
         self,
@@ -81,6 +83,6 @@ class CpuBackend(Backend):
                 total[working] += product
 
 
-def _as_frame(buffer: np.ndarray, frame: np.ndarray) -> np.ndarray:
-    """A spent spectrum buffer as room for a real frame: it is still in cache."""
-    return buffer.reshape(-1).view(np.float32)[: frame.size].reshape(frame.shape)
+def _strips(image: np.ndarray) -> list[slice]:
+    step = max(1, STRIP_PIXELS // image.shape[1])
+    return [slice(top, top + step) for top in range(0, len(image), step)]

@@ -52,7 +52,7 @@ class Sweeps:
                 self.backend.correct(spectra, gain, blocks, scratch, out, total)
             return total
 
-        return self._over(frames, work)
+        return self._over(frames, work, cached=cache is not None)
 
     def gradient(self, gain: DeviceArray, weight: DeviceArray, frames: range) -> DeviceArray:
         """Σ conj(spectrum) · rfft2(weight · irfft2(gain · spectrum))."""
@@ -74,20 +74,28 @@ class Sweeps:
                 self.backend.add_gradient(corrected, weight, spectra, blocks, scratch, total)
             return total
 
-        return self._over(frames, work).conj()
+        return self._over(frames, work, cached=cache is not None).conj()
 
     def drop_cache(self) -> None:
         with self._lock:
             self._cache = None
 
-    def _over(self, frames: range, work: Callable[[Iterator[slice]], DeviceArray]) -> DeviceArray:
+    def _over(
+        self, frames: range, work: Callable[[Iterator[slice]], DeviceArray], cached: bool
+    ) -> DeviceArray:
         if self.layout.resident and self._resident is None:
             self._upload()
-        return add_up(in_lanes(work, self._batches(frames), self.layout.lanes))
+        return add_up(in_lanes(work, self._batches(frames, cached), self.layout.lanes))
 
-    def _batches(self, frames: range) -> list[slice]:
-        size = self.layout.batch
-        return [slice(first, min(first + size, frames.stop)) for first in frames[::size]]
+    def _batches(self, frames: range, cached: bool = False) -> list[slice]:
+        """Frames are dealt to the lanes one by one, so that all finish together."""
+        lanes = self.layout.lanes
+        span = lanes * ((cached and self.layout.cached_batch) or self.layout.batch)
+        return [
+            slice(first, min(start + span, frames.stop), lanes)
+            for start in frames[::span]
+            for first in range(start, min(start + lanes, frames.stop))
+        ]
 
     def _buffers(self, shape: Shape, with_room: bool) -> tuple[DeviceArray, DeviceArray]:
         xp, size = self.backend.xp, self.layout.batch
