@@ -23,3 +23,7 @@ class MemoryLimitError(IClassError):
 
 class SaveError(IClassError):
     """Output could not be written; what was there before is untouched."""
+
+
+class ResultExistsError(SaveError):
+    """Earlier output of ours is in the way, and only the user's consent to overwrite it is missing."""

@@ -1,0 +1,147 @@
+"""`result.json`: everything about a result but its arrays."""
+
+import hashlib
+import math
+import os
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PositiveFloat,
+    PositiveInt,
+    ValidationError,
+)
+
+from napari_iclass.core.calibration import Calibration
+from napari_iclass.core.fit import Record
+from napari_iclass.core.patch import Box
+from napari_iclass.core.report import Repairs
+from napari_iclass.core.result import Result
+from napari_iclass.core.reweighting import Reweighting
+from napari_iclass.core.settings import Settings
+from napari_iclass.core.verdict import Verdict
+from napari_iclass.errors import InputError
+from napari_iclass.io import documents, filenames
+from napari_iclass.io.documents import RESULT_FORMAT
+from napari_iclass.io.settings_file import SavedSettings, settings_document, settings_in
+from napari_iclass.io.stack import StackSource
+
+
+def _with_change(record: Any) -> Any:
+    """A change that was not finite is stored as null."""
+    is_null = isinstance(record, dict) and record.get("change", 0) is None
+    return {**record, "change": math.nan} if is_null else record
+
+
+class PatchEntry(BaseModel):
+    box: Box
+    auto_sigma: dict[Reweighting, PositiveFloat]
+    converged: bool
+    verdict: Verdict
+    history: tuple[Annotated[Record, BeforeValidator(_with_change)], ...] = Field(min_length=1)
+
+
+class Manifest(BaseModel):
+    """The keys that are read back. Unknown keys are ignored, so a format version can gain some."""
+
+    model_config = ConfigDict(frozen=True, arbitrary_types_allowed=True)
+
+    settings: Settings
+    sigma: PositiveFloat
+    reweighting: Reweighting
+    name: str
+    source: dict[str, Any] | None
+    fingerprint: str | None = None
+    verdict: Verdict
+    iterations: int
+    frames_used: PositiveInt
+    repairs: Repairs
+    warnings: tuple[str, ...]
+    notes: tuple[str, ...]
+    device: str
+    shape: tuple[PositiveInt, PositiveInt]
+    calibration: Calibration
+    camera_shape: tuple[PositiveInt, PositiveInt]
+    camera_calibration: Calibration
+    files: dict[str, str]
+    patches: tuple[PatchEntry, ...] = Field(min_length=1)
+
+    def stack_source(self, folder: Path) -> StackSource | None:
+        """Where the stack is now: where it was, or else where it lay as seen from the result's folder."""
+        if self.source is None:
+            return None
+        source = StackSource.from_dict(self.source)
+        places = [source.paths]
+        if relative := self.source.get("relative_paths"):
+            places.append(StackSource.from_dict({"paths": relative}).paths)
+        found = [tuple(filenames.absolute(folder / path) for path in paths) for paths in places]
+        return replace(source, paths=next((p for p in found if all(map(os.path.exists, p))), found[0]))
+
+
+def describe(
+    result: Result, shown: SavedSettings, folder: Path, files: dict[str, str], fingerprint: str | None
+) -> dict[str, Any]:
+    origin = result.origin
+    return settings_document(RESULT_FORMAT, shown) | {
+        "name": origin.name,
+        "source": origin.source and _source_entry(origin.source, folder),
+        "fingerprint": fingerprint,
+        "reliable": result.reliable,
+        "verdict": asdict(result.verdict),
+        "converged": result.converged,
+        "iterations": result.iterations,
+        "frames_used": result.frames_used,
+        "repairs": asdict(result.repairs),
+        "warnings": result.warnings,
+        "notes": origin.notes,
+        "device": result.device,
+        "shape": result.shape,
+        "calibration": asdict(result.calibration),
+        "camera_shape": result.camera_shape,
+        "camera_calibration": asdict(origin.calibration),
+        "failed_tiles": result.failed_tiles,
+        "files": files,
+        "patches": [
+            {
+                "box": patch.box,
+                "auto_sigma": patch.auto_sigma,
+                "converged": patch.converged,
+                "verdict": asdict(patch.verdict),
+                "history": [asdict(record) for record in patch.history],
+            }
+            for patch in result.patches
+        ],
+    }
+
+
+def read_manifest(path: Path) -> Manifest:
+    document = documents.read_document(path)
+    if document.get("format") != RESULT_FORMAT:
+        raise InputError(f"{path} is not a napari-iclass result. Give the folder that a run or Save wrote.")
+    try:
+        return Manifest(**document | {"settings": settings_in(document, path).settings})
+    except ValidationError as error:
+        problem = error.errors()[0]
+        raise damaged(path, f"{'.'.join(map(str, problem['loc']))}: {problem['msg']}") from error
+
+
+def damaged(path: Path, detail: str) -> InputError:
+    return InputError(f"{path} is damaged ({detail}). Restore it from a copy, or run the stack again.")
+
+
+def checksum(path: Path) -> str:
+    with path.open("rb") as handle:
+        return hashlib.file_digest(handle, "sha256").hexdigest()
+
+
+def _source_entry(source: StackSource, folder: Path) -> dict[str, Any]:
+    try:
+        relative = [Path(os.path.relpath(path, folder)).as_posix() for path in source.paths]
+    except ValueError:  # on another Windows drive
+        relative = None
+    return source.to_dict() | {"relative_paths": relative}
