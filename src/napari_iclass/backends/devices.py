@@ -1,51 +1,130 @@
 """Choosing a device, and saying why one cannot be used."""
 
 import importlib
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from napari_iclass.backends.base import Backend
 from napari_iclass.backends.cpu import CpuBackend
-from napari_iclass.backends.cuda import CudaBackend, one_line
+from napari_iclass.backends.cuda import CardFullError, CudaBackend, one_line
 from napari_iclass.errors import DeviceError
 
-INSTALL_CUPY = 'pip install "cupy-cuda13x[ctk]" (cupy-cuda12x with a CUDA 12 driver)'
+INSTALL_CUPY = 'pip install "cupy-cuda13x[ctk]" (cupy-cuda12x for an older driver or card)'
+OLDEST_CUPY = 14
 
 
 def select_backend(device: str) -> Backend:
-    """The backend for "cpu", "cuda", "cuda:N" or "auto", which falls back on the CPU and notes why."""
+    """The backend for "cpu", "cuda:N", "cuda" (the first usable card) or "auto" (that, or else the CPU)."""
     if device == "cpu":
         return CpuBackend()
+    if ":" in device:
+        return _open_numbered(int(device.partition(":")[2]))
+    reasons = []
+    for _, card in cards():
+        if isinstance(card, CudaBackend):
+            return card
+        reasons.append(card)
+    if device == "auto":
+        return CpuBackend(note=f"No GPU: {reasons[0]}")
+    raise DeviceError(f"No GPU: {reasons[0]}")
+
+
+def cards() -> Iterator[tuple[str, CudaBackend | str]]:
+    """Each card's device name, with its backend or why it is unusable; just "cuda" if none can be seen."""
     try:
-        return open_cuda(int(device.partition(":")[2] or 0))
+        cupy, count = _find_cards()
     except DeviceError as error:
-        if device != "auto":
-            raise
-        return CpuBackend(note=str(error))
+        yield "cuda", str(error)
+        return
+    for index in range(count):
+        try:
+            card: CudaBackend | str = _open(cupy, index)
+        except DeviceError as error:
+            card = str(error)
+        yield f"cuda:{index}", card
 
 
-def open_cuda(index: int) -> CudaBackend:
-    """The backend for one card, once a real kernel and a real FFT have run on it."""
+def _open_numbered(index: int) -> CudaBackend:
     try:
-        cupy = importlib.import_module("cupy")
-    except Exception as error:
-        missing = isinstance(error, ModuleNotFoundError) and error.name == "cupy"
-        cause = "CuPy is not installed" if missing else f"CuPy does not load ({one_line(error)})"
-        raise DeviceError(f"No GPU: {cause}. With an NVIDIA card, run: {INSTALL_CUPY}") from error
+        cupy, count = _find_cards()
+        if index >= count:
+            choice = "cuda:0" if count == 1 else f"cuda:0 to cuda:{count - 1}"
+            raise DeviceError(f"this machine has no cuda:{index}. Set the device to {choice}.")
+        return _open(cupy, index)
+    except DeviceError as error:
+        raise DeviceError(f"No GPU: {error}") from error
+
+
+def _find_cards() -> tuple[Any, int]:
+    cupy = _import_cupy()
     try:
         count = cupy.cuda.runtime.getDeviceCount()
-    except Exception as error:
+    except RuntimeError as error:
+        raise DeviceError(_why_no_cards(cupy.cuda.runtime, one_line(error))) from error
+    if not count:
+        raise DeviceError(_why_no_cards(cupy.cuda.runtime, "cudaErrorNoDevice"))
+    return cupy, count
+
+
+def _import_cupy() -> Any:
+    try:
+        cupy = importlib.import_module("cupy")
+        version = cupy.__version__
+    except Exception as error:  # a broken install can raise anything
+        missing = isinstance(error, ModuleNotFoundError) and error.name == "cupy"
+        cause = "CuPy is not installed" if missing else f"CuPy does not load ({one_line(error)})"
+        raise DeviceError(f"{cause}. With an NVIDIA card, run: {INSTALL_CUPY}") from error
+    if int(version.partition(".")[0]) < OLDEST_CUPY:
         raise DeviceError(
-            f"No GPU: no usable NVIDIA card or driver ({one_line(error)}). Install or update the driver."
-        ) from error
-    if index >= count:
-        raise DeviceError(f"No GPU: there is no cuda:{index}; this machine has {count}, counted from 0.")
+            f"CuPy {version} is older than {OLDEST_CUPY}. Uninstall it, then run: {INSTALL_CUPY}"
+        )
+    return cupy
+
+
+def _why_no_cards(runtime: Any, error: str) -> str:
+    if "cudaErrorNoDevice" in error:
+        return "the NVIDIA driver sees no card. Check nvidia-smi and CUDA_VISIBLE_DEVICES."
+    if "cudaErrorInsufficientDriver" not in error:
+        return f"the NVIDIA driver does not work ({error}). Check nvidia-smi, or restart the machine."
+    driver = runtime.driverGetVersion() // 1000
+    if not driver:
+        return "there is no NVIDIA driver. With an NVIDIA card, install one from nvidia.com/drivers."
+    swap = f', or replace CuPy: pip install "cupy-cuda{driver}x[ctk]"' if driver >= 12 else "."
+    return f"the NVIDIA driver, for CUDA {driver}, is too old for this CuPy. Update the driver{swap}"
+
+
+def _open(cupy: Any, index: int) -> CudaBackend:
+    """The backend for one card, once its own kernels and FFTs have given the right answer there."""
     try:
         backend = CudaBackend(cupy, index)
-        ones = np.ones((4, 4), np.float32)
-        backend.attempt(lambda: backend.to_host(backend.rfft2(backend.to_device(ones) * 2)))
-    except Exception as error:
+        correct = backend.attempt(lambda: _passes_trial(backend))
+    except CardFullError as error:
+        raise DeviceError(f"cuda:{index} has no free memory. Close the programs that use it.") from error
+    except Exception as error:  # a missing library is an ImportError, an OSError or a RuntimeError
+        cause = one_line((error.__cause__ or error) if isinstance(error, DeviceError) else error)
+        if "cudaErrorDevicesUnavailable" in cause:
+            raise DeviceError(f"cuda:{index} is reserved by another program. Check nvidia-smi.") from error
         raise DeviceError(
-            f"No GPU: a CUDA library is missing or broken ({one_line(error)}). Run: {INSTALL_CUPY}"
+            f"a CUDA library is missing or does not suit cuda:{index} ({cause}). Run: {INSTALL_CUPY}"
         ) from error
+    backend.release()
+    if not correct:
+        raise DeviceError(f"cuda:{index} gives wrong answers. Update the driver, then run: {INSTALL_CUPY}")
     return backend
+
+
+def _passes_trial(backend: CudaBackend) -> bool:
+    """Both halves of an iteration, on two tiny frames, against NumPy."""
+    xp, whole = backend.xp, [(np.s_[:, :], np.s_[:, :])]
+    frames = np.random.default_rng(0).standard_normal((2, 8, 8))
+    spectra = np.fft.rfft2(frames, norm="forward")
+    expected = np.sum(spectra * np.fft.rfft2(frames * np.sum(frames**2, axis=0)).conj(), axis=0)
+
+    stored = backend.to_device(spectra.astype(np.complex64))
+    scratch, corrected = xp.empty(stored.shape, "complex64"), xp.empty(frames.shape, "float32")
+    power, total = xp.zeros(frames.shape[1:], "float32"), xp.zeros(stored.shape[1:], "complex64")
+    backend.correct(stored, xp.ones(total.shape, "complex64"), whole, scratch, corrected, power)
+    backend.add_gradient(corrected, power, stored, whole, scratch, total)
+    return bool(np.allclose(backend.to_host(total), expected, atol=1e-3))

@@ -21,6 +21,7 @@ class Sweeps:
         self.layout = backend.attempt(
             lambda: backend.layout(spectra.count, spectra.shape, working_shape, host_cache)
         )
+        self._full_batch = self.layout.batch
         self._resident: DeviceArray | None = None
         self._cache: DeviceArray | None = None
         self._lock = threading.RLock()
@@ -79,6 +80,7 @@ class Sweeps:
     def drop_cache(self) -> None:
         with self._lock:
             self._cache = None
+            self.backend.release()  # before small arrays are cut from the freed block, and so pin it
 
     def _over(
         self, frames: range, work: Callable[[Iterator[slice]], DeviceArray], cached: bool
@@ -115,13 +117,16 @@ class Sweeps:
         self._resident = resident
 
     def _shrink(self) -> bool:
-        """Give up the cheapest thing first: batch size, then the cache, then the spectra themselves."""
+        """Give up the cheapest thing first: batch size, then the cache, then the spectra themselves.
+
+        Either of the last two frees a whole stack, so the batch then starts again from its full size.
+        """
         with self._lock:
             layout = self.layout
             if layout.batch > 1:
                 self.layout = replace(layout, batch=layout.batch // 2)
             elif layout.cache:
-                self.layout, self._cache = replace(layout, cache=False), None
+                self.layout, self._cache = replace(layout, batch=self._full_batch, cache=False), None
             elif layout.resident:
-                self.layout, self._resident = replace(layout, resident=False), None
+                self.layout, self._resident = replace(layout, batch=self._full_batch, resident=False), None
             return self.layout != layout

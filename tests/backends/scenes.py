@@ -1,0 +1,29 @@
+"""Small stacks, and what it means for two devices to agree."""
+
+from functools import cache
+
+import numpy as np
+
+from napari_iclass.simulation import Scene, simulate
+
+SHAPE, FRAMES = (64, 64), 24
+SPECTRUM_BYTES = 8 * SHAPE[0] * (SHAPE[1] // 2 + 1)
+
+
+@cache
+def beads(shape=SHAPE, frames=FRAMES, pupil=0.2):
+    return simulate(Scene(shape=shape, frames=frames, pupil=pupil, photons=5000, seed=1)).frames
+
+
+def assert_close(found, expected, tolerance=2e-3):
+    """Equal but for rounding, which the iterations amplify."""
+    assert type(found) is np.ndarray
+    assert (found.shape, found.dtype) == (expected.shape, expected.dtype)
+    assert np.linalg.norm(found - expected) <= tolerance * np.linalg.norm(expected) > 0
+
+
+def assert_same_result(found, expected):
+    assert_close(found.class_image, expected.class_image)
+    assert_close(found.image(), expected.image(found.sigma))
+    assert [record.frames for record in found.history] == [record.frames for record in expected.history]
+    assert found.reliable == expected.reliable
