@@ -1,7 +1,7 @@
 """Image files that Fiji opens with their calibration."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -12,8 +12,11 @@ from PIL import Image, PngImagePlugin
 from napari_iclass.backends.base import Shape
 from napari_iclass.core.calibration import Calibration
 from napari_iclass.core.parallel import Progress, ignore_progress
+from napari_iclass.errors import SaveError
+from napari_iclass.io import atomic
 
 SIGNATURE = "Written by napari-iclass"
+_SUFFIXES = {"TIFF": (".tif", ".tiff"), "PNG": (".png",)}
 _PLAIN_TIFF_BYTES = 2**32 - 2**26  # beyond this ImageJ keeps one page header for all frames
 
 
@@ -45,7 +48,20 @@ def write_png(handle: BinaryIO, picture: Image.Image) -> None:
     picture.save(handle, "PNG", pnginfo=text, compress_level=3)
 
 
-def is_our_image(path: Path) -> bool:
+def check_image(path: Path, kind: str, *, overwrite: bool, inputs: Collection[Path] = ()) -> None:
+    """Raise now, before any work, if a "TIFF" or "PNG" made from `inputs` may not be saved at `path`."""
+    if path.suffix.lower() not in _SUFFIXES[kind]:
+        raise SaveError(f"{path} will be a {kind} file. End its name with {_SUFFIXES[kind][0]}.")
+    if path.resolve() in {each.resolve() for each in inputs}:
+        raise SaveError(f"{path} is an input, so it is never overwritten. Choose another name.")
+    atomic.check_file(path, _is_our_image, overwrite=overwrite)
+
+
+def save_image(path: Path, write: atomic.Writer, *, overwrite: bool) -> None:
+    atomic.write_file(path, write, _is_our_image, overwrite=overwrite)
+
+
+def _is_our_image(path: Path) -> bool:
     with path.open("rb") as handle:
         return SIGNATURE.encode() in handle.read(4096)
 

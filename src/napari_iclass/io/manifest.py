@@ -26,7 +26,7 @@ from napari_iclass.core.reweighting import Reweighting
 from napari_iclass.core.settings import Settings
 from napari_iclass.core.verdict import Verdict
 from napari_iclass.errors import InputError
-from napari_iclass.io import documents, filenames
+from napari_iclass.io import documents
 from napari_iclass.io.documents import RESULT_FORMAT
 from napari_iclass.io.settings_file import SavedSettings, settings_document, settings_in
 from napari_iclass.io.stack import StackSource
@@ -49,7 +49,7 @@ class PatchEntry(BaseModel):
 class Manifest(BaseModel):
     """The keys that are read back. Unknown keys are ignored, so a format version can gain some."""
 
-    model_config = ConfigDict(frozen=True, arbitrary_types_allowed=True)
+    model_config = ConfigDict(frozen=True)
 
     settings: Settings
     sigma: PositiveFloat
@@ -57,8 +57,6 @@ class Manifest(BaseModel):
     name: str
     source: dict[str, Any] | None
     fingerprint: str | None = None
-    verdict: Verdict
-    iterations: int
     frames_used: PositiveInt
     repairs: Repairs
     warnings: tuple[str, ...]
@@ -71,16 +69,17 @@ class Manifest(BaseModel):
     files: dict[str, str]
     patches: tuple[PatchEntry, ...] = Field(min_length=1)
 
-    def stack_source(self, folder: Path) -> StackSource | None:
-        """Where the stack is now: where it was, or else where it lay as seen from the result's folder."""
-        if self.source is None:
-            return None
-        source = StackSource.from_dict(self.source)
-        places = [source.paths]
-        if relative := self.source.get("relative_paths"):
-            places.append(StackSource.from_dict({"paths": relative}).paths)
-        found = [tuple(filenames.absolute(folder / path) for path in paths) for paths in places]
-        return replace(source, paths=next((p for p in found if all(map(os.path.exists, p))), found[0]))
+
+def stack_source(entry: Any, folder: Path) -> StackSource | None:
+    """Where a recorded stack is now: where it was, or else where it lay as seen from the result's folder."""
+    if entry is None:
+        return None
+    source = StackSource.from_dict(entry)
+    places = [source.paths]
+    if relative := entry.get("relative_paths"):
+        places.append(StackSource.from_dict({"paths": relative}).paths)
+    found = [tuple(Path(os.path.normpath(folder / path)) for path in paths) for paths in places]
+    return replace(source, paths=next((p for p in found if all(map(os.path.exists, p))), found[0]))
 
 
 def describe(

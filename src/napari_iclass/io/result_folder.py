@@ -32,16 +32,21 @@ def check_folder(
 ) -> None:
     """Raise now what saving a result of `sources` to `folder` would raise after the run."""
     target = filenames.absolute(folder)
+    check_writable(target)
     with atomic.writing(target):
-        nearest = next(place for place in (target, *target.parents) if os.path.lexists(place))
+        atomic.recover(target)
+        replaceable_files(target, overwrite=overwrite, corrected_frames=corrected_frames, sources=sources)
+
+
+def check_writable(folder: Path) -> None:
+    with atomic.writing(folder):
+        nearest = next(place for place in (folder, *folder.parents) if os.path.lexists(place))
         if not nearest.is_dir():
             raise SaveError(f"{nearest} is not a folder. Choose a folder for the result.")
         if not os.access(nearest, os.W_OK | os.X_OK):
             raise SaveError(
                 f"{nearest} may not be written to. Check its permissions, or choose another folder."
             )
-        atomic.recover(target)
-        replaceable_files(target, overwrite=overwrite, corrected_frames=corrected_frames, sources=sources)
 
 
 def replaceable_files(

@@ -16,7 +16,7 @@ from napari_iclass.errors import InputError
 from napari_iclass.io import atomic, documents, filenames
 from napari_iclass.io.files import reading
 from napari_iclass.io.images import centred, reciprocal, write_png, write_tiff
-from napari_iclass.io.manifest import checksum, damaged, describe, read_manifest
+from napari_iclass.io.manifest import checksum, damaged, describe, read_manifest, stack_source
 from napari_iclass.io.overview import draw_overview
 from napari_iclass.io.result_folder import FRAMES_FILE, SOLUTION_FILE, check_folder, replaceable_files
 from napari_iclass.io.settings_file import RESULT_FILE, SavedSettings, document_path
@@ -124,7 +124,7 @@ def load_result(path: str | os.PathLike[str]) -> Result:
     return LoadedResult(
         settings=manifest.settings,
         origin=Origin(
-            manifest.name, manifest.camera_calibration, manifest.stack_source(folder), manifest.notes
+            manifest.name, manifest.camera_calibration, stack_source(manifest.source, folder), manifest.notes
         ),
         camera_shape=manifest.camera_shape,
         shape=manifest.shape,

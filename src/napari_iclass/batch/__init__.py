@@ -1,0 +1,6 @@
+"""Many stacks at once, on this machine or on a Dask cluster."""
+
+from napari_iclass.batch.runner import run_batch
+from napari_iclass.batch.summary import SUMMARY_FILE, Outcome
+
+__all__ = ["SUMMARY_FILE", "Outcome", "run_batch"]

@@ -1,0 +1,124 @@
+"""What became of each stack, and the table that lists it."""
+
+import csv
+import io
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+from napari_iclass.core.result import Result
+from napari_iclass.io import atomic
+from napari_iclass.io.stack import StackSource
+from napari_iclass.text import printable
+
+SUMMARY_FILE = "summary.csv"
+COLUMNS = (
+    "folder",
+    "status",
+    "verdict",
+    "agreement",
+    "sigma",
+    "reweighting",
+    "iterations",
+    "frames",
+    "message",
+    "warnings",
+    "source",
+)
+VERDICTS = {True: "reliable", False: "not reliable", None: "not judged"}
+# Where a cell starts, also for a spreadsheet that splits at semicolons, followed by a formula.
+_FORMULA = re.compile(r'(^|;)(?=[\s"]*[=+\-@\uff1d\uff0b\uff0d\uff20])')
+_NUMBER_OR_DATE = re.compile(r"[\d\s.,:/()%$eE+-]*\d[\s.)%]*|true|false", re.IGNORECASE)
+
+Status = Literal["done", "skipped", "failed", "not run"]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """`message` is the verdict or the cause of failure. The later fields are those of the result."""
+
+    folder: Path
+    source: StackSource
+    status: Status = "not run"
+    message: str = ""
+    reliable: bool | None = None
+    figure: float | None = None
+    sigma: float | None = None
+    reweighting: str | None = None
+    iterations: int | None = None
+    frames_used: int | None = None
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def has_result(self) -> bool:
+        return self.status in ("done", "skipped")
+
+    def with_result(self, status: Status, result: Result, sigma: float, reweighting: str) -> "Outcome":
+        verdict = result.verdict
+        return Outcome(
+            self.folder,
+            self.source,
+            status,
+            verdict.message,
+            verdict.reliable,
+            verdict.figure,
+            sigma,
+            reweighting,
+            result.iterations,
+            result.frames_used,
+            result.warnings,
+        )
+
+
+def check_summary(folder: Path) -> None:
+    atomic.check_file(folder / SUMMARY_FILE, _is_summary, overwrite=True)
+
+
+def write_summary(folder: Path, outcomes: Sequence[Outcome]) -> None:
+    """Rows that earlier batches wrote for other results in the folder stay."""
+    path, rows = folder / SUMMARY_FILE, [_row(outcome) for outcome in outcomes]
+    names = {row[0] for row in rows}
+    with atomic.writing(path):
+        present = {_as_text(each.name) for each in folder.iterdir()} if folder.exists() else set()
+        kept = [row for row in _rows(path)[1:] if row and row[0] in present - names]
+    table = io.StringIO()
+    csv.writer(table).writerows([COLUMNS, *kept, *rows])
+    content = table.getvalue().encode("utf-8-sig")  # the mark makes Excel read it as UTF-8
+    atomic.write_file(path, lambda handle: handle.write(content), _is_summary, overwrite=True)
+
+
+def _row(outcome: Outcome) -> list[object]:
+    return [
+        _as_text(outcome.folder.name),
+        outcome.status,
+        VERDICTS[outcome.reliable] if outcome.has_result else "",
+        None if outcome.figure is None else round(outcome.figure, 3),
+        outcome.sigma,
+        outcome.reweighting,
+        outcome.iterations,
+        outcome.frames_used,
+        _as_text(outcome.message),
+        _as_text(" ".join(outcome.warnings)),
+        _as_text(str(outcome.source.paths[0])),
+    ]
+
+
+def _as_text(text: str) -> str:
+    """An apostrophe keeps a spreadsheet from taking a name for a formula, a number or a date."""
+    text = printable(text)
+    return f"'{text}" if _NUMBER_OR_DATE.fullmatch(text) else _FORMULA.sub(r"\1'", text)
+
+
+def _rows(path: Path) -> list[list[str]]:
+    try:
+        with path.open(encoding="utf-8-sig", newline="") as handle:
+            return list(csv.reader(handle))
+    except (FileNotFoundError, UnicodeError, csv.Error):
+        return []
+
+
+def _is_summary(path: Path) -> bool:
+    rows = _rows(path)
+    return rows[:1] == [list(COLUMNS)] and all(len(row) <= len(COLUMNS) for row in rows)

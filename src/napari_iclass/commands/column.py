@@ -1,0 +1,37 @@
+"""Write a column of the virtual reflection matrix, before and after correction."""
+
+import argparse
+from functools import partial
+
+from napari_iclass.commands import options
+from napari_iclass.commands.terminal import say
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "result", type=options.path, metavar="RESULT", help="A result's folder or result.json."
+    )
+    parser.add_argument(
+        "y", type=int, metavar="Y", help="The virtual point source's row in iclass.tif, from 0."
+    )
+    parser.add_argument("x", type=int, metavar="X", help="Its column.")
+    parser.add_argument(
+        "-o", "--output", required=True, type=options.path, metavar="TIFF", help="Two images: before, after."
+    )
+    options.add_overwrite(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    import numpy as np
+
+    from napari_iclass.io.images import check_image, save_image, write_tiff
+    from napari_iclass.io.results import load_result
+
+    result = load_result(arguments.result)
+    inputs = result.origin.source.paths if result.origin.source else ()
+    check_image(arguments.output, "TIFF", overwrite=arguments.overwrite, inputs=inputs)
+    images = np.stack(result.column(arguments.y, arguments.x))
+    write = partial(write_tiff, pixels=images, calibration=result.calibration)
+    save_image(arguments.output, write, overwrite=arguments.overwrite)
+    say(f"Wrote {arguments.output}: the first image is before correction, the second after.")
+    return 0

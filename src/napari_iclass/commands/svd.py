@@ -1,0 +1,45 @@
+"""List and plot a stack's singular values, to choose a range for --svd."""
+
+import argparse
+from functools import partial
+
+from napari_iclass.commands import options
+from napari_iclass.commands.terminal import ProgressBar, complain, say
+
+RELEVANT_SETTINGS = ("method", "frame_range", "crop", "low_pass", "edge", "taper", "repair", "memory_limit")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "stack", nargs="*", type=options.path, metavar="STACK", help="A file, a folder or a list of files."
+    )
+    parser.add_argument("-o", "--output", type=options.path, metavar="PNG", help="Write a plot.")
+    options.add_overwrite(parser)
+    options.add_selection(parser)
+    options.add_settings(parser, RELEVANT_SETTINGS)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    import numpy as np
+
+    from napari_iclass.commands.sources import chosen_stack
+    from napari_iclass.core.run import singular_values
+    from napari_iclass.io.images import check_image, save_image, write_png
+    from napari_iclass.io.plot import draw_singular_values
+
+    settings, stack = options.wanted(arguments).settings, chosen_stack(arguments)
+    if arguments.output:
+        check_image(arguments.output, "PNG", overwrite=arguments.overwrite)
+    for note in stack.notes:
+        complain(f"Note: {note}")
+    with ProgressBar() as bar:
+        values = singular_values(stack, settings, progress=bar)
+    variances = np.cumsum(np.square(values, dtype=np.float64))
+    say("component        value  variance so far")
+    for index, (value, share) in enumerate(zip(values, variances / variances[-1], strict=True)):
+        say(f"{index:9}  {value:11.5g}  {share:15.2%}")
+    if arguments.output:
+        write = partial(write_png, picture=draw_singular_values(values))
+        save_image(arguments.output, write, overwrite=arguments.overwrite)
+        say(f"Wrote {arguments.output}")
+    return 0

@@ -1,0 +1,38 @@
+"""Open napari with the I-CLASS widget, and a stack if one is named."""
+
+import argparse
+from typing import TYPE_CHECKING
+
+from napari_iclass.commands import options
+from napari_iclass.commands.window import check_window, open_window
+from napari_iclass.errors import InputError
+
+if TYPE_CHECKING:
+    from napari_iclass.io.stack import Dataset, Stack
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "stack", nargs="*", type=options.path, metavar="STACK", help="A file, a folder or a list of files."
+    )
+    options.add_selection(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    stack = _opened(arguments) if arguments.stack else None
+    check_window("napari-iclass run STACK -o DIR")
+    open_window(stack)
+    return 0
+
+
+def _opened(arguments: argparse.Namespace) -> "Stack | Dataset":
+    from napari_iclass.io.results import is_result
+    from napari_iclass.io.stack import open_dataset
+
+    paths = options.expand(arguments.stack)
+    if len(paths) == 1 and is_result(paths[0]):
+        raise InputError(f"{paths[0]} is a saved result. Start napari-iclass, and drop it on the window.")
+    dataset = open_dataset(paths, variable=arguments.variable)
+    if arguments.select or arguments.frame_axis:
+        return dataset.stack(options.selected(arguments), arguments.frame_axis)
+    return dataset
