@@ -1,11 +1,46 @@
 name: napari-iclass
 display_name: I-CLASS
+categories: ["Image Processing"]
 contributions:
   commands:
     - id: napari-iclass.get_reader
-      title: Open a stack of frames
+      title: Open a stack of frames or a saved result
       python_name: napari_iclass.plugin.reader:get_reader
+    - id: napari-iclass.write_result
+      title: Save an I-CLASS result
+      python_name: napari_iclass.plugin.writer:write_result
+    - id: napari-iclass.widget
+      title: Reconstruct a stack
+      python_name: napari_iclass.plugin.widgets.main:IClassWidget
+    - id: napari-iclass.beads
+      title: Simulate beads behind a scatterer
+      python_name: napari_iclass.plugin.samples:beads
+    - id: napari-iclass.filaments
+      title: Simulate filaments behind a scatterer
+      python_name: napari_iclass.plugin.samples:filaments
+    - id: napari-iclass.resolution
+      title: Simulate a resolution target behind a scatterer
+      python_name: napari_iclass.plugin.samples:resolution
   readers:
     - command: napari-iclass.get_reader
-      filename_patterns: ["*.tif", "*.tiff", "*.btf", "*.tf8", "*.stk", "*.mat", "*.npy"]
+      filename_patterns: ["*.tif", "*.tiff", "*.btf", "*.tf8", "*.stk", "*.mat", "*.npy", "*result.json"]
       accepts_directories: true
+  writers:
+    # Naming two types also ranks this writer behind napari's own for a path with no extension.
+    - command: napari-iclass.write_result
+      display_name: result folder
+      layer_types: ["image+", "shapes*"]
+      filename_extensions: [".iclass"]
+  widgets:
+    - command: napari-iclass.widget
+      display_name: Reconstruct
+  sample_data:
+    - command: napari-iclass.beads
+      key: beads
+      display_name: Beads (simulated)
+    - command: napari-iclass.filaments
+      key: filaments
+      display_name: Filaments (simulated)
+    - command: napari-iclass.resolution
+      key: resolution
+      display_name: Resolution target (simulated)

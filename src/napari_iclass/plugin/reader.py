@@ -1,4 +1,4 @@
-"""napari's reader hook: stacks become lazy image layers."""
+"""napari's reader hook: stacks become lazy image layers, and saved results come back."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
@@ -8,8 +8,12 @@ from napari.utils.notifications import show_warning
 
 from napari_iclass.errors import IClassError, InputError
 from napari_iclass.io import filenames
+from napari_iclass.io.results import is_result
 from napari_iclass.io.stack import Dataset, SeveralStacksError, open_dataset
 from napari_iclass.plugin.dropped_files import DATASET_KEY, DroppedFiles
+from napari_iclass.plugin.messages import as_plain_text
+from napari_iclass.plugin.outputs import placement
+from napari_iclass.plugin.restore import restored_layers
 
 LayerData: TypeAlias = tuple[Any, ...]
 Paths: TypeAlias = str | Sequence[str]
@@ -20,6 +24,8 @@ _drop = DroppedFiles()
 
 def get_reader(path: Paths) -> Callable[[Paths], list[LayerData]] | None:
     """The function that reads `path`, or None to leave it to other plugins."""
+    if isinstance(path, str) and "://" not in path and is_result(path):
+        return read_result
     if _holds_images(path):
         return read_stacks
     return None
@@ -34,15 +40,23 @@ def _holds_images(path: Paths) -> bool:
     return bool(filenames.image_files(location) if location.is_dir() else filenames.format_of(location))
 
 
+def read_result(path: Paths) -> list[LayerData]:
+    """The image and the phase mask of a saved result. The widget opens too, for its σ slider."""
+    try:
+        return restored_layers(str(path))
+    except IClassError as error:
+        raise InputError(as_plain_text(str(error))) from error
+
+
 def read_stacks(path: Paths) -> list[LayerData]:
     """One layer for each stack in a file, a folder or a list of files."""
     try:
         datasets = _open_all(path)
         layers = [image_layer(dataset) for dataset in datasets]
     except InputError as error:
-        raise InputError(_as_plain_text(str(error))) from error
+        raise InputError(as_plain_text(str(error))) from error
     for note in dict.fromkeys(note for dataset in datasets for note in dataset.notes):
-        show_warning(_as_plain_text(note))
+        show_warning(as_plain_text(note))
     return layers or [_NO_NEW_LAYER]
 
 
@@ -66,21 +80,17 @@ def _open_candidates(path: Paths, candidates: Sequence[str]) -> list[Dataset]:
     if not datasets:
         raise errors[0]
     for failure in errors:
-        show_warning(_as_plain_text(str(failure)))
+        show_warning(as_plain_text(str(failure)))
     return datasets
 
 
 def image_layer(dataset: Dataset) -> LayerData:
-    calibration, leading = dataset.calibration, dataset.data.ndim - 2
-    unit = calibration.unit or "pixel"
     options = {
         "name": dataset.name,
         "rgb": False,
         "multiscale": False,
         "contrast_limits": _contrast_limits(dataset.sample_frame()),
-        "scale": (1.0,) * leading + calibration.pixel_size,
-        "translate": (0.0,) * leading + calibration.origin,
-        "units": ("pixel",) * leading + (unit, unit),
+        **placement(dataset.calibration, dataset.data.ndim),
         "axis_labels": tuple(dataset.axes),
         "metadata": {DATASET_KEY: dataset},
     }
@@ -91,8 +101,3 @@ def _contrast_limits(frame: np.ndarray) -> tuple[float, float]:
     values = frame[np.isfinite(frame)]
     low, high = (float(values.min()), float(values.max())) if values.size else (0.0, 0.0)
     return low, high if high > low else low + max(abs(low), 1.0)
-
-
-def _as_plain_text(message: str) -> str:
-    """napari's pop-ups render markup; an invisible word joiner keeps a file's name from being any."""
-    return message.replace("<", "<\u2060").replace("&lt;", "&\u2060lt;")

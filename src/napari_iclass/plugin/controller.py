@@ -1,0 +1,218 @@
+"""Starts and stops runs, and knows which session the widget shows. It has no controls of its own."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from napari import Viewer
+from napari.layers import Image
+from qtpy.QtCore import QObject, QTimer, Signal
+
+from napari_iclass.core.result import Result
+from napari_iclass.core.reweighting import Reweighting
+from napari_iclass.io.settings_file import SavedSettings
+from napari_iclass.plugin.background import Lane, Task
+from napari_iclass.plugin.layer_stack import Index, LayerStack
+from napari_iclass.plugin.messages import explain
+from napari_iclass.plugin.outputs import Outputs
+from napari_iclass.plugin.painter import Painter
+from napari_iclass.plugin.pictures import CORRECTED_FRAMES, EXTRAS, FAILED_TILES, IMAGE, PHASE_MASK
+from napari_iclass.plugin.run import Run
+from napari_iclass.plugin.session import Session
+
+POLL_MILLISECONDS = 40
+
+
+class Controller(QObject):
+    changed = Signal()  # which session is shown, whether it runs, or what it has to show
+    progressed = Signal()
+    message = Signal(str)  # an error; an empty one clears the last
+    closed = Signal()
+
+    def __init__(self, viewer: Viewer) -> None:
+        super().__init__()
+        self.viewer, self.outputs = viewer, Outputs(viewer)
+        self.session: Session | None = None
+        self.running: Session | None = None
+        self.task: Task | None = None  # the running session's
+        self._painters: dict[Session, Painter] = {}
+        self._solver = Lane()
+        self._poll = QTimer(self)
+        self._poll.setInterval(POLL_MILLISECONDS)
+        self._poll.timeout.connect(self._follow)
+
+    @property
+    def busy(self) -> bool:
+        return self._solver.busy or any(painter.busy for painter in self._painters.values())
+
+    @contextmanager
+    def reporting(self) -> Iterator[None]:
+        """Around whatever the user asks for: it clears the last error, and shows its own."""
+        self.message.emit("")
+        try:
+            yield
+        except Exception as error:
+            self.message.emit(explain(error))
+
+    # Runs
+
+    def start(self, layer: Image, stack: LayerStack, saved: SavedSettings) -> None:
+        if self.running:
+            return
+        session = self.session_of(layer, stack.index) or Session(stack.origin.name, layer)
+        self.painter(session).cancel()
+        session.stack, session.run = stack, None
+        if saved.sigma or saved.reweighting:
+            session.sigma, session.reweighting = saved.sigma, saved.reweighting
+        own = self.outputs.layers(session)
+        session.arranged = all(kind in own and own[kind].visible for kind in (IMAGE, PHASE_MASK))
+        self.outputs.remove(session, own.keys() - {IMAGE, *EXTRAS} | {CORRECTED_FRAMES})
+        resting = [other for other in self.outputs.sessions() if other.run is None]
+
+        def prepare(task: Task) -> Run:
+            for other in resting:
+                other.release_frames()
+            return Run(stack.frames, saved.settings, stack.traced_origin())
+
+        self._set_running(session, self._solver.submit(prepare, self._advance, self._fail))
+
+    def resume(self) -> None:
+        if self.session and self.session.run and not self.running:
+            self.running = self.session
+            self._advance(self.session.run)
+
+    def stop(self) -> None:
+        """Keep the result so far. A run that is still loading has none, and is dropped."""
+        session = self.running
+        if session and session.run and session.run.step:
+            session.run.stopping = True
+            session.run.on_screen.set()
+            self.changed.emit()
+        elif session:
+            self._solver.cancel()
+            self._abandon()
+
+    def _advance(self, run: Run) -> None:
+        assert self.running is not None
+        self.running.run, run.stopping = run, False
+        self.painter(self.running).expect_layers(IMAGE, PHASE_MASK)
+        self._set_running(self.running, self._solver.submit(run.advance, self._finish, self._fail))
+
+    def _set_running(self, session: Session | None, task: Task | None = None) -> None:
+        self.running, self.task = session, task
+        if session:
+            self._poll.start()
+            self.session = session
+        else:
+            self._poll.stop()
+        self.changed.emit()
+
+    def _follow(self) -> None:
+        session = self.running
+        if session and session.run and (step := session.run.step) and not session.run.stopping:
+            is_first, session.live = session.live is None, step
+            painter = self.painter(session)
+            if not (is_first or painter.owes_image):
+                session.run.on_screen.set()
+            painter.follow()
+            if is_first:
+                self.changed.emit()
+        self.progressed.emit()
+
+    def _finish(self, result: Result) -> None:
+        session = self.running
+        assert session is not None
+        assert session.run is not None
+        if session.run.finished:
+            session.run = None
+        session.accept(result)
+        painter = self.painter(session)
+        painter.cancel()
+        painter.expect_layers(IMAGE)
+        if not result.failed_tiles:
+            self.outputs.remove(session, {FAILED_TILES})
+        kinds = {PHASE_MASK, *self.outputs.layers(session)}
+        if result.failed_tiles:
+            painter.expect_layers(FAILED_TILES)
+            kinds.add(FAILED_TILES)
+        painter.paint()
+        painter.paint_extras(kinds)
+        self._set_running(None)
+
+    def _fail(self, message: str) -> None:
+        self._abandon()
+        self.message.emit(message)
+
+    def _abandon(self) -> None:
+        """Drop the run, and put the earlier result back if there is one."""
+        if session := self.running:
+            session.run = None
+            if session.result and session.live:
+                session.live, painter = None, self.painter(session)
+                painter.cancel()
+                painter.paint()
+                painter.paint_extras({PHASE_MASK})
+        self._set_running(None)
+
+    # Sessions
+
+    def session_of(self, layer: Image, index: Index) -> Session | None:
+        known = (*self.outputs.sessions(), *self._painters)
+        return next((session for session in known if session.is_of(layer, index)), None)
+
+    def activate(self, session: Session | None) -> None:
+        if session is not self.session:
+            if self.session in self._painters:
+                self._painters[self.session].drop_ladder()
+            self.session = session
+            self.changed.emit()
+
+    def painter(self, session: Session) -> Painter:
+        if session not in self._painters:
+            self._painters[session] = Painter(session, self.outputs, self.changed.emit, self.message.emit)
+        return self._painters[session]
+
+    def display(self, sigma: float | None, reweighting: Reweighting | None, dragging: bool = False) -> None:
+        """Show the session with these values; None is automatic."""
+        if session := self.session:
+            session.sigma, session.reweighting = sigma, reweighting
+            self.painter(session).expect_layers(IMAGE)
+            self.painter(session).paint(dragging=dragging)
+            self.changed.emit()
+
+    def show_extra(self, kind: str, shown: bool) -> None:
+        if (session := self.session) and shown:
+            self.painter(session).expect_layers(kind)
+            self.painter(session).paint_extras({kind})
+        elif session:
+            self.outputs.remove(session, {kind})
+
+    def sync(self) -> None:
+        """Forget the sessions whose layers were all deleted, and take up those that were opened."""
+        present = self.outputs.sessions()
+        for session in {*self._painters, self.session} - {*present, self.running}:
+            painter = self._painters.get(session) if session else None
+            if session and not (painter and painter.owes_image):
+                self.painter(session).cancel()
+                del self._painters[session]
+                session.discard()
+                if session is self.session:
+                    self.activate(None)
+        for session in present:
+            if session not in self._painters:
+                self.painter(session)
+                self.activate(session)
+                if not session.arranged:
+                    self.outputs.arrange(session)
+
+    def close(self) -> None:
+        """Halt all work. The layers stay as they are, and a later widget can continue their run."""
+        self._solver.cancel()
+        for painter in self._painters.values():
+            painter.cancel()
+        if (session := self.running) and session.run:
+            session.run.on_screen.set()
+            if session.run.step is None:
+                session.run = None  # cancelling the loading ends it for good
+        self._poll.stop()
+        self._painters, self.session, self.running, self.task = {}, None, None, None
+        self.closed.emit()

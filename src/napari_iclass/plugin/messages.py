@@ -1,0 +1,35 @@
+"""Wording for the user."""
+
+import html
+import logging
+
+from napari_iclass.errors import IClassError
+
+_log = logging.getLogger("napari_iclass")
+
+
+def explain(error: BaseException) -> str:
+    """One line for any error. An unexpected one also leaves its traceback in napari's log."""
+    if isinstance(error, IClassError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return "The memory ran out. Crop the frames, or set a lower memory limit in Settings."
+    _log.error("Unexpected error", exc_info=error)
+    cause = " ".join(f"{type(error).__name__}: {error}".split())
+    return f"That failed unexpectedly ({cause}). Help ▸ Show logs has the details."
+
+
+def as_plain_text(message: str) -> str:
+    """napari's pop-ups render markup; an invisible word joiner keeps a file's name from being any."""
+    return message.replace("<", "<\u2060").replace("&lt;", "&\u2060lt;")
+
+
+def as_tooltip(text: str) -> str:
+    """Qt wraps the lines of a tooltip only if it is markup."""
+    return f"<p>{html.escape(text)}</p>" if text else ""
+
+
+def duration(seconds: float) -> str:
+    if seconds < 90:
+        return f"{max(1, round(seconds))} s"
+    return f"{seconds / 60:.0f} min" if seconds < 5400 else f"{seconds / 3600:.1f} h"

@@ -1,0 +1,36 @@
+"""A saved result, back in the viewer."""
+
+from functools import partial
+from typing import Any
+
+import napari
+from qtpy.QtCore import QTimer
+
+from napari_iclass.io.results import load_result
+from napari_iclass.plugin import pictures
+from napari_iclass.plugin.docking import dock_widget
+from napari_iclass.plugin.outputs import layer_options
+from napari_iclass.plugin.pictures import EXTRAS, FAILED_TILES, IMAGE, PHASE_MASK
+from napari_iclass.plugin.session import Session
+
+
+def restored_layers(path: str) -> list[tuple[Any, ...]]:
+    result = load_result(path)
+    session = Session(result.origin.name or "result")
+    session.sigma, session.reweighting = session.shown = result.display()
+    made = {IMAGE: pictures.intensity(result.image(), result.calibration)}
+    result.chosen = None  # the session remembers it, and Auto must find the automatic values
+    session.accept(result)
+    for kind in (PHASE_MASK, FAILED_TILES) if result.failed_tiles else (PHASE_MASK,):
+        made[kind] = EXTRAS[kind][0](result)
+    if isinstance(viewer := napari.current_viewer(), napari.Viewer):
+        QTimer.singleShot(0, partial(_dock_if_open, viewer))
+    return [
+        (picture.data, layer_options(session, kind, picture), "image")
+        for kind, picture in reversed(made.items())
+    ]
+
+
+def _dock_if_open(viewer: napari.Viewer) -> None:
+    if viewer.layers:  # closing a viewer empties it
+        dock_widget(viewer)

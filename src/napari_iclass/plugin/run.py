@@ -1,0 +1,58 @@
+"""A run that can be stopped and continued."""
+
+import threading
+from collections import deque
+from statistics import fmean
+from time import monotonic
+from typing import Any
+
+from napari_iclass.core.origin import Origin
+from napari_iclass.core.result import Result
+from napari_iclass.core.run import iterate
+from napari_iclass.core.settings import Settings
+from napari_iclass.core.step import Step
+from napari_iclass.plugin.background import Task
+
+TIMED_STEPS = 6
+BRIEF = 3.0  # seconds; a run that loads this fast could end before napari has made its layers
+
+
+class Run:
+    """A worker thread calls `advance`. The GUI thread reads the newest `step` whenever it likes."""
+
+    def __init__(self, frames: Any, settings: Settings, origin: Origin) -> None:
+        self.step: Step | None = None
+        self.stopping = False
+        self.on_screen = threading.Event()
+        self._lock = threading.Lock()  # a cancelled worker may still be inside its last iteration
+        self._seconds: deque[float] = deque(maxlen=TIMED_STEPS)
+        self._relay = relay = [Task()]  # the generator must not hold the run, or neither is freed
+        self._steps = iterate(frames, settings, origin=origin, progress=lambda *at: relay[0].progress(*at))
+
+    @property
+    def finished(self) -> bool:
+        step = self.step
+        return step is not None and (step.converged or step.iteration >= step.limit)
+
+    @property
+    def seconds_left(self) -> float | None:
+        step, seconds = self.step, self._seconds.copy()
+        return step.iterations_left * fmean(seconds) if step and seconds else None
+
+    def advance(self, task: Task) -> Result:
+        """Iterate until the end, or until `stopping` is set, and form the result so far."""
+        with self._lock:
+            self._relay[0] = task
+            while not self.finished and not (self.stopping and self.step):
+                task.check()
+                started, step = monotonic(), next(self._steps)
+                seconds, is_first = monotonic() - started, self.step is None
+                self.step, task.stage = step, None
+                if not is_first:  # which includes the loading
+                    self._seconds.append(seconds)
+                elif seconds < BRIEF:
+                    self.on_screen.wait(BRIEF)
+            assert self.step is not None
+            if self.finished:
+                self._steps.close()
+            return self.step.result(task.progress)

@@ -1,0 +1,37 @@
+"""Noticing that a docked widget has been closed, which napari does not announce."""
+
+from collections.abc import Callable
+from typing import Any
+
+from qtpy.QtCore import QCoreApplication, QEvent, QObject
+
+
+class Lifetime(QObject):
+    """Calls `opened` on docking, and `closed` when the dock, the window or the application closes."""
+
+    def __init__(self, widget: Any, opened: Callable[[], None], closed: Callable[[], None]) -> None:
+        super().__init__()
+        self._widget, self._opened, self._closed = widget, opened, closed
+        widget.installEventFilter(self)
+        widget.destroyed.connect(self._close)
+        application: Any = QCoreApplication.instance()
+        application.aboutToQuit.connect(self._close)
+
+    def watch_window(self) -> None:
+        """The window is not yet known when the widget is put in its dock."""
+        window = self._widget
+        while parent := window.parentWidget():
+            window = parent
+        window.installEventFilter(self)
+
+    def eventFilter(self, watched: Any, event: QEvent | None) -> bool:
+        if event is None:
+            return False
+        if event.type() == QEvent.Type.ParentChange and watched is self._widget:
+            (self._opened if self._widget.parent() else self._closed)()
+        elif event.type() == QEvent.Type.Close and not event.spontaneous():
+            self._closed()  # a click on the window's cross may yet be called off, and ends in `destroyed`
+        return False
+
+    def _close(self) -> None:
+        self._closed()

@@ -1,0 +1,206 @@
+"""The dock widget: pick a stack, press Run, tune σ."""
+
+from typing import Any
+
+from magicgui.widgets import Container
+from napari import Viewer
+from qtpy.QtCore import QEvent, Qt, QTimer
+from qtpy.QtWidgets import QApplication, QFrame, QScrollArea
+
+from napari_iclass.core.memory import plan_memory
+from napari_iclass.core.settings import Settings
+from napari_iclass.io.settings_file import SavedSettings
+from napari_iclass.plugin.controller import Controller
+from napari_iclass.plugin.layer_stack import LayerStack, layer_stack
+from napari_iclass.plugin.messages import explain
+from napari_iclass.plugin.session import output_of
+from napari_iclass.plugin.widgets.input_panel import InputPanel
+from napari_iclass.plugin.widgets.lifetime import Lifetime
+from napari_iclass.plugin.widgets.parts import Fold, Text, button, column, row
+from napari_iclass.plugin.widgets.progress_panel import ProgressPanel
+from napari_iclass.plugin.widgets.result_panel import ResultPanel
+from napari_iclass.plugin.widgets.settings_form import SettingsForm
+from napari_iclass.plugin.widgets.tools.toolbox import Toolbox
+
+MIN_WIDTH = 340
+LAYER_EVENTS = {"inserted", "removed", "moved", "reordered", "name", "data", "scale", "translate"}
+
+
+class IClassWidget(Container):
+    def __init__(self, napari_viewer: Viewer) -> None:
+        super().__init__(labels=False)
+        # napari's proxy wraps each layer anew, and layers are told apart by identity here.
+        self.viewer: Viewer = getattr(napari_viewer, "__wrapped__", napari_viewer)
+        self.controller = Controller(self.viewer)
+        self.error, self.estimate = Text(), Text()
+        self.input, self.settings = InputPanel(self.viewer), SettingsForm(self.controller)
+        self.run_button = button("Run", "Reconstruct the stack. No setting needs changing.", self.run)
+        self.stop_button = button(
+            "Stop", "Stop and keep the result so far, or go on.", self._stop_or_continue
+        )
+        self.progress, self.result = ProgressPanel(self.controller), ResultPanel(self.controller)
+        self.tools = Toolbox(self.controller, self.input, self.settings, self._job)
+        self.settings_fold, self.tools_fold = Fold("Settings", self.settings), Fold("Tools", self.tools)
+        self._lay_out()
+
+        self._listening = False
+        self._last_choice: tuple[int, Any] | None = None
+        # One drop or one drag makes many events, and some come before the layer list is in order.
+        self._soon = QTimer()
+        self._soon.setSingleShot(True)
+        self._soon.timeout.connect(self.refresh)
+        for control in (self.input.layer, self.input.frame_axis, self.settings.crop_shape):
+            control.changed.connect(self.refresh)
+        for control in self.settings.fields.values():
+            control.changed.connect(self._refresh_soon)
+        self.controller.changed.connect(self._update_buttons)
+        self.controller.message.connect(self._show_error)
+        self._lifetime = Lifetime(self.native, self._open, self._close)
+        self._open()
+        self.refresh()
+
+    def run(self) -> None:
+        if self.controller.running:
+            return
+        self.refresh()
+        with self.controller.reporting():
+            stack, settings = self._job()
+            plan_memory(stack.frames, settings)  # what cannot work is refused before anything is touched
+            saved = SavedSettings(settings, *self.settings.take_display())
+            self.controller.start(self.input.layer.value, stack, saved)
+
+    def refresh(self) -> None:
+        """Bring every control in line with the viewer."""
+        if not self._listening:
+            return
+        self._soon.stop()
+        self._lifetime.watch_window()
+        self.input.refresh()
+        self.settings.refresh(self.input.layer.value)
+        self._follow_choice()
+        self.controller.sync()
+        self._show_estimate()
+        changes = self.settings.changes()
+        self.settings_fold.annotate(f"{changes} changed" if changes else "")
+        self.tools.refresh()
+        self.controller.changed.emit()
+
+    def _job(self) -> tuple[LayerStack, Settings]:
+        return layer_stack(*self.input.chosen()), self.settings.read()
+
+    def _lay_out(self) -> None:
+        self.run_button.native.setStyleSheet("QPushButton { font-weight: bold; }")
+        buttons = row(self.run_button, self.stop_button)
+        folds = self.settings_fold, self.tools_fold
+        self._body = column(self.input, self.estimate, buttons, self.progress, self.result, *folds)
+        self._body.margins = (0, 0, 4, 0)
+        self._body.native.layout().addStretch()
+        self.scroll = QScrollArea()
+        self.scroll.setWidgetResizable(True)
+        self.scroll.setFrameShape(QFrame.Shape.NoFrame)
+        self.scroll.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
+        self.scroll.setMinimumWidth(MIN_WIDTH)
+        self.scroll.setWidget(self._body.native)
+        self.append(self.error)  # outside the scrolling part, so that it is always in sight
+        self.native.layout().addWidget(self.scroll, 1)
+        self.margins = (6, 4, 2, 4)
+        for fold in folds:
+            fold.heading.clicked.connect(lambda _=None, fold=fold: self._scroll_to(fold))
+
+    def _scroll_to(self, fold: Fold) -> None:
+        if fold.is_open:
+            for _ in range(4):  # each level of the nested layouts takes a turn to grow
+                QApplication.sendPostedEvents(None, QEvent.Type.LayoutRequest)
+            if bar := self.scroll.verticalScrollBar():
+                bottom = fold.native.geometry().bottom() + 8 - bar.pageStep()
+                bar.setValue(min(fold.native.y(), max(bar.value(), bottom)))
+
+    def _show_error(self, message: str) -> None:
+        self.error.say(message, "bad")
+
+    def _show_estimate(self) -> None:
+        try:
+            stack, settings = self._job()
+            plan = plan_memory(stack.frames, settings)
+        except Exception as error:
+            self.estimate.say(explain(error), "unsure" if self.input.layer.value else None)
+            return
+        count, height, width = stack.frames.shape
+        which = f"{stack.origin.name}: " if stack.origin.name != self.input.layer.value.name else ""
+        self.estimate.say(f"{which}{count} frames of {height}×{width}. {plan.describe()}")
+
+    def _update_buttons(self) -> None:
+        running, session = self.controller.running, self.controller.session
+        can_continue = not running and session is not None and session.run is not None
+        self.run_button.enabled = not running and self.input.layer.value is not None
+        self.stop_button.text = "Continue" if can_continue else "Stop"
+        self.stop_button.enabled = can_continue or bool(
+            running and not (running.run and running.run.stopping)
+        )
+
+    def _stop_or_continue(self) -> None:
+        with self.controller.reporting():
+            if self.controller.running:
+                self.controller.stop()
+            else:
+                self.controller.resume()
+
+    def _follow_choice(self) -> None:
+        """Turn to the result of a newly chosen stack, so that no other stack's verdict stands beside it."""
+        if self.input.layer.value is None:
+            self._last_choice = None
+            return
+        layer, index = self.input.chosen()
+        if (id(layer), index) == self._last_choice:
+            return
+        self._last_choice = id(layer), index
+        shown, found = self.controller.session, self.controller.session_of(layer, index)
+        if found or (shown and shown is not self.controller.running and shown.source in self.viewer.layers):
+            self.controller.activate(found)
+
+    def _follow_selection(self) -> None:
+        layer = self.viewer.layers.selection.active
+        output = output_of(layer) if layer else None
+        source = output.session.source if output else layer
+        if source in self.input.layer.choices and source in self.viewer.layers:
+            self.input.layer.choose(source)
+            self.input.refresh()
+            self._follow_choice()
+        if output:
+            self.controller.activate(output.session)
+        self._refresh_soon()
+
+    def _on_layer_event(self, event: Any) -> None:
+        is_preview = event.type == "data" and output_of(event.sources[0])
+        if event.type in LAYER_EVENTS and not is_preview:
+            self._refresh_soon()
+
+    def _refresh_soon(self) -> None:
+        self._soon.start(0)
+
+    def _viewer_events(self) -> list[tuple[Any, Any]]:
+        return [
+            (self.viewer.layers.events, self._on_layer_event),
+            (self.viewer.layers.selection.events.active, self._follow_selection),
+            (self.viewer.dims.events.point, self._on_slice),
+        ]
+
+    def _on_slice(self) -> None:
+        if len(self.input.frame_axis.choices) > 1:
+            self._refresh_soon()
+
+    def _open(self) -> None:
+        if not self._listening:
+            self._listening = True
+            for emitter, callback in self._viewer_events():
+                emitter.connect(callback)
+        self._refresh_soon()
+
+    def _close(self) -> None:
+        """The controls may already be gone, so none is touched."""
+        if self._listening:
+            self._listening = False
+            self._soon.stop()
+            for emitter, callback in self._viewer_events():
+                emitter.disconnect(callback)
+            self.controller.close()

@@ -1,0 +1,128 @@
+"""Small building blocks that the panels share."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from magicgui.widgets import CheckBox, ComboBox, Container, Label, PushButton, Widget
+from napari.layers import Layer
+from qtpy.QtCore import Qt
+from qtpy.QtWidgets import QComboBox, QFormLayout, QLabel, QSizePolicy
+
+from napari_iclass.plugin.messages import as_tooltip
+
+# Translucent, so that the text keeps the theme's colour and reads well on dark and light alike.
+TONES = {"good": "60, 170, 90", "bad": "225, 70, 60", "unsure": "225, 160, 30"}
+
+
+class Text(Label):
+    """A wrapping label that never reads markup, and takes no room while it is empty."""
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        self._tone: str | None = None
+        self.native.setTextFormat(Qt.TextFormat.PlainText)
+        self.native.setWordWrap(True)
+        self.native.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
+        # Ignored: a long file name must not widen the dock.
+        policy = QSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Preferred)
+        policy.setHeightForWidth(True)
+        self.native.setSizePolicy(policy)
+        self.native.setHidden(not self.value)
+
+    def say(self, text: str, tone: str | None = None) -> None:
+        self.value = text
+        self.native.setHidden(not text)
+        if tone != self._tone:
+            self._tone, colour = tone, TONES.get(tone or "")
+            box = f"background: rgba({colour}, 55); border-left: 3px solid rgb({colour}); padding: 4px;"
+            self.native.setStyleSheet(f"QLabel {{ {box} }}" if colour else "")
+
+
+class Choice(ComboBox):
+    """A combo box that stays narrow, and whose entries can be replaced without a signal."""
+
+    def __init__(self, entries: Sequence[tuple[str, Any]] = (), *, tooltip: str = "", **options: Any) -> None:
+        self._entries = list(entries)
+        super().__init__(choices=lambda _: self._entries, tooltip=as_tooltip(tooltip), **options)
+        self.native.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
+        self.native.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Fixed)
+
+    def offer(self, entries: Sequence[tuple[str, Any]]) -> None:
+        """The chosen entry stays chosen if it is still there, even under a new name."""
+        if list(entries) != self._entries:
+            chosen, self._entries = self.value, list(entries)
+            with self.changed.blocked():
+                self.reset_choices()
+            self.choose(chosen if chosen in self.choices else next(iter(self.choices), None))
+
+    def offer_layers(self, layers: Sequence[Layer], *first: tuple[str, None]) -> None:
+        self.offer([*first, *((layer.name, layer) for layer in layers)])
+
+    def choose(self, value: Any) -> None:
+        if value in self.choices:
+            with self.changed.blocked():
+                self.value = value
+
+
+class Fold(Container):
+    """A heading that shows or hides its content."""
+
+    def __init__(self, title: str, content: Widget) -> None:
+        self._title, self.content = title, content
+        self.heading = PushButton()
+        self.heading.native.setStyleSheet("QPushButton { text-align: left; background: transparent; }")
+        self.heading.clicked.connect(lambda: self.open(not self.is_open))
+        super().__init__(widgets=[self.heading, content], labels=False)
+        tighten(self)
+        self._note = ""
+        self.open(False)
+
+    @property
+    def is_open(self) -> bool:
+        return not self.content.native.isHidden()
+
+    def open(self, opened: bool = True) -> None:
+        self.content.native.setHidden(not opened)
+        self.annotate(self._note)
+
+    def annotate(self, note: str) -> None:
+        self._note = note
+        self.heading.text = f"{'▾' if self.is_open else '▸'} {self._title}{f' ({note})' if note else ''}"
+
+
+def button(text: str, tooltip: str, action: Callable[[], object]) -> PushButton:
+    widget = PushButton(text=text, tooltip=as_tooltip(tooltip))
+    widget.clicked.connect(lambda: action())
+    return widget
+
+
+def row(*widgets: Widget, **options: Any) -> Container:
+    return tighten(Container(widgets=widgets, layout="horizontal", labels=False, **options))
+
+
+def column(*widgets: Widget) -> Container:
+    return tighten(Container(widgets=widgets, labels=False))
+
+
+def form(*widgets: Widget) -> QFormLayout:
+    """Each widget beside its label. magicgui's own labels fall out of line under napari's style."""
+    layout = QFormLayout()
+    layout.setSpacing(5)
+    layout.setFieldGrowthPolicy(QFormLayout.FieldGrowthPolicy.AllNonFixedFieldsGrow)
+    for widget in widgets:
+        label = QLabel("" if isinstance(widget, CheckBox) else widget.label)
+        label.setToolTip(widget.tooltip)
+        layout.addRow(label, widget.native)
+    return layout
+
+
+def caption(text: str) -> Label:
+    label = Label(value=text)
+    label.native.setSizePolicy(QSizePolicy.Policy.Fixed, QSizePolicy.Policy.Fixed)
+    return label
+
+
+def tighten(container: Container) -> Container:
+    container.margins = (0, 0, 0, 0)
+    container.native.layout().setSpacing(5)
+    return container

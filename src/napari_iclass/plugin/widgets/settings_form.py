@@ -1,0 +1,163 @@
+"""A control for each field of `Settings`, and the buttons that load and save them."""
+
+from typing import Any, Literal, get_args, get_origin
+
+from magicgui.widgets import CheckBox, Container, LineEdit, SpinBox
+from napari.layers import Image, Shapes
+from pydantic.fields import FieldInfo
+
+from napari_iclass.core.reweighting import Reweighting
+from napari_iclass.core.settings import Settings
+from napari_iclass.errors import ResultExistsError
+from napari_iclass.io.settings_file import SavedSettings, load_settings, save_settings
+from napari_iclass.plugin.controller import Controller
+from napari_iclass.plugin.crop import crop_from
+from napari_iclass.plugin.messages import as_tooltip
+from napari_iclass.plugin.widgets import dialogs
+from napari_iclass.plugin.widgets.parts import Choice, button, form, row, tighten
+
+DEFAULTS = Settings()
+LABELS = {"low_pass": "Low-pass", "svd": "SVD range", "tile": "Tile size"}
+PLACEHOLDERS = {
+    "tolerance": "automatic",
+    "frame_range": "all, or first, stop",
+    "crop": "top, bottom, left, right",
+    "svd": "off, or first, stop",
+    "tile": "no tiles",
+    "memory_limit": "automatic, or like 4 GB",
+}
+SPANS = ("frame_range", "crop", "svd")
+
+
+class SettingsForm(Container):
+    def __init__(self, controller: Controller) -> None:
+        self._controller = controller
+        self._display: tuple[float | None, Reweighting | None] = (None, None)  # loaded, for the next run
+        self.fields = {name: _control(name, field) for name, field in Settings.model_fields.items()}
+        self.crop_shape = Choice(
+            [("none", None)], tooltip="Take the crop from the newest rectangle in this Shapes layer."
+        )
+        self.draw = button("Draw", "Draw a rectangle on the frames to crop them.", self._draw_crop)
+        self.load = button("Load…", "Read a settings file, or a result's result.json.", self._ask_to_load)
+        self.save = button("Save…", "Write these settings and the present σ to a file.", self._ask_to_save)
+        self.reset = button("Defaults", "Undo every change.", lambda: self.fill(SavedSettings(DEFAULTS)))
+        self._rows = list(self.fields.values())
+        shape_row = row(self.crop_shape, self.draw, label="Crop shape")
+        self._rows.insert(list(self.fields).index("crop") + 1, shape_row)
+        super().__init__(widgets=[row(self.load, self.save, self.reset)], labels=False)
+        tighten(self).native.layout().insertLayout(0, form(*self._rows))
+        self.stack_layer: Image | None = None
+        self.fill(SavedSettings(DEFAULTS))
+
+    def refresh(self, stack_layer: Image | None) -> None:
+        self.stack_layer = stack_layer
+        shapes = [layer for layer in self._controller.viewer.layers if isinstance(layer, Shapes)]
+        self.crop_shape.offer_layers(shapes, ("none", None))
+        if self.crop_shape.value is None and not self.fields["crop"].enabled:
+            self.set("crop", None)  # the rectangle is gone, and so is its crop
+        self.fields["crop"].enabled = self.crop_shape.value is None
+        self.draw.enabled = stack_layer is not None
+
+    def read(self) -> Settings:
+        if self.crop_shape.value is not None and self.stack_layer is not None:
+            crop = None
+            try:
+                crop = crop_from(self.crop_shape.value, self.stack_layer)
+            finally:
+                with self.fields["crop"].changed.blocked():
+                    self.set("crop", crop)
+        return Settings(**{name: _value(name, control) for name, control in self.fields.items()})
+
+    def take_display(self) -> tuple[float | None, Reweighting | None]:
+        """The σ and reweighting that came with loaded settings. They apply to one run."""
+        display, self._display = self._display, (None, None)
+        return display
+
+    def fill(self, saved: SavedSettings) -> None:
+        self.crop_shape.choose(None)
+        self.fields["crop"].enabled = True
+        self._display = saved.sigma, saved.reweighting
+        for name, value in saved.settings.model_dump().items():
+            self.set(name, value)
+
+    def set(self, name: str, value: Any) -> None:
+        control = self.fields[name]
+        if isinstance(control, LineEdit):
+            value = "" if value is None else ", ".join(map(str, value)) if name in SPANS else str(value)
+        control.value = value
+
+    def changes(self) -> int:
+        """How many controls differ from their defaults."""
+        return sum(not _is_default(name, control) for name, control in self.fields.items())
+
+    def _draw_crop(self) -> None:
+        viewer, layer = self._controller.viewer, self.stack_layer
+        if layer is None:
+            return
+        shapes = self.crop_shape.value or viewer.add_shapes(
+            name="crop",
+            ndim=2,
+            units=layer.units[-2:],
+            scale=abs(layer.scale[-2:]),
+            face_color="transparent",
+            edge_color="yellow",
+        )
+        self._controller.outputs.show_alone(layer, shapes)
+        viewer.layers.selection.active, shapes.mode = shapes, "add_rectangle"
+        self.refresh(layer)
+        self.crop_shape.value = shapes
+
+    def _ask_to_load(self) -> None:
+        if path := dialogs.file_to_open(self, "Load settings"):
+            with self._controller.reporting():
+                self.fill(load_settings(path))
+
+    def _ask_to_save(self) -> None:
+        with self._controller.reporting():
+            settings, session = self.read(), self._controller.session
+            display = (
+                (session.sigma, session.reweighting) if session and not any(self._display) else self._display
+            )
+            if path := dialogs.path_to_write(self, "Save settings", "iclass-settings.json"):
+                try:
+                    save_settings(path, settings, *display)
+                except ResultExistsError:
+                    if dialogs.may_overwrite(self, path):
+                        save_settings(path, settings, *display, overwrite=True)
+
+
+def _control(name: str, field: FieldInfo) -> Any:
+    label, description = LABELS.get(name, name.replace("_", " ").capitalize()), field.description or ""
+    if get_origin(field.annotation) is Literal:
+        return Choice(
+            [(value, value) for value in get_args(field.annotation)], tooltip=description, label=label
+        )
+    options: dict[str, Any] = {"label": label, "tooltip": as_tooltip(description)}
+    if field.annotation is bool:
+        return CheckBox(**{**options, "label": f"{label} camera faults" if name == "repair" else label})
+    if field.annotation is int:
+        bounds = {
+            key: getattr(rule, key) for rule in field.metadata for key in ("ge", "le") if hasattr(rule, key)
+        }
+        return SpinBox(value=field.default, min=bounds["ge"], max=bounds["le"], **options)
+    # Text, unlike a spin box, can be empty and keeps every digit of a loaded value.
+    control = LineEdit(**options)
+    control.native.setPlaceholderText(PLACEHOLDERS.get(name, str(field.default)))
+    return control
+
+
+def _value(name: str, control: Any) -> Any:
+    """`Settings` itself turns the text into numbers, and says what is wrong with it."""
+    if not isinstance(control, LineEdit):
+        return control.value
+    text = control.value.strip()
+    if not text:
+        return getattr(DEFAULTS, name)
+    if name not in SPANS:
+        return text
+    parts = text.strip("()").replace(",", " ").replace(":", " ").split()
+    return tuple(int(part) if part.isdecimal() else part for part in parts)
+
+
+def _is_default(name: str, control: Any) -> bool:
+    return str(_value(name, control)) == str(getattr(DEFAULTS, name))

@@ -1,0 +1,49 @@
+"""Reconstruct many files with the present settings."""
+
+from collections import Counter
+
+from napari_iclass.batch import SUMMARY_FILE, Outcome, run_batch
+from napari_iclass.batch.summary import VERDICTS
+from napari_iclass.plugin.background import Task
+from napari_iclass.plugin.controller import Controller
+from napari_iclass.plugin.widgets import dialogs
+from napari_iclass.plugin.widgets.parts import button, row
+from napari_iclass.plugin.widgets.settings_form import SettingsForm
+from napari_iclass.plugin.widgets.tools.tool import Tool
+
+
+class BatchTool(Tool):
+    def __init__(self, controller: Controller, form: SettingsForm) -> None:
+        self._form = form
+        self.begin = button("Run on files…", "Choose the stacks, then a folder for the results.", self._begin)
+        self.cancel = button("Cancel", "Finished results stay, and the next batch skips them.", self._cancel)
+        introduction = "Reconstruct many stacks with these settings, each into a result folder of its own."
+        super().__init__(controller, introduction, row(self.begin, self.cancel))
+
+    def refresh(self) -> None:
+        # A cancelled batch still writes its summary, so the next one waits in the lane until it has.
+        self.begin.enabled, self.cancel.enabled = not self.working, self.working
+
+    def _begin(self) -> None:
+        with self.controller.reporting():
+            settings = self._form.read()
+            files = dialogs.files_to_open(self, "Stacks to reconstruct")
+            folder = dialogs.folder_to_use(self, "Folder for the results") if files else ""
+            if not folder:
+                return
+
+            def work(task: Task) -> list[Outcome]:
+                return run_batch(files, folder, settings, progress=task.progress)
+
+            self.start(work, lambda outcomes: self._sum_up(outcomes, folder))
+
+    def _cancel(self) -> None:
+        self.halt()
+        self.status.say("Cancelled. The finished results stay.")
+        self.refresh()
+
+    def _sum_up(self, outcomes: list[Outcome], folder: str) -> None:
+        tally = Counter(VERDICTS[each.reliable] if each.has_result else "failed" for each in outcomes)
+        counts = ", ".join(f"{count} {kind}" for kind, count in tally.items())
+        tone = "good" if tally.keys() == {"reliable"} else "unsure"
+        self.status.say(f"{counts}. See {SUMMARY_FILE} in {folder}.", tone)

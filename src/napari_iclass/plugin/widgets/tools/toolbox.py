@@ -1,0 +1,54 @@
+"""The tools, one to a tab."""
+
+from collections.abc import Callable
+
+from magicgui.widgets import Container
+from qtpy.QtWidgets import QTabBar
+
+from napari_iclass.core.settings import Settings
+from napari_iclass.plugin.controller import Controller
+from napari_iclass.plugin.layer_stack import LayerStack
+from napari_iclass.plugin.widgets.input_panel import InputPanel
+from napari_iclass.plugin.widgets.parts import tighten
+from napari_iclass.plugin.widgets.settings_form import SettingsForm
+from napari_iclass.plugin.widgets.tools.batch import BatchTool
+from napari_iclass.plugin.widgets.tools.explorer import ExplorerTool
+from napari_iclass.plugin.widgets.tools.reference import ReferenceTool
+from napari_iclass.plugin.widgets.tools.svd import SvdTool
+
+
+class Toolbox(Container):
+    def __init__(
+        self,
+        controller: Controller,
+        inputs: InputPanel,
+        form: SettingsForm,
+        job: Callable[[], tuple[LayerStack, Settings]],
+    ) -> None:
+        self.explorer, self.svd = ExplorerTool(controller), SvdTool(controller, form, job)
+        self.reference, self.batch = ReferenceTool(controller, inputs), BatchTool(controller, form)
+        self.pages = {
+            "Explorer": self.explorer,
+            "SVD": self.svd,
+            "Reference": self.reference,
+            "Batch": self.batch,
+        }
+        super().__init__(widgets=list(self.pages.values()), labels=False)
+        tighten(self)
+        # A QTabWidget would be as tall as its tallest page.
+        self.tabs = QTabBar()
+        self.tabs.setDrawBase(False)
+        for title in self.pages:
+            self.tabs.addTab(title)
+        self.native.layout().insertWidget(0, self.tabs)
+        self.tabs.currentChanged.connect(self._turn_to)
+        self._turn_to(0)
+
+    def refresh(self) -> None:
+        for tool in self.pages.values():
+            tool.refresh()
+
+    def _turn_to(self, page: int) -> None:
+        for number, tool in enumerate(self.pages.values()):
+            tool.native.setHidden(number != page)
+        self.explorer.armed.value = False  # no clicks are taken by a tool that is out of sight
