@@ -4,6 +4,7 @@ import argparse
 import difflib
 import importlib
 import io
+import logging
 import os
 import sys
 from collections.abc import Sequence
@@ -29,6 +30,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # not every terminal has σ
+    # It logs a traceback for a lost connection, which we report in one line.
+    logging.getLogger("distributed.client").disabled = True
     try:
         return _dispatch(list(sys.argv[1:] if argv is None else argv))
     except ResultExistsError as error:

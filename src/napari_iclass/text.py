@@ -7,7 +7,9 @@ _BIDI_CONTROLS = ("LRE", "RLE", "PDF", "LRO", "RLO", "LRI", "RLI", "FSI", "PDI")
 
 def printable(text: object) -> str:
     """One line, with control codes and undecodable bytes spelled out as escapes."""
-    return "".join(ascii(letter)[1:-1] if _is_control(letter) else letter for letter in str(text))
+    if (line := str(text)).isprintable():
+        return line
+    return "".join(ascii(letter)[1:-1] if _is_control(letter) else letter for letter in line)
 
 
 def _is_control(letter: str) -> bool:

@@ -44,7 +44,13 @@ class ProgressBar:
             self.close()
             self._stage = stage
             self._bar = tqdm(
-                desc=printable(stage), total=total, leave=False, disable=None, miniters=0, unit=""
+                desc=printable(stage),
+                total=total,
+                leave=False,
+                disable=None,
+                miniters=0,
+                smoothing=0,
+                unit="",
             )
         self._bar.total = total
         self._bar.set_postfix_str(printable(detail), refresh=False)

@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 
 import dask
 
+from napari_iclass import __version__
 from napari_iclass.errors import DeviceError, IClassError
 
 T = TypeVar("T")
@@ -104,13 +105,12 @@ class Cluster:
     def _check_versions(self, workers: set[str]) -> None:
         if not workers:
             return
-        ours = importlib.metadata.version(PACKAGE)
         found = self._client.run(importlib.metadata.version, PACKAGE, workers=[*workers], on_error="return")
         for worker, theirs in found.items():
             # Any other error comes from a worker that has just died.
-            if isinstance(theirs, str | ImportError) and theirs != ours:
+            if isinstance(theirs, str | ImportError) and theirs != __version__:
                 raise DeviceError(
-                    f"The worker at {worker} does not have {PACKAGE} {ours}. Install that version there."
+                    f"The worker at {worker} does not have {PACKAGE} {__version__}. Install it there."
                 )
         self._checked |= workers
 
@@ -140,6 +140,8 @@ class Cluster:
             raise
         except (Exception, CancelledError) as error:
             cause = " ".join(f"{type(error).__name__}: {error}".split())[:160]
+            if isinstance(error, CancelledError):
+                cause = "the connection was lost, or the job was cancelled there"
             raise DeviceError(
                 f"The cluster at {self._address} failed ({cause}). Check that its scheduler still runs and "
                 f"has {PACKAGE} installed, and read its logs."

@@ -20,6 +20,7 @@ from napari_iclass.errors import ResultExistsError, SaveError
 Writer = Callable[[BinaryIO], object]
 
 JOURNAL = ".iclass-saving"
+STALE_LOCK_SECONDS = 60  # on Windows, a power cut can leave a lock behind
 _REMEDIES = {
     errno.ENOSPC: "Free some space, or choose another disk.",
     errno.EACCES: "Close it in other programs, check its permissions, or choose another place.",
@@ -183,9 +184,10 @@ def _locked(folder: Path) -> Iterator[None]:
     """A lock that leaves no file behind, and that the system frees if its holder is killed."""
     if sys.platform == "win32":
         lock = folder / ".iclass-lock"
-        while lock.exists():
+        deadline = time.monotonic() + STALE_LOCK_SECONDS
+        while lock.exists() and time.monotonic() < deadline:
             time.sleep(0.05)
-        with _opened(lock, os.O_CREAT | os.O_EXCL | os.O_TEMPORARY):
+        with _opened(lock, os.O_CREAT | os.O_TEMPORARY):
             yield
     else:
         import fcntl

@@ -26,8 +26,8 @@ def read_document(path: Path) -> dict[str, Any]:
     document = _parse(path)
     if document.get("format") in (RESULT_FORMAT, SETTINGS_FORMAT):
         version = document.get("format_version")
-        if type(version) is not int or version < 1:
-            raise InputError(f"{path} has no valid format_version. Restore the file from a copy.")
+        if not isinstance(version, int | float) or not version >= 1:
+            raise InputError(f"{path} has no valid format_version: it must be a number, such as 1.")
         if version > FORMAT_VERSION:
             raise InputError(
                 f"{path} has format version {version}, which is newer than this napari-iclass reads "

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Annotated, Any
 
 from pydantic import (
+    AfterValidator,
     BaseModel,
     BeforeValidator,
     ConfigDict,
@@ -38,6 +39,15 @@ def _with_change(record: Any) -> Any:
     return {**record, "change": math.nan} if is_null else record
 
 
+def _usable(calibration: Calibration) -> Calibration:
+    if 0 in calibration.pixel_size or not math.isfinite(sum(calibration.pixel_size + calibration.origin)):
+        raise ValueError("it must be finite, with a pixel size other than 0")
+    return calibration
+
+
+Side = Annotated[int, Field(gt=0, le=2**20)]
+
+
 class PatchEntry(BaseModel):
     box: Box
     auto_sigma: dict[Reweighting, PositiveFloat]
@@ -62,10 +72,10 @@ class Manifest(BaseModel):
     warnings: tuple[str, ...]
     notes: tuple[str, ...]
     device: str
-    shape: tuple[PositiveInt, PositiveInt]
-    calibration: Calibration
-    camera_shape: tuple[PositiveInt, PositiveInt]
-    camera_calibration: Calibration
+    shape: tuple[Side, Side]
+    calibration: Annotated[Calibration, AfterValidator(_usable)]
+    camera_shape: tuple[Side, Side]
+    camera_calibration: Annotated[Calibration, AfterValidator(_usable)]
     files: dict[str, str]
     patches: tuple[PatchEntry, ...] = Field(min_length=1)
 

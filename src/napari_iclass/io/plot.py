@@ -34,7 +34,7 @@ def draw_singular_values(values: np.ndarray) -> Image.Image:
     draw.rectangle((LEFT, TOP, RIGHT, BOTTOM), outline=INK)
     for index, log in enumerate(logs):
         draw.ellipse((x(index) - 3, y(log) - 3, x(index) + 3, y(log) + 3), DOT)
-    draw.text((LEFT, TOP - 28), "Singular values: the flat tail is noise", INK, font)
+    draw.text((LEFT, TOP - 28), "Singular values: a flat tail, if there is one, is noise", INK, font)
     draw.text(((LEFT + RIGHT) / 2, BOTTOM + 30), "component", INK, font, anchor="ma")
     return page
 

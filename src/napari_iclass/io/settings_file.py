@@ -71,7 +71,11 @@ def settings_document(kind: str, saved: SavedSettings) -> dict[str, Any]:
 
 def settings_in(document: dict[str, Any], path: Path) -> SavedSettings:
     kind, fields = document.get("format", SETTINGS_FORMAT), document.get("settings")
-    if kind not in (SETTINGS_FORMAT, RESULT_FORMAT) or not isinstance(fields, dict):
+    if kind not in (SETTINGS_FORMAT, RESULT_FORMAT):
+        raise InputError(
+            f"{path} has the format {kind!r:.60}. Give a {SETTINGS_FORMAT} file or a result.json."
+        )
+    if not isinstance(fields, dict):
         raise InputError(
             f'{path} holds no napari-iclass settings. Give a result.json, or a file like {{"settings": '
             '{"method": "classic"}}.'

@@ -1,0 +1,28 @@
+from typing import NamedTuple
+
+import pytest
+
+from napari_iclass.cli import main
+from tests.stack_files import write_stack
+
+
+class Ran(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch, capsys):
+    """Runs a command line in a folder that holds beads.tif."""
+    write_stack(tmp_path / "beads.tif")
+    monkeypatch.chdir(tmp_path)
+
+    def run(line, *more):
+        try:
+            status = main([*line.split(), *more])
+        except SystemExit as stop:
+            status = stop.code
+        return Ran(status, *capsys.readouterr())
+
+    return run
