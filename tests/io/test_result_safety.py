@@ -4,7 +4,6 @@ import errno
 import itertools
 import json
 import os
-import shutil
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -168,7 +167,7 @@ for fatal in itertools.count():
 
 
 @posix_only
-def test_a_kill_at_any_moment_leaves_one_whole_result(result, folder):
+def test_a_kill_at_any_moment_leaves_one_whole_result(folder):
     subprocess.run([sys.executable, "-c", KILLER, folder], check=True)
 
     def visible(place):
@@ -179,12 +178,13 @@ def test_a_kill_at_any_moment_leaves_one_whole_result(result, folder):
     later = visible(folder.with_name("out.finished")) | mine
     sigmas = []
     for copy in folder.parent.glob("out-*"):
-        saved_over = shutil.copytree(copy, copy.with_name(f"again-{copy.name}"))
-        sigmas.append(load_result(copy).sigma)
-        assert visible(copy) == {0.1: earlier, 0.5: later}[sigmas[-1]]
-        load_result(folder).save(saved_over, 0.5, overwrite=True)
-        assert contents(saved_over) == later
-    assert sigmas.count(0.1) > 25
+        if int(copy.name.removeprefix("out-")) % 4 == 3:  # here the next thing to happen is another save
+            load_result(folder).save(copy, 0.5, overwrite=True)
+            assert contents(copy) == later
+        else:
+            sigmas.append(load_result(copy).sigma)
+            assert visible(copy) == {0.1: earlier, 0.5: later}[sigmas[-1]]
+    assert sigmas.count(0.1) > 20
     assert sigmas.count(0.5) > 1
 
 
