@@ -6,21 +6,28 @@ from napari_iclass.backends.base import Backend, DeviceArray, Shape
 from napari_iclass.core.grid import regrid, shift_ramps
 
 
+def locate_psf(backend: Backend, otf: DeviceArray, shape: Shape) -> tuple[tuple[float, float], float]:
+    """The PSF's centre of mass, as a share of the field from its corner, and its sign."""
+    xp = backend.xp
+    psf = backend.irfft2(otf, shape)
+    psf *= 1 / (xp.abs(psf).max() + 1e-30)
+    energy = psf * psf
+    sign = -1.0 if float(xp.sum(energy * psf)) < 0 else 1.0
+    mass = xp.maximum(psf * sign - float(energy.mean()) ** 0.5, 0)
+    # A circular mean ignores both the wrap at the edges and an even floor of noise.
+    y, x = (
+        float(np.angle(np.fft.rfft(backend.to_host(mass.sum(axis=axis)))[1]) / (-2 * np.pi))
+        for axis in (1, 0)
+    )
+    return (y, x), sign
+
+
 def centring_shift(
     backend: Backend, correction: DeviceArray, amplitude: DeviceArray, working: Shape, shape: Shape
 ) -> tuple[tuple[float, float], float]:
     """The shift that centres the PSF, in working pixels but whole ones of `shape`, and the PSF's sign."""
-    xp = backend.xp
-    psf = backend.irfft2(correction.conj() * amplitude, working)
-    psf *= 1 / (xp.abs(psf).max() + 1e-30)
-    energy = psf * psf
-    # A circular mean ignores both the wrap at the edges and an even floor of noise.
-    y, x = (
-        float(np.angle(np.fft.rfft(backend.to_host(energy.sum(axis=axis)))[1]) / (-2 * np.pi))
-        for axis in (1, 0)
-    )
-    shift = round(y * shape[0]) * working[0] / shape[0], round(x * shape[1]) * working[1] / shape[1]
-    return shift, -1.0 if float(xp.sum(energy * psf)) < 0 else 1.0
+    (y, x), sign = locate_psf(backend, correction.conj() * amplitude, working)
+    return (round(y * shape[0]) * working[0] / shape[0], round(x * shape[1]) * working[1] / shape[1]), sign
 
 
 def moved(backend: Backend, spectrum: DeviceArray, shape: Shape, shift: tuple[float, float]) -> DeviceArray:

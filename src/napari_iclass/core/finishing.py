@@ -11,7 +11,7 @@ from napari_iclass.core.patch import Box, Patch
 from napari_iclass.core.problem import Problem
 from napari_iclass.core.reweighting import Dehazer, Reweighting, frames_sigma, with_rms, without_grain
 from napari_iclass.core.side_fit import judge_classic
-from napari_iclass.core.verdict import judge, threshold_for
+from napari_iclass.core.verdict import judge
 
 MIN_FRAMES_TO_SPLIT = 4
 
@@ -27,8 +27,7 @@ def finish(problem: Problem, box: Box, state: State, history: Sequence[Record], 
     if problem.settings.method == "classic":
         verdict = judge_classic(problem, correction, progress)
     else:
-        threshold = threshold_for(problem.working)
-        verdict = judge(problem.spectra, problem.whitening, state.figure, threshold, state.settled)
+        verdict = judge(problem.spectra, problem.whitening, state.agreement, state.settled)
 
     stage = "Forming the images"
     progress(stage, 0, 3)

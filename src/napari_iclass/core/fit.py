@@ -5,10 +5,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from napari_iclass.backends.base import DeviceArray, Shape
+from napari_iclass.core.held_out import Agreement, HeldOutCheck, threshold_for
 from napari_iclass.core.settings import DEFAULT_TOLERANCE, Settings
 from napari_iclass.core.solver import ClassicSolver, Iterate, RobustSolver
 from napari_iclass.core.sweeps import Sweeps
-from napari_iclass.core.verdict import HeldOutCheck, threshold_for, why_not_judged
+from napari_iclass.core.verdict import why_not_judged
 from napari_iclass.core.whitening import Whitening
 
 FIRST_SUBSET = 24  # frames; most scenes lock in on so few, at a fraction of the cost
@@ -16,6 +17,7 @@ SUBSET_GROWTH = 4
 SUBSET_PATIENCE = 40  # iterations without a lock before more frames are brought in
 PLATEAU_MARGIN = 5  # before a lock, the change must be this many times below the tolerance
 UNSETTLED_CHANGE = 0.1
+TREND_SPAN, TREND_GROWTH = 4, 0.02  # so many iterations, and the share by which the figure grows over them
 TYPICAL_DECAY = 0.85  # of the change per iteration, once locked
 
 
@@ -33,13 +35,10 @@ class Record:
 class State:
     record: Record
     iterate: Iterate
-    figure: float | None  # the latest held-out agreement
+    agreement: Agreement | None  # the latest
     converged: bool
+    settled: bool  # near enough to the end to be judged
     iterations_left: int  # an estimate
-
-    @property
-    def settled(self) -> bool:
-        return self.converged or self.record.change < UNSETTLED_CHANGE
 
 
 def fit_classic(sweeps: Sweeps, whitening: Whitening, shape: Shape, settings: Settings) -> Iterator[State]:
@@ -50,7 +49,9 @@ def fit_classic(sweeps: Sweeps, whitening: Whitening, shape: Shape, settings: Se
         solver.accept(iterate)
         converged = iterate.change < settings.effective_tolerance
         left = 0 if converged else settings.iterations - iteration
-        yield State(Record(iteration, iterate.change, None, len(frames)), iterate, None, converged, left)
+        yield State(
+            Record(iteration, iterate.change, None, len(frames)), iterate, None, converged, converged, left
+        )
         if converged:
             return
 
@@ -60,67 +61,86 @@ class RobustFit:
 
     def __init__(self, sweeps: Sweeps, whitening: Whitening, shape: Shape, settings: Settings) -> None:
         self._sweeps, self._limit, self._tolerance = sweeps, settings.iterations, settings.effective_tolerance
+        field = sweeps.spectra.shape
         self._solver = sweeps.attempt(lambda: RobustSolver(sweeps, whitening, shape))
-        self._check = sweeps.attempt(lambda: HeldOutCheck(sweeps.backend, shape))
-        self._threshold = threshold_for(shape)
-        self._iteration = 0
-        self._figure: float | None = None
+        self._check = sweeps.attempt(lambda: HeldOutCheck(sweeps.backend, shape, field, whitening.band))
+        self._threshold = threshold_for(field, whitening.band)
+        self._records: list[Record] = []
+        self._agreement: Agreement | None = None
+        self._uncorrected: dict[int, float] = {}  # for each size of subset
 
     def __iter__(self) -> Iterator[State]:
         # A scene that never locks in still gets the last third of its iterations on all frames.
         yield from self.without_held_out(self._limit - math.ceil(self._limit / 3))
-        while self._iteration < self._limit:
+        cut_short = self._improving and not self._locked
+        while len(self._records) < self._limit:
             state = self._advance(self._sweeps.spectra.count, checked=False)
-            if self._at_rest(state, self._tolerance):
-                yield replace(state, converged=True, iterations_left=0)
+            if self._at_rest(self._tolerance):
+                yield replace(state, converged=True, settled=not cut_short, iterations_left=0)
                 return
-            yield state
+            yield replace(state, settled=False) if cut_short else state
 
     def without_held_out(self, limit: int) -> Iterator[State]:
         spectra = self._sweeps.spectra
-        if why_not_judged(spectra, self._threshold):
+        if why_not_judged(spectra):
             return
         tolerance = self._tolerance or DEFAULT_TOLERANCE["robust"]
         size, age = FIRST_SUBSET, 0
-        while self._iteration < limit:
+        while len(self._records) < limit:
             count = size if 1.5 * size < spectra.fitted else spectra.fitted
-            state = self._advance(count, checked=True)
-            yield state
+            yield self._advance(count, checked=True)
             age += 1
-            at_rest = age > 1 and self._at_rest(state, tolerance)
+            at_rest = age > 1 and self._at_rest(tolerance) and not self._improving
             if at_rest and (self._locked or count == spectra.fitted):
                 return
-            if count < spectra.fitted and (at_rest or age >= SUBSET_PATIENCE):
+            if count < spectra.fitted and (at_rest or (age >= SUBSET_PATIENCE and not self._improving)):
                 size, age = size * SUBSET_GROWTH, 0
 
     @property
     def _locked(self) -> bool:
-        return self._figure is not None and self._figure >= self._threshold
+        return self._agreement is not None and self._agreement.figure >= self._threshold
 
-    def _at_rest(self, state: State, tolerance: float) -> bool:
+    @property
+    def _improving(self) -> bool:
+        """Whether the held-out figure has lately grown, as it does all through the creep before a lock."""
+        figures = [record.figure for record in self._records[-TREND_SPAN:] if record.figure is not None]
+        return len(figures) > 1 and figures[-1] > max(figures[0] * (1 + TREND_GROWTH), self._threshold / 2)
+
+    def _at_rest(self, tolerance: float) -> bool:
         """A hard scene creeps for a while before it locks in, and that must not pass for convergence."""
-        return state.record.change < (tolerance if self._locked else tolerance / PLATEAU_MARGIN)
+        return self._records[-1].change < (tolerance if self._locked else tolerance / PLATEAU_MARGIN)
 
     def _advance(self, count: int, checked: bool) -> State:
-        def work() -> tuple[Iterate, float | None]:
+        def work() -> tuple[Iterate, Agreement | None]:
             iterate = self._solver.advance(range(count))
-            return iterate, self._check.figure(
-                iterate.power, self._unseen(iterate, count)
-            ) if checked else None
+            return iterate, self._measure(iterate, count) if checked else None
 
-        iterate, figure = self._sweeps.attempt(work)
+        iterate, agreement = self._sweeps.attempt(work)
         self._solver.accept(iterate)
-        self._iteration += 1
-        self._figure = figure if checked else self._figure
-        left = self._limit - self._iteration
+        self._agreement = agreement or self._agreement
+        record = Record(
+            len(self._records) + 1, iterate.change, agreement.figure if agreement else None, count
+        )
+        self._records.append(record)
+        left = self._limit - record.iteration
         if self._locked and self._tolerance:
             decay = math.log(self._tolerance / max(iterate.change, self._tolerance), TYPICAL_DECAY)
             left = min(left, math.ceil(decay) + (8 if checked else 1))
-        return State(
-            Record(self._iteration, iterate.change, figure, count), iterate, self._figure, False, left
-        )
+        settled = iterate.change < UNSETTLED_CHANGE and record.iteration > 1 and not self._improving
+        return State(record, iterate, self._agreement, False, settled, left)
 
-    def _unseen(self, iterate: Iterate, count: int) -> DeviceArray:
-        spectra, solver = self._sweeps.spectra, self._solver
+    def _measure(self, iterate: Iterate, count: int) -> Agreement:
+        spectra, gain = self._sweeps.spectra, self._solver.gain
         held_out = range(spectra.fitted, spectra.count)[: max(1, count // 4)]
-        return self._sweeps.power(iterate.tried * solver.gain, solver.shape, held_out)
+
+        def power(gain: DeviceArray, frames: range) -> DeviceArray:
+            return self._sweeps.power(gain, self._solver.shape, frames)
+
+        figure, finest = self._check.correlations(iterate.power, power(iterate.tried * gain, held_out))
+        if not self._records:
+            self._uncorrected[count] = figure  # the first iteration tries no correction
+        elif count not in self._uncorrected:
+            self._uncorrected[count] = self._check.correlations(
+                power(gain, range(count)), power(gain, held_out)
+            )[0]
+        return Agreement(figure, finest, self._uncorrected[count])

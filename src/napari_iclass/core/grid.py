@@ -21,17 +21,25 @@ def radius(shape: Shape) -> np.ndarray:
     return np.sqrt(fy * fy + fx * fx)
 
 
+def gaussian_filter(shape: Shape, width: float) -> np.ndarray:
+    """The transfer function of a Gaussian blur whose standard deviation is `width` pixels."""
+    return np.exp(-2 * np.square(np.pi * width * radius(shape)))
+
+
 def multiplicity(shape: Shape) -> np.ndarray:
     """For each column, how many columns of the full plane it stands for."""
     fx = frequencies(shape)[1]
-    return np.where((fx == 0) | (fx == 0.5), 1, 2).astype(np.float32)
+    return np.where((fx == 0) | np.isclose(fx, 0.5), 1, 2).astype(np.float32)
 
 
 def shift_ramps(shape: Shape, shift: tuple[float, float]) -> tuple[np.ndarray, np.ndarray]:
     """A column and a row whose product with a spectrum moves its image by `shift`."""
-    fy, fx = frequencies(shape)
-    rows, columns = np.exp(-2j * np.pi * fy * shift[0]), np.exp(-2j * np.pi * fx * shift[1])
-    return rows.astype(np.complex64), columns.astype(np.complex64)
+    # An even side's last frequency must stay real, so it moves by whole pixels only.
+    rows, columns = (
+        np.exp(-2j * np.pi * f * np.where(np.isclose(abs(f), 0.5), round(s), s)).astype(np.complex64)
+        for f, s in zip(frequencies(shape), shift, strict=True)
+    )
+    return rows, columns
 
 
 def overlap(source: Shape, target: Shape) -> Overlap:

@@ -13,7 +13,7 @@ from napari_iclass.core.cleaning import CleanFrames
 from napari_iclass.core.edges import FrameTransform
 from napari_iclass.core.frames import Selection
 from napari_iclass.core.memory import plan_memory
-from napari_iclass.core.mosaic import tile_boxes
+from napari_iclass.core.mosaic import border_guard, tile_boxes
 from napari_iclass.core.parallel import Progress, add_up, ignore_progress, in_lanes
 from napari_iclass.core.patch import Box
 from napari_iclass.core.problem import Problem
@@ -44,13 +44,22 @@ class TileFrames:
 class Measurement:
     """Making one reads the stack for the last time: the source may vanish or change afterwards."""
 
-    def __init__(self, frames: Any, settings: Settings, progress: Progress = ignore_progress) -> None:
+    def __init__(
+        self,
+        frames: Any,
+        settings: Settings,
+        progress: Progress = ignore_progress,
+        scheduler: str | None = None,
+    ) -> None:
         self.settings = settings
         self.selection = Selection(frames, settings)
         self.shape = self.selection.output_shape
         self.boxes = tile_boxes(self.shape, settings.tile, settings.tile_overlap)
         self.plan = plan_memory(frames, settings)
-        self.backend = select_backend(settings.device)
+        self.scheduler = scheduler if len(self.boxes) > 1 else None
+        # On a cluster it is the workers that need the device.
+        self.backend = select_backend("cpu" if self.scheduler else settings.device)
+        self.device = f"Dask cluster at {scheduler}" if self.scheduler else self.backend.description
 
         clean = CleanFrames(self.selection, settings.repair, progress)
         self.repairs, self.warnings, self.frames_used = clean.repairs, clean.warnings, clean.count
@@ -77,7 +86,7 @@ class Measurement:
             self._store.read(slice(position, position + 1), rows)[0, :, columns] - self._mean[rows, columns]
             for position in range(self.frames_used)[frames]
         ]
-        return TileFrames(np.stack(pixels), self._scale, self._levelled)
+        return TileFrames(np.stack(pixels) * border_guard(box, self.shape), self._scale, self._levelled)
 
     def frame_spectrum(self, box: Box, position: int) -> np.ndarray:
         """The spectrum of one frame less the mean of all, in camera counts."""

@@ -7,8 +7,10 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from napari_iclass.backends.base import Shape
+from napari_iclass.core.edges import tukey
 from napari_iclass.core.patch import Box, Patch
 
+GUARD_TAPER = 0.3
 DOUBTED_WEIGHT = 0.001  # a failed tile shows only where no reliable one reaches
 
 
@@ -20,6 +22,19 @@ def tile_boxes(shape: Shape, tile: int | None, overlap: float) -> list[Box]:
         for length, side in zip(shape, sides, strict=True)
     ]
     return [Box(int(top), int(left), *sides) for top, left in itertools.product(*starts)]
+
+
+def border_guard(box: Box, shape: Shape) -> np.ndarray:
+    """Fades out a tile's edge that faces away from the field's border, where it would wrap into full view."""
+    fades = []
+    for start, side, length in zip((box.top, box.left), box.shape, shape, strict=True):
+        fade, middle = tukey(side, GUARD_TAPER), side // 2
+        if not start or start + side < length:
+            fade[:middle] = 1
+        if start or side == length:
+            fade[middle:] = 1
+        fades.append(fade)
+    return np.outer(*fades)
 
 
 def blend(patches: Sequence[Patch], images: Iterable[np.ndarray], shape: Shape) -> np.ndarray:

@@ -9,7 +9,7 @@ from napari_iclass.backends.base import DeviceArray
 from napari_iclass.core.centring import centring_shift, moved
 from napari_iclass.core.finishing import finish
 from napari_iclass.core.fit import Record, State
-from napari_iclass.core.grid import phase_picture, regrid
+from napari_iclass.core.grid import gaussian_filter, phase_picture, regrid
 from napari_iclass.core.measurement import Measurement
 from napari_iclass.core.origin import Origin
 from napari_iclass.core.parallel import Progress, ignore_progress
@@ -26,6 +26,7 @@ from napari_iclass.core.reweighting import (
 from napari_iclass.core.step import Preview, Step
 
 PREVIEW_FRAMES = 16  # for a reweighting that the iteration does not make in passing
+GRAIN_PIXELS = 0.8  # on the working grid
 AUTO_SIGMA_LIFE = 5  # iterations; finding it costs more than the preview itself
 
 
@@ -43,6 +44,11 @@ class _Shared:
     @cached_property
     def psf_amplitude(self) -> DeviceArray:
         return self.problem.backend.to_device(self.problem.psf_amplitude)
+
+    @cached_property
+    def softening(self) -> DeviceArray:
+        """Stands in for the grain filter of the finished `balanced` image."""
+        return self.problem.backend.to_device(gaussian_filter(self.problem.working, GRAIN_PIXELS))
 
     def on_device(self, spectrum: np.ndarray) -> DeviceArray:
         return self.problem.backend.to_device(regrid(np, spectrum, self.problem.shape, self.problem.working))
@@ -104,6 +110,8 @@ class FitStep(Step):
                 self._shared.on_device(problem.whitening.gain) if kind == "balanced" else 1
             )
         spectrum = self._centred_spectrum(power) * (problem.contrast / (float(power.mean()) + 1e-30) ** 0.5)
+        if kind == "balanced":
+            spectrum *= self._shared.softening
         return Dehazer(problem.backend, spectrum, self._shared.mtf, problem.working, kind)
 
     def _reweighted_frames(self, sigma: float) -> np.ndarray:

@@ -63,7 +63,7 @@ class Result:
             measurement.frames_used,
             measurement.repairs,
             origin.notes + measurement.warnings,
-            measurement.backend.description,
+            measurement.device,
         )
         result._measurement = measurement
         return result

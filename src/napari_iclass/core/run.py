@@ -31,11 +31,11 @@ def iterate(
     `origin` gives the name and calibration of an array. `scheduler` is a Dask cluster's address, for tiles.
     """
     frames, origin = unpack(frames, origin)
-    measurement = Measurement(frames, settings or Settings(), progress)
+    measurement = Measurement(frames, settings or Settings(), progress, scheduler)
     if measurement.whole:
         yield from fit_steps(measurement, measurement.whole, origin)
     else:
-        yield from tile_steps(measurement, origin, scheduler)
+        yield from tile_steps(measurement, origin)
 
 
 def reconstruct(

@@ -11,7 +11,7 @@ from napari_iclass.core.parallel import Progress
 from napari_iclass.core.problem import Problem
 from napari_iclass.core.settings import Settings
 from napari_iclass.core.solver import working_shape
-from napari_iclass.core.verdict import Verdict, judge, threshold_for
+from napari_iclass.core.verdict import Verdict, judge
 
 SIDE_FIT_ITERATIONS = 200
 MIN_MATCH = 0.7
@@ -54,10 +54,10 @@ def _side_fit(problem: Problem, progress: Progress) -> tuple[Verdict, np.ndarray
     finally:
         sweeps.drop_cache()
     if state is None:
-        return judge(spectra, whitening, None, threshold_for(shape), settled=True), None
+        return judge(spectra, whitening, None, settled=True), None
     found = state.iterate.correction
     correction = regrid(np, sweeps.attempt(lambda: problem.backend.to_host(found)), shape, problem.shape)
-    return judge(spectra, whitening, state.figure, threshold_for(shape), settled=True), correction
+    return judge(spectra, whitening, state.agreement, settled=True), correction
 
 
 def _match(problem: Problem, first: np.ndarray, second: np.ndarray) -> float:

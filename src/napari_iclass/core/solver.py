@@ -6,14 +6,15 @@ import numpy as np
 
 from napari_iclass.backends.base import DeviceArray, Shape
 from napari_iclass.backends.fft import fast_length
-from napari_iclass.core.grid import half_shape, radius, regrid, unit
+from napari_iclass.core.grid import gaussian_filter, half_shape, regrid, unit
 from napari_iclass.core.settings import Method
 from napari_iclass.core.sweeps import Sweeps
 from napari_iclass.core.whitening import Whitening
 
 MOMENTUM = 0.8
 SATURATION = 1.5  # the weight is half its most at this many times the mean power
-OVERSTEP = 0.8  # share of the mean weight, which only holds the correction still, that is removed
+OVERSTEP = 0.88  # share of the local mean weight, which only holds the correction still, that is removed
+SURROUND = 16  # working pixels over which that mean is taken
 SMOOTHING = 1.3  # working pixels; with few frames the power is too grainy to use as it is
 WORKING_BAND = 0.48  # where the band's edge falls on a cropped grid, in cycles per pixel
 MIN_WORKING_SIDE = 64
@@ -80,7 +81,8 @@ class RobustSolver(ClassicSolver):
         super().__init__(sweeps, whitening, shape)
         backend = sweeps.backend
         self.gain = backend.to_device(regrid(np, whitening.gain, sweeps.spectra.shape, shape))
-        self._smoothing = backend.to_device(np.exp(-2 * np.square(np.pi * SMOOTHING * radius(shape))))
+        self._smoothing = backend.to_device(gaussian_filter(shape, SMOOTHING))
+        self._sharpening = backend.to_device(1 - OVERSTEP * gaussian_filter(shape, SURROUND))
         self._previous = self.correction
 
     def accept(self, iterate: Iterate) -> None:
@@ -95,5 +97,4 @@ class RobustSolver(ClassicSolver):
         backend = self.sweeps.backend
         smooth = self._xp.maximum(backend.irfft2(backend.rfft2(power) * self._smoothing, self.shape), 0)
         weight = smooth / (smooth + (SATURATION * smooth.mean() + 1e-30))
-        weight -= OVERSTEP * weight.mean()
-        return weight
+        return backend.irfft2(backend.rfft2(weight) * self._sharpening, self.shape)

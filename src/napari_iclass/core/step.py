@@ -44,7 +44,7 @@ class Step(ABC):
         self.frames = record.frames  # how many took part
         self.iterations_left = iterations_left  # an estimate; 0 on the last step
         self.converged = converged
-        self.device, self.device_note = measurement.backend.description, measurement.backend.note
+        self.device, self.device_note = measurement.device, measurement.backend.note
         self.calibration = measurement.selection.calibrate(origin.calibration)
 
     @property

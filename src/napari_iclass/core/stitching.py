@@ -1,41 +1,56 @@
 """Bringing tiles into register. Each has a shift of its own, which the frames cannot reveal."""
 
-import itertools
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, sparse
+from scipy.sparse.linalg import spsolve
 
+from napari_iclass.backends.cpu import CpuBackend
+from napari_iclass.core.centring import locate_psf
 from napari_iclass.core.edges import tukey
 from napari_iclass.core.patch import Box, Patch
 from napari_iclass.core.similarity import Match, register
 
 MIN_SHARED = 0.2  # of a tile's area; diagonal neighbours mostly share their poor corners
-MIN_CORRELATION = 0.2
-ANCHOR = 1e-3  # a weak pull towards each tile's own centred PSF fixes the shift of the whole
+# A tile shows its neighbour's ground as a displaced ghost, so matches alone drift. Centred PSFs do not.
+ANCHOR = 0.4  # the weight of a tile's centred PSF, against 1 for a perfect match
 OUTLIER_PIXELS = 1.0
+ROUNDS = 20
+
+
+class Link(NamedTuple):
+    moving: int
+    fixed: int
+    match: Match
 
 
 class Stitcher:
     """Collects tiles as they are solved, and matches each with the neighbours that came before."""
 
     def __init__(self) -> None:
-        self.patches: list[Patch] = []
-        self._links: list[tuple[int, int, Match]] = []
+        self._patches: list[Patch] = []
+        self._centres: list[np.ndarray] = []
+        self._links: list[Link] = []
 
     def add(self, patch: Patch) -> None:
-        for index, other in enumerate(self.patches):
-            if False not in (patch.verdict.reliable, other.verdict.reliable):
-                match = _match(patch, other)
-                if match and match.correlation >= MIN_CORRELATION:
-                    self._links.append((len(self.patches), index, match))
-        self.patches.append(patch)
+        for index, other in enumerate(self._patches):
+            if False not in (patch.verdict.reliable, other.verdict.reliable) and (
+                match := _match(patch, other)
+            ):
+                self._links.append(Link(len(self._patches), index, match))
+        centre, _ = locate_psf(CpuBackend(), patch.mtf * patch.correction.conj(), patch.box.shape)
+        self._centres.append(np.multiply(centre, patch.box.shape))
+        self._patches.append(patch)
 
     def aligned(self, count: int) -> tuple[Patch, ...]:
         """The first `count` tiles, each moved to agree with its neighbours."""
-        shifts = _best_shifts(count, [link for link in self._links if link[0] < count])
+        shifts = _best_shifts(
+            np.array(self._centres[:count]), [link for link in self._links if link.moving < count]
+        )
         return tuple(
-            patch.shifted((y, x)) for patch, (y, x) in zip(self.patches, shifts.tolist(), strict=False)
+            patch.shifted((y, x)) for patch, (y, x) in zip(self._patches, shifts.tolist(), strict=False)
         )
 
 
@@ -53,23 +68,18 @@ def _match(moving: Patch, fixed: Patch) -> Match | None:
     return register(detail(moving), detail(fixed))
 
 
-def _best_shifts(count: int, links: Sequence[tuple[int, int, Match]]) -> np.ndarray:
+def _best_shifts(centres: np.ndarray, links: Sequence[Link]) -> np.ndarray:
     """Least squares over all links, reweighted so that a false match is outvoted by the loops it breaks."""
-    shifts = np.zeros((count, 2))
     if not links:
-        return shifts
-    moving, fixed = (np.array([link[end] for link in links]) for end in (0, 1))
-    measured = np.array([match.shift for *_, match in links])
-    trust = weights = np.array([match.correlation for *_, match in links]) ** 4
-    for _ in range(20):
-        system, pulls = ANCHOR * trust.min() * np.eye(count), np.zeros((count, 2))
-        for (rows, row_sign), (columns, column_sign) in itertools.product(
-            [(moving, 1), (fixed, -1)], repeat=2
-        ):
-            np.add.at(system, (rows, columns), row_sign * column_sign * weights)
-        np.add.at(pulls, moving, weights[:, None] * measured)
-        np.add.at(pulls, fixed, -weights[:, None] * measured)
-        shifts = np.linalg.solve(system, pulls)
-        misses = np.linalg.norm(shifts[moving] - shifts[fixed] - measured, axis=1)
-        weights = trust / (1 + np.square(misses / OUTLIER_PIXELS))
+        return centres
+    identity = sparse.identity(len(centres), format="csr")
+    differences = identity[[link.moving for link in links]] - identity[[link.fixed for link in links]]
+    measured = np.array([link.match.shift for link in links])
+    trust = np.array([link.match.correlation for link in links]) ** 4
+    shifts = centres
+    for _ in range(ROUNDS):
+        misses = np.linalg.norm(differences @ shifts - measured, axis=1)
+        weighted = differences.T @ sparse.diags(trust / np.square(1 + np.square(misses / OUTLIER_PIXELS)))
+        system = (weighted @ differences + ANCHOR * identity).tocsc()
+        shifts = spsolve(system, weighted @ measured + ANCHOR * centres)
     return shifts

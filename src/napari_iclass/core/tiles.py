@@ -67,11 +67,13 @@ class TileStep(Step):
         return Result.of(self._measurement, self._origin, self._stitcher.aligned(self.iteration))
 
 
-def tile_steps(measurement: Measurement, origin: Origin, scheduler: str | None) -> Iterator[Step]:
+def tile_steps(measurement: Measurement, origin: Origin) -> Iterator[Step]:
     boxes, stitcher = measurement.boxes, Stitcher()
     jobs = (TileJob(measurement.tile(box), box, measurement.settings) for box in boxes)
     history: list[Record] = []
-    for patch in map_jobs(solve_tile, jobs, scheduler, lanes=thread_count() // thread_count(boxes[0].shape)):
+    for patch in map_jobs(
+        solve_tile, jobs, measurement.scheduler, lanes=thread_count() // thread_count(boxes[0].shape)
+    ):
         stitcher.add(patch)
         last = patch.history[-1]
         history.append(Record(len(history) + 1, last.change, patch.verdict.figure, last.frames))

@@ -1,106 +1,79 @@
-"""Whether a result can be trusted, judged on frames that the fit never saw."""
+"""Whether a result can be trusted, in a figure and in plain words."""
 
+import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from napari_iclass.backends.base import Backend, DeviceArray, Shape
-from napari_iclass.core.grid import multiplicity, radius
+from napari_iclass.backends.cpu import CpuBackend
+from napari_iclass.core.held_out import Agreement, threshold_for
 from napari_iclass.core.spectra import MIN_FRAMES_TO_JUDGE, Spectra
 from napari_iclass.core.whitening import Whitening
 
-MIN_THRESHOLD = 0.15
-CHANCE_DEVIATIONS = 12  # over √pixels: five standard deviations of the figure on pure noise
-MAX_THRESHOLD = 0.5
-DETAIL_BAND = (0.04, 0.2)  # cycles per working pixel: finer than the halo, coarser than the grain
+MAX_THRESHOLD = 0.8
+MIN_PIXELS_TO_JUDGE = 24 * 24
 SINGLE_PATTERN_SHARE = 0.8
+# Multiples of the threshold. An image is more than a blurred outline if it meets either.
+GAIN_NEEDED, FINEST_NEEDED = 0.7, 1.6
+SPECKLE_SKEW = 0.65  # mean cube over mean |cube|: 0.83 for speckle, less for shot noise of even one photon
 
 
 @dataclass(frozen=True)
 class Verdict:
     reliable: bool | None  # None: it cannot be judged
-    figure: float | None  # correlation of fine detail between fitted and held-out frames
+    figure: float | None  # correlation of detail between fitted and held-out frames
     threshold: float
     message: str  # in plain words, with what to try if it is not reliable
 
 
-class HeldOutCheck:
-    """Correlates the fine detail of two confocal images. Only a true correction makes them agree."""
-
-    def __init__(self, backend: Backend, shape: Shape) -> None:
-        self._backend = backend
-        frequency = radius(shape)
-        low, high = (np.square(frequency / edge) for edge in DETAIL_BAND)
-        band = (1 - np.exp(-np.square(low))) * np.exp(-high)
-        self._band = backend.to_device(band * np.sqrt(multiplicity(shape)))
-
-    def figure(self, fitted: DeviceArray, held_out: DeviceArray) -> float:
-        xp = self._backend.xp
-        first, second = (self._detail(power) for power in (fitted, held_out))
-        norm = xp.sqrt(xp.sum(first * first)) * xp.sqrt(xp.sum(second * second))
-        return float(xp.sum(first * second) / (norm + 1e-30))
-
-    def _detail(self, power: DeviceArray) -> DeviceArray:
-        # Saturated, so that a few bright pixels cannot carry the figure.
-        saturated = power / (power + (power.mean() + 1e-30))
-        return (self._backend.rfft2(saturated) * self._band).view("float32")
-
-
-def threshold_for(shape: Shape) -> float:
-    return max(MIN_THRESHOLD, CHANCE_DEVIATIONS / (shape[0] * shape[1]) ** 0.5)
-
-
-def why_not_judged(spectra: Spectra, threshold: float) -> str | None:
+def why_not_judged(spectra: Spectra) -> str | None:
     if not spectra.held_out:
         return (
             f"Not judged: {spectra.count} frames are too few to hold any out for a check. "
             f"Use at least {MIN_FRAMES_TO_JUDGE}, and better 15."
         )
-    if threshold > MAX_THRESHOLD:
+    if spectra.shape[0] * spectra.shape[1] < MIN_PIXELS_TO_JUDGE:
         return "Not judged: the frames have too few pixels for a check. Use a larger crop."
     return None
 
 
-def repeats_one_pattern(spectra: Spectra, whitening: Whitening) -> bool:
-    """Whether all frames are one pattern at changing brightness. Held-out frames then agree for nothing."""
-    strong = np.flatnonzero(spectra.power > 3 * whitening.noise)
-    strong = strong[:: 1 + len(strong) // 5000]
-    if len(strong) < 30:
-        return False
-    positions = np.unique(np.linspace(0, spectra.count - 1, 16).astype(int))
-    sample = np.array([spectra.frame(position).ravel()[strong] for position in positions])
-    sample /= np.sqrt(spectra.power.ravel()[strong])
-    energies = np.linalg.eigvalsh((sample @ sample.conj().T).real)
-    return bool(energies[-1] > SINGLE_PATTERN_SHARE * energies.sum())
-
-
-def judge(
-    spectra: Spectra, whitening: Whitening, figure: float | None, threshold: float, settled: bool
-) -> Verdict:
-    """The verdict on a fit that reached `figure` and had, or had not, `settled` when it ended."""
-    reason = why_not_judged(spectra, threshold)
-    if reason or figure is None:
+def judge(spectra: Spectra, whitening: Whitening, agreement: Agreement | None, settled: bool) -> Verdict:
+    """The verdict on a fit that reached `agreement` and had, or had not, `settled` when it ended."""
+    threshold = min(threshold_for(spectra.shape, whitening.band), 1.0)
+    reason = why_not_judged(spectra)
+    if reason or agreement is None:
         reason = reason or "Not judged: the run ended before any check. Allow more iterations."
         return Verdict(None, None, threshold, reason)
 
-    agreement = f"held-out agreement {figure:.2f}, {threshold:.2f} needed"
-    if repeats_one_pattern(spectra, whitening):
+    figure = agreement.figure
+    gained = figure >= threshold and agreement.gain >= GAIN_NEEDED * threshold
+    if _repeats_one_pattern(spectra, whitening):
         problem = "every frame shows the same pattern. Check that the diffuser moves between frames."
-    elif figure < threshold and not whitening.band:
+    elif not (whitening.band or gained or _is_speckled(spectra)):
         problem = "the frames differ only by noise. Check that the diffuser moves, or collect more light."
+    elif threshold > MAX_THRESHOLD:
+        problem = "the frames hold too little detail. Collect more light, or use a larger field."
     elif not settled:
-        problem = "the correction was still changing when the run ended. Continue, or allow more iterations."
+        problem = (
+            "the correction was still changing when the run ended. Continue, or allow more iterations; "
+            "if it never settles, record more frames and keep the sample and the scatterer still."
+        )
     elif figure < threshold:
         problem = (
             "frames kept out of the fit do not show this image. Record more frames or more light, keep the "
             "sample and the scatterer still, or crop to a smaller field."
         )
-    else:
-        return Verdict(
-            True, figure, threshold, f"Reliable: unseen frames show the same detail ({agreement})."
+    elif not gained and agreement.finest < FINEST_NEEDED * threshold:
+        problem = (
+            "unseen frames confirm only a blurred outline, which needs no correction. Keep the scatterer "
+            "still, or record more frames or more light."
         )
-    return Verdict(False, figure, threshold, f"Not reliable ({agreement}): {problem}")
+    else:
+        tally = f"held-out agreement {figure:.2f}, {threshold:.2f} needed"
+        return Verdict(True, figure, threshold, f"Reliable: unseen frames show the same detail ({tally}).")
+    tally = f"held-out agreement {figure:.2f}" + f", {threshold:.2f} needed" * (figure < threshold)
+    return Verdict(False, figure, threshold, f"Not reliable ({tally}): {problem}")
 
 
 def judge_tiles(verdicts: Sequence[Verdict], total: int) -> Verdict:
@@ -116,11 +89,31 @@ def judge_tiles(verdicts: Sequence[Verdict], total: int) -> Verdict:
     if len(verdicts) < total:
         problem = "the run ended before every tile was solved. Continue it."
     else:
+        causes = (verdict.message.partition("): ")[2] for verdict in verdicts if not verdict.reliable)
         problem = (
-            "do not trust the marked tiles. They may hold no sample; if they do, record more frames or "
-            "change "
-            "the tile size, which must exceed the halo."
+            "do not trust the marked tiles. A tile must be larger than the halo and hold some of the sample. "
+            f"In most of them, {statistics.mode(causes)}"
         )
     return Verdict(
         False, figure, threshold, f"Not reliable {'everywhere ' * bool(passed)}({tally}): {problem}"
     )
+
+
+def _repeats_one_pattern(spectra: Spectra, whitening: Whitening) -> bool:
+    """Whether all frames are one pattern at changing brightness. Held-out frames then agree for nothing."""
+    strong = np.flatnonzero(spectra.power > 3 * whitening.noise)
+    strong = strong[:: 1 + len(strong) // 5000]
+    if len(strong) < 30:
+        return False
+    positions = np.unique(np.linspace(0, spectra.count - 1, 16).astype(int))
+    sample = np.array([spectra.frame(position).ravel()[strong] for position in positions])
+    sample /= np.sqrt(spectra.power.ravel()[strong])
+    energies = np.linalg.eigvalsh((sample @ sample.conj().T).real)
+    return bool(energies[-1] > SINGLE_PATTERN_SHARE * energies.sum())
+
+
+def _is_speckled(spectra: Spectra) -> bool:
+    """Tells speckle as sharp as the pixels from noise: both have flat spectra, but speckle flares upwards."""
+    frames = np.array([CpuBackend().irfft2(spectra.frame(position), spectra.shape) for position in range(4)])
+    cubes = (frames / (np.abs(frames).max() + 1e-30)) ** 3
+    return bool(cubes.sum() > SPECKLE_SKEW * np.abs(cubes).sum())

@@ -26,7 +26,7 @@ def whiten(spectra: Spectra) -> Whitening:
     stride = max(1, round((power.size / 100_000) ** 0.5))  # so many bins are plenty for the statistics
     sample, sample_frequency = power[::stride, ::stride], frequency[::stride, ::stride]
     noise = _noise_floor(sample, sample_frequency, spectra.degrees_of_freedom)
-    band = _band(sample / noise, sample_frequency, spectra.degrees_of_freedom)
+    band = _band(sample / noise, sample_frequency, spectra)
     if not band:
         # A flat spectrum is noise alone, or signal as sharp as the pixels. Neither needs whitening.
         return Whitening(np.full_like(power, noise**-0.5), noise, 0.0)
@@ -52,9 +52,11 @@ def _noise_floor(power: np.ndarray, frequency: np.ndarray, degrees_of_freedom: i
     return max(float(np.quantile(power[rim], NOISE_QUANTILE) / expected), floor)
 
 
-def _band(relative_power: np.ndarray, frequency: np.ndarray, degrees_of_freedom: int) -> float:
+def _band(relative_power: np.ndarray, frequency: np.ndarray, spectra: Spectra) -> float:
     ring = np.minimum(frequency / CORNER * RINGS, RINGS - 1).astype(int).ravel()
     bins = np.maximum(np.bincount(ring, minlength=RINGS), 1)
     level = np.bincount(ring, np.minimum(relative_power, 10).ravel(), RINGS) / bins
-    lit = np.flatnonzero(level > 1.15 + 5 / np.sqrt(bins * degrees_of_freedom))
+    # Smoothing the frame's edges spreads their noise over the lowest frequencies.
+    edge_noise = 4 / min(spectra.shape) / np.square(2 * np.pi * (np.arange(RINGS) + 0.25) / RINGS * CORNER)
+    lit = np.flatnonzero(level > 1.15 + edge_noise + 5 / np.sqrt(bins * spectra.degrees_of_freedom))
     return float((lit[-1] + 2) / RINGS * CORNER) if lit.size else 0.0

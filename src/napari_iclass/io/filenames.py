@@ -10,7 +10,7 @@ from napari_iclass.io.files import reading
 FORMATS = {".tif": "tiff", ".tiff": "tiff", ".btf": "tiff", ".tf8": "tiff", ".stk": "tiff"}
 FORMATS |= {".npy": "npy", ".mat": "matlab"}
 _METADATA_SUFFIXES = {".csv", ".db", ".htd", ".index", ".ini", ".json", ".log", ".md", ".nd", ".ome", ".txt"}
-_METADATA_SUFFIXES |= {".xml", ".yaml", ".yml"}
+_METADATA_SUFFIXES |= {".tsv", ".xml", ".yaml", ".yml"}
 
 # MetaXpress ends each name with an identifier that says nothing about order.
 _GUID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}", re.IGNORECASE)

@@ -1,0 +1,65 @@
+"""Measuring how well frames that the fit never saw agree with it."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from napari_iclass.backends.base import Backend, DeviceArray, Shape
+from napari_iclass.core.grid import multiplicity, radius
+
+# As shares of the highest frequency that holds signal.
+DETAIL_BAND = (0.09, 0.45)  # finer than the halo, coarser than the grain
+FINEST_BAND = (0.35, 0.6)  # which no blurred outline reaches
+MIN_THRESHOLD = 0.15
+CHANCE_DEVIATIONS = 10  # over √(resolved spots): about five standard deviations of the figure on pure noise
+
+
+@dataclass(frozen=True)
+class Agreement:
+    """Correlations between the confocal images of fitted and of held-out frames."""
+
+    figure: float
+    finest: float  # the same for the finest detail alone
+    uncorrected: float  # the figure with no correction
+
+    @property
+    def gain(self) -> float:
+        """What the correction adds, on Fisher's scale, where chance is the same near 0 and near 1."""
+        figure, uncorrected = np.arctanh(np.clip([self.figure, self.uncorrected], -0.999, 0.999))
+        return float(figure - uncorrected)
+
+
+class HeldOutCheck:
+    def __init__(self, backend: Backend, working: Shape, shape: Shape, band: float) -> None:
+        self._backend = backend
+        frequency = radius(working) * (working[0] / shape[0] / _usable(band))
+        low, high = (np.square(frequency / edge) for edge in DETAIL_BAND)
+        detail = (1 - np.exp(-np.square(low))) * np.exp(-high)
+        finest = (frequency >= FINEST_BAND[0]) & (frequency < FINEST_BAND[1])
+        self._weights = [
+            backend.to_device(np.square(each) * multiplicity(working)) for each in (detail, finest)
+        ]
+
+    def correlations(self, fitted: DeviceArray, held_out: DeviceArray) -> list[float]:
+        """Of the detail, and of the finest detail, in two images of power."""
+        xp = self._backend.xp
+        # Saturated, so that a few bright pixels cannot carry the figure.
+        first, second = (
+            self._backend.rfft2(power / (power + (power.mean() + 1e-30))) for power in (fitted, held_out)
+        )
+        products = [
+            (one * other.conj()).real for one, other in ((first, second), (first, first), (second, second))
+        ]
+        sums = ([float(xp.sum(product * weight)) for product in products] for weight in self._weights)
+        return [shared / (math.sqrt(one * other) + 1e-30) for shared, one, other in sums]
+
+
+def threshold_for(shape: Shape, band: float) -> float:
+    """The figure that chance does not reach."""
+    spots = shape[0] * shape[1] * (2 * _usable(band)) ** 2
+    return max(MIN_THRESHOLD, CHANCE_DEVIATIONS / spots**0.5)
+
+
+def _usable(band: float) -> float:
+    return min(band or 0.5, 0.5)
