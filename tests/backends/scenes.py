@@ -1,9 +1,11 @@
-"""Small stacks, and what it means for two devices to agree."""
+"""Small runs, and what it means for two devices to agree."""
 
 from functools import cache
 
 import numpy as np
 
+from napari_iclass import Settings
+from napari_iclass.core.reweighting import REWEIGHTINGS
 from napari_iclass.simulation import Scene, simulate
 
 SHAPE, FRAMES = (64, 64), 24
@@ -13,6 +15,17 @@ SPECTRUM_BYTES = 8 * SHAPE[0] * (SHAPE[1] // 2 + 1)
 @cache
 def beads(shape=SHAPE, frames=FRAMES, pupil=0.2):
     return simulate(Scene(shape=shape, frames=frames, pupil=pupil, photons=5000, seed=1)).frames
+
+
+def settings(device="cuda", **fields):
+    return Settings(**{"method": "classic", "iterations": 6, "tolerance": 0, "device": device, **fields})
+
+
+def look_at_everything(steps):
+    for step in steps:
+        pictures = [step.phase_mask, *(step.preview(None, kind).image for kind in REWEIGHTINGS)]
+    result = step.result()
+    return result, pictures + [result.image(0.1, kind) for kind in REWEIGHTINGS]
 
 
 def assert_close(found, expected, tolerance=2e-3):

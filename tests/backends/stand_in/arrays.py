@@ -8,14 +8,15 @@ import numpy as np
 from tests.backends.stand_in.machine import MemoryPointer
 
 UFUNCS = (
-    *("abs", "add", "angle", "conj", "cos", "divide", "exp", "isfinite", "log", "log1p", "maximum"),
+    *("abs", "add", "conj", "cos", "divide", "exp", "isfinite", "log", "log1p", "maximum"),
     *("minimum", "multiply", "negative", "power", "sign", "sin", "sqrt", "square", "subtract", "tanh"),
 )
 REDUCTIONS = ("all", "any", "argmax", "argmin", "max", "mean", "min", "std", "sum", "var")
 # Other functions of device arrays, with the parameters that they take.
 FUNCTIONS = {
+    "angle": "z",
     "clip": "a, a_min, a_max",
-    "empty_like": "a",
+    "empty_like": "prototype",
     "median": "a",
     "ones_like": "a",
     "roll": "a, shift, axis=None",

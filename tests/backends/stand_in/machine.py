@@ -1,6 +1,5 @@
 """The pretend machine: its cards, their memory, and CuPy's pool."""
 
-import collections
 import contextlib
 import threading
 
@@ -33,24 +32,25 @@ class MemoryPointer:
         self.mem, self.ptr, self.device_id = mem, mem.ptr + offset, mem.device_id
 
 
+class _Chunk:
+    def __init__(self, size):
+        self.size, self.free = size, True
+
+
 class _PooledMemory:
-    def __init__(self, card, size):
-        self._card, self.ptr, self.size, self.device_id = card, ROUNDING, size, card.index
+    def __init__(self, chunk, device_id):
+        self._chunk, self.ptr, self.size, self.device_id = chunk, ROUNDING, chunk.size, device_id
+        chunk.free = False
 
     def __del__(self):
-        with self._card.lock:
-            self._card.used -= self.size
-            self._card.cached[self.size] += 1
+        self._chunk.free = True
 
 
 class Card:
     def __init__(self, index, capacity):
         self.index, self.capacity, self.limit = index, capacity, 0
-        self.used, self.allocations = 0, 0
-        self.cached = collections.Counter()  # free blocks that the pool keeps, by size
-        self.held = 0  # bytes that other programs cannot have: the used and the cached
-        self.fault = None  # an error that selecting this card raises
-        self.lock = threading.RLock()
+        self.blocks = []  # what the pool has taken from the card, each as a list of adjoining chunks
+        self.fault = None  # makes an error that selecting this card raises
 
 
 class Machine:
@@ -81,7 +81,7 @@ class Machine:
         return self._setting("allocator", allocator)
 
     def memGetInfo(self):
-        return self.card.capacity - self.card.held, self.card.capacity
+        return self.card.capacity - self.pool.total_bytes(), self.card.capacity
 
     @contextlib.contextmanager
     def _setting(self, name, value):
@@ -94,44 +94,57 @@ class Machine:
 
 
 class MemoryPool:
-    """Like CuPy's, except that it never splits a block."""
+    """Like CuPy's, it cuts an array from the smallest idle chunk that fits, and frees only whole blocks."""
 
     def __init__(self, machine):
-        self._machine = machine
+        self._machine, self._lock = machine, threading.RLock()
 
     def malloc(self, size):
         card, size = self._machine.card, -(-size // ROUNDING) * ROUNDING
-        with card.lock:
-            if card.cached[size]:
-                card.cached[size] -= 1
-            else:
-                budget = min(card.capacity, card.limit or card.capacity)
-                if card.held + size > budget:
-                    self.free_all_blocks()
-                if card.held + size > budget:
-                    raise OutOfMemoryError(size, card.held, budget)
-                card.held += size
-            card.used += size
-            card.allocations += 1
-        return MemoryPointer(_PooledMemory(card, size), 0)
+        if not size:
+            return MemoryPointer(UnownedMemory(0, 0, None, card.index), 0)
+        with self._lock:
+            fits = [(block, chunk) for block in card.blocks for chunk in _idle(block) if chunk.size >= size]
+            block, chunk = min(fits, key=lambda fit: fit[1].size) if fits else self._new_block(card, size)
+            if chunk.size > size:
+                block.insert(block.index(chunk) + 1, _Chunk(chunk.size - size))
+                chunk.size = size
+            return MemoryPointer(_PooledMemory(chunk, card.index), 0)
+
+    def _new_block(self, card, size):
+        budget = min(card.capacity, card.limit or card.capacity)
+        if self.total_bytes() + size > budget:
+            self.free_all_blocks()
+        if self.total_bytes() + size > budget:
+            raise OutOfMemoryError(size, self.total_bytes(), budget)
+        block = [_Chunk(size)]
+        card.blocks.append(block)
+        return block, block[0]
 
     def free_all_blocks(self, stream=None):
         card = self._machine.card
-        with card.lock:
-            card.cached.clear()
-            card.held = card.used
+        with self._lock:
+            card.blocks = [block for block in card.blocks if not all(chunk.free for chunk in block)]
 
     def used_bytes(self):
-        return self._machine.card.used
+        return self.total_bytes() - self.free_bytes()
 
     def free_bytes(self):
-        return self.total_bytes() - self.used_bytes()
+        return sum(chunk.size for block in self._machine.card.blocks for chunk in block if chunk.free)
 
     def total_bytes(self):
-        return self._machine.card.held
+        return sum(chunk.size for block in self._machine.card.blocks for chunk in block)
 
     def get_limit(self):
         return self._machine.card.limit
 
     def set_limit(self, size=None):
         self._machine.card.limit = size or 0
+
+
+def _idle(block):
+    """The block's free chunks, once neighbours have been joined."""
+    for index in range(len(block) - 1, 0, -1):
+        if block[index].free and block[index - 1].free:
+            block[index - 1].size += block.pop(index).size
+    return [chunk for chunk in block if chunk.free]
