@@ -9,7 +9,7 @@ from qtpy.QtCore import QObject, QTimer, Signal
 
 from napari_iclass.core.result import Result
 from napari_iclass.core.reweighting import Reweighting
-from napari_iclass.io.settings_file import SavedSettings
+from napari_iclass.core.settings import Settings
 from napari_iclass.plugin.background import Lane, Task
 from napari_iclass.plugin.layer_stack import Index, LayerStack
 from napari_iclass.plugin.messages import explain
@@ -17,7 +17,7 @@ from napari_iclass.plugin.outputs import Outputs
 from napari_iclass.plugin.painter import Painter
 from napari_iclass.plugin.pictures import CORRECTED_FRAMES, EXTRAS, FAILED_TILES, IMAGE, PHASE_MASK
 from napari_iclass.plugin.run import Run
-from napari_iclass.plugin.session import Session
+from napari_iclass.plugin.session import Display, Session
 
 POLL_MILLISECONDS = 40
 
@@ -55,14 +55,15 @@ class Controller(QObject):
 
     # Runs
 
-    def start(self, layer: Image, stack: LayerStack, saved: SavedSettings) -> None:
+    def start(self, layer: Image, stack: LayerStack, settings: Settings, display: Display | None) -> None:
+        """Without a `display`, a stack that is run again keeps its σ and reweighting."""
         if self.running:
             return
         session = self.session_of(layer, stack.index) or Session(stack.origin.name, layer)
         self.painter(session).cancel()
-        session.stack, session.run = stack, None
-        if saved.sigma or saved.reweighting:
-            session.sigma, session.reweighting = saved.sigma, saved.reweighting
+        session.stack, session.run, session.live = stack, None, None
+        if display:
+            session.sigma, session.reweighting = display
         own = self.outputs.layers(session)
         session.arranged = all(kind in own and own[kind].visible for kind in (IMAGE, PHASE_MASK))
         self.outputs.remove(session, own.keys() - {IMAGE, *EXTRAS} | {CORRECTED_FRAMES})
@@ -71,7 +72,7 @@ class Controller(QObject):
         def prepare(task: Task) -> Run:
             for other in resting:
                 other.release_frames()
-            return Run(stack.frames, saved.settings, stack.traced_origin())
+            return Run(stack.frames, settings, stack.traced_origin())
 
         self._set_running(session, self._solver.submit(prepare, self._advance, self._fail))
 
@@ -83,9 +84,10 @@ class Controller(QObject):
     def stop(self) -> None:
         """Keep the result so far. A run that is still loading has none, and is dropped."""
         session = self.running
-        if session and session.run and session.run.step:
+        if session and session.run:
             session.run.stopping = True
             session.run.on_screen.set()
+        if session and session.run and session.run.step:
             self.changed.emit()
         elif session:
             self._solver.cancel()
@@ -101,7 +103,7 @@ class Controller(QObject):
         self.running, self.task = session, task
         if session:
             self._poll.start()
-            self.session = session
+            self.activate(session)
         else:
             self._poll.stop()
         self.changed.emit()
@@ -110,6 +112,7 @@ class Controller(QObject):
         session = self.running
         if session and session.run and (step := session.run.step) and not session.run.stopping:
             is_first, session.live = session.live is None, step
+            session.device_note = step.device_note
             painter = self.painter(session)
             if not (is_first or painter.owes_image):
                 session.run.on_screen.set()
@@ -164,6 +167,8 @@ class Controller(QObject):
             if self.session in self._painters:
                 self._painters[self.session].drop_ladder()
             self.session = session
+            if session:
+                self.painter(session)
             self.changed.emit()
 
     def painter(self, session: Session) -> Painter:
@@ -189,20 +194,18 @@ class Controller(QObject):
     def sync(self) -> None:
         """Forget the sessions whose layers were all deleted, and take up those that were opened."""
         present = self.outputs.sessions()
-        for session in {*self._painters, self.session} - {*present, self.running}:
-            painter = self._painters.get(session) if session else None
-            if session and not (painter and painter.owes_image):
-                self.painter(session).cancel()
-                del self._painters[session]
-                session.discard()
+        for session, painter in list(self._painters.items()):
+            if session not in present and session is not self.running and not painter.owes_image:
+                painter.cancel()
                 if session is self.session:
                     self.activate(None)
+                del self._painters[session]
+                session.discard()
         for session in present:
             if session not in self._painters:
-                self.painter(session)
                 self.activate(session)
-                if not session.arranged:
-                    self.outputs.arrange(session)
+            if session.stack is None and not session.arranged:  # it came from a file
+                self.outputs.arrange(session)
 
     def close(self) -> None:
         """Halt all work. The layers stay as they are, and a later widget can continue their run."""

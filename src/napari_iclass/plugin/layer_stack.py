@@ -136,7 +136,8 @@ def _source_of(frames: LayerFrames, index: Index, path: str) -> StackSource | No
         stack = _stack_at(dataset, index)
         last = frames.shape[0] - 1
         same = stack.frames.shape == frames.shape and all(
-            np.array_equal(stack.frames[at], frames[at]) for at in (0, last // 2, last)
+            np.array_equal(np.asarray(stack.frames[at]), np.asarray(frames[at]))
+            for at in (0, last // 2, last)
         )
     except IClassError:
         return None

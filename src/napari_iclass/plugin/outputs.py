@@ -1,7 +1,6 @@
 """The sessions' layers in a viewer."""
 
 from collections.abc import Sequence
-from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -77,6 +76,8 @@ class Outputs:
         """For a tool's pictures. In the grid they take the panels of the other outputs, which are hidden."""
         own = self.layers(session)
         is_new = not all(kind in own and own[kind].visible for kind in made)
+        if is_new:
+            self._viewer.canvas.grid.enabled = False
         for kind, picture in reversed(made.items()):
             self.show(session, kind, picture)
         if is_new:
@@ -90,7 +91,8 @@ class Outputs:
     def arrange(self, session: Session, kinds: set[str] | None = None) -> None:
         """Show the stack beside its outputs, or just beside those of `kinds`, and hide every other layer."""
         session.arranged = True
-        source = session.source
+        source, grid = session.source, self._viewer.canvas.grid
+        grid.enabled = False  # or napari would rebuild it for each change below
         own = {kind: layer for kind, layer in self.layers(session).items() if not kinds or kind in kinds}
         sample = source.metadata.get(SAMPLE_KEY) if source and not kinds else None
         layers = self._viewer.layers
@@ -101,8 +103,7 @@ class Outputs:
             layers.move(layers.index(truths[0]), layers.index(source))
         self._show_only([source, *truths[:1], *own.values()])
         # The panels then read like the layer list, from the top down.
-        grid = self._viewer.canvas.grid
-        with nullcontext() if grid.enabled else grid.events.blocker_all():  # enabling it rebuilds it anyway
+        with grid.events.blocker_all():
             grid.stride, grid.spacing = -1, grid.spacing or GRID_SPACING
         grid.enabled = True
         if IMAGE in own:
@@ -116,7 +117,7 @@ class Outputs:
         self._viewer.reset_view()
 
     def _show_only(self, shown: Sequence[Layer | None], named: bool = True) -> None:
-        # napari rebuilds the whole grid for each of these, even if nothing changes.
+        # napari rebuilds its scene for each of these, even if nothing changes.
         for layer in self._viewer.layers:
             if layer.visible != (layer in shown):
                 layer.visible = layer in shown

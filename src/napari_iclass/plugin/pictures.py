@@ -38,7 +38,9 @@ def intensity(image: np.ndarray, calibration: Calibration, colormap: str = "gray
     high = max(high, low + (peak - low) / 4)
     if not high > low:
         high = low + max(abs(low), 1.0)
-    return Picture(image, (low, high), (min(low, 0.0), max(peak, high)), calibration, colormap)
+    # A round range seldom changes from one picture to the next, which spares napari a redraw.
+    top = 2.0 ** np.ceil(np.log2(max(abs(peak), abs(high)) or 1))
+    return Picture(image, (low, high), (min(low, 0.0), float(top)), calibration, colormap)
 
 
 def phase(mask: np.ndarray, calibration: Calibration, field: Shape) -> Picture:

@@ -18,6 +18,7 @@ from napari_iclass.plugin.layer_stack import Index, LayerStack
 from napari_iclass.plugin.run import Run
 
 OUTPUT_KEY = "iclass_output"
+Display = tuple[float | None, Reweighting | None]  # σ and the reweighting; None is automatic
 
 
 class Session:
@@ -32,6 +33,7 @@ class Session:
         self.sigma: float | None = None  # None is automatic
         self.reweighting: Reweighting | None = None
         self.shown: tuple[float, Reweighting] | None = None  # what the image layer was made with
+        self.device_note = ""
         self.arranged = False  # whether its layers have been laid out on the canvas
         self._source = weakref.ref(source) if source else lambda: None
         self._released: tuple[Result, Any] | None = None  # a closed result, and the frames that it had

@@ -30,11 +30,7 @@ class InputPanel(Container):
 
     def refresh(self) -> None:
         """Offer the viewer's stacks, and turn to one that is new."""
-        stacks = list(filter(is_stack, self.images()))
-        new = [layer for layer in stacks if layer not in self.layer.choices]
-        self.layer.offer_layers(stacks)
-        if new:
-            self.layer.choose(new[-1])
+        self.layer.offer_layers(list(filter(is_stack, self.images())), newest=True)
         layer = self.layer.value
         axes = frame_axes(layer) if layer else []
         if layer is not self._axes_of:

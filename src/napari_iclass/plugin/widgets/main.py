@@ -9,7 +9,6 @@ from qtpy.QtWidgets import QApplication, QFrame, QScrollArea
 
 from napari_iclass.core.memory import plan_memory
 from napari_iclass.core.settings import Settings
-from napari_iclass.io.settings_file import SavedSettings
 from napari_iclass.plugin.controller import Controller
 from napari_iclass.plugin.layer_stack import LayerStack, layer_stack
 from napari_iclass.plugin.messages import explain
@@ -66,8 +65,7 @@ class IClassWidget(Container):
         with self.controller.reporting():
             stack, settings = self._job()
             plan_memory(stack.frames, settings)  # what cannot work is refused before anything is touched
-            saved = SavedSettings(settings, *self.settings.take_display())
-            self.controller.start(self.input.layer.value, stack, saved)
+            self.controller.start(self.input.layer.value, stack, settings, self.settings.take_display())
 
     def refresh(self) -> None:
         """Bring every control in line with the viewer."""
@@ -104,6 +102,7 @@ class IClassWidget(Container):
         self.append(self.error)  # outside the scrolling part, so that it is always in sight
         self.native.layout().addWidget(self.scroll, 1)
         self.margins = (6, 4, 2, 4)
+        self.tools_fold.heading.clicked.connect(self.tools.disarm)
         for fold in folds:
             fold.heading.clicked.connect(lambda _=None, fold=fold: self._scroll_to(fold))
 

@@ -55,8 +55,12 @@ class Choice(ComboBox):
                 self.reset_choices()
             self.choose(chosen if chosen in self.choices else next(iter(self.choices), None))
 
-    def offer_layers(self, layers: Sequence[Layer], *first: tuple[str, None]) -> None:
+    def offer_layers(self, layers: Sequence[Layer], *first: tuple[str, None], newest: bool = False) -> None:
+        """With `newest`, a layer that was not offered before gets chosen."""
+        new = [layer for layer in layers if layer not in self.choices]
         self.offer([*first, *((layer.name, layer) for layer in layers)])
+        if new and newest:
+            self.choose(new[-1])
 
     def choose(self, value: Any) -> None:
         if value in self.choices:

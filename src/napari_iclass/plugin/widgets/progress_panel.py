@@ -26,7 +26,6 @@ class ProgressPanel(Container):
         self.bar, self.plot = QProgressBar(), Plot(height=62)
         self.status, self.device = Text(), Text()
         self._history: Sequence[Record] = ()
-        self._note = ""
         super().__init__(widgets=[self.status, self.device], labels=False)
         tighten(self)
         self.bar.setTextVisible(False)
@@ -52,8 +51,7 @@ class ProgressPanel(Container):
             self.status.say(_ending(session))
         solution = step or (None if running else session.result)
         self._draw(solution.history if solution else ())
-        self._note = step.device_note if step else self._note
-        note = self._note if solution and solution.device.startswith("CPU") else ""
+        note = session.device_note
         # The remedy is long, and most users have no card: only the cause is spelt out.
         cause = f". {note.split('. ')[0].rstrip('.')}." if note else ""
         self.device.say(solution.device + cause if solution else "")

@@ -6,13 +6,13 @@ from magicgui.widgets import CheckBox, Container, LineEdit, SpinBox
 from napari.layers import Image, Shapes
 from pydantic.fields import FieldInfo
 
-from napari_iclass.core.reweighting import Reweighting
 from napari_iclass.core.settings import Settings
 from napari_iclass.errors import ResultExistsError
 from napari_iclass.io.settings_file import SavedSettings, load_settings, save_settings
 from napari_iclass.plugin.controller import Controller
 from napari_iclass.plugin.crop import crop_from
 from napari_iclass.plugin.messages import as_tooltip
+from napari_iclass.plugin.session import Display
 from napari_iclass.plugin.widgets import dialogs
 from napari_iclass.plugin.widgets.parts import Choice, button, form, row, tighten
 
@@ -32,7 +32,7 @@ SPANS = ("frame_range", "crop", "svd")
 class SettingsForm(Container):
     def __init__(self, controller: Controller) -> None:
         self._controller = controller
-        self._display: tuple[float | None, Reweighting | None] = (None, None)  # loaded, for the next run
+        self._display: Display | None = None  # loaded, for the next run
         self.fields = {name: _control(name, field) for name, field in Settings.model_fields.items()}
         self.crop_shape = Choice(
             [("none", None)], tooltip="Take the crop from the newest rectangle in this Shapes layer."
@@ -48,6 +48,7 @@ class SettingsForm(Container):
         tighten(self).native.layout().insertLayout(0, form(*self._rows))
         self.stack_layer: Image | None = None
         self.fill(SavedSettings(DEFAULTS))
+        self._display = None
 
     def refresh(self, stack_layer: Image | None) -> None:
         self.stack_layer = stack_layer
@@ -68,9 +69,9 @@ class SettingsForm(Container):
                     self.set("crop", crop)
         return Settings(**{name: _value(name, control) for name, control in self.fields.items()})
 
-    def take_display(self) -> tuple[float | None, Reweighting | None]:
+    def take_display(self) -> Display | None:
         """The σ and reweighting that came with loaded settings. They apply to one run."""
-        display, self._display = self._display, (None, None)
+        display, self._display = self._display, None
         return display
 
     def fill(self, saved: SavedSettings) -> None:
@@ -115,9 +116,7 @@ class SettingsForm(Container):
     def _ask_to_save(self) -> None:
         with self._controller.reporting():
             settings, session = self.read(), self._controller.session
-            display = (
-                (session.sigma, session.reweighting) if session and not any(self._display) else self._display
-            )
+            display = self._display or ((session.sigma, session.reweighting) if session else (None, None))
             if path := dialogs.path_to_write(self, "Save settings", "iclass-settings.json"):
                 try:
                     save_settings(path, settings, *display)

@@ -33,8 +33,9 @@ class ReferenceTool(Tool):
         self.layer.changed.connect(self.refresh)
 
     def refresh(self) -> None:
+        source = self.session.source if self.session else self._inputs.layer.value
         self.layer.offer_layers(
-            [layer for layer in self._inputs.images() if layer is not self._inputs.layer.value]
+            [layer for layer in self._inputs.images() if layer is not source], newest=True
         )
         self._projection_row.native.setHidden(self.layer.value is None or not is_stack(self.layer.value))
         self.compare.enabled = not self.working

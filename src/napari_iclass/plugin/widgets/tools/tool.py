@@ -56,8 +56,13 @@ class Tool(Container):
     def refresh(self) -> None:
         """Bring the controls in line with the viewer and the work."""
 
+    @property
+    def session(self) -> Session | None:
+        """The widget's, or else the topmost: opening a reference stack turns the widget away."""
+        return self.controller.session or next(reversed(self.controller.outputs.sessions()), None)
+
     def finished_session(self) -> Session:
-        session = self.controller.session
+        session = self.session
         if session is None or session is self.controller.running:
             raise InputError(
                 "This tool needs a result. Press Run and let it end, or select a result's layer."

@@ -48,7 +48,11 @@ class Toolbox(Container):
         for tool in self.pages.values():
             tool.refresh()
 
+    def disarm(self) -> None:
+        """A tool that is out of sight takes no clicks."""
+        self.explorer.armed.value = False
+
     def _turn_to(self, page: int) -> None:
         for number, tool in enumerate(self.pages.values()):
             tool.native.setHidden(number != page)
-        self.explorer.armed.value = False  # no clicks are taken by a tool that is out of sight
+        self.disarm()

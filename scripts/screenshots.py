@@ -1,0 +1,168 @@
+"""Regenerate the pictures of the README, the tutorial and the tools page, from a real napari window.
+
+xvfb-run -a -s "-screen 0 1600x1000x24" python scripts/screenshots.py [--theme light] [--out FOLDER]
+"""
+
+import argparse
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import napari
+import numpy as np
+from napari.settings import get_settings
+from PIL import Image, ImageQt
+from qtpy.QtTest import QTest
+
+from napari_iclass.plugin.docking import dock_widget
+from napari_iclass.simulation import Scene, simulate
+
+WINDOW = (1366, 768)
+PATIENCE = 300  # seconds
+
+
+class Studio:
+    """A napari window with the widget docked."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.viewer = napari.Viewer()
+        self.widget = dock_widget(self.viewer)
+        self.window = self.widget.native.window()
+        self.window.resize(*WINDOW)
+        self.settle()
+
+    def wait(self, done: Callable[[], object]) -> None:
+        deadline = time.monotonic() + PATIENCE
+        while not done():
+            if time.monotonic() > deadline:
+                raise TimeoutError("The widget did not get to the state for the next picture.")
+            QTest.qWait(10)
+        if self.widget.error.value:
+            raise RuntimeError(self.widget.error.value)
+
+    def settle(self) -> None:
+        QTest.qWait(100)
+        tools = self.widget.tools.pages.values()
+        self.wait(lambda: not self.widget.controller.busy and not any(tool.working for tool in tools))
+        QTest.qWait(300)
+
+    def start_afresh(self) -> None:
+        self.viewer.layers.clear()
+        self.viewer.canvas.grid.enabled = False
+        self.widget.settings.reset.native.click()
+        self.widget.settings_fold.open(False)
+        self.widget.tools_fold.open(False)
+        self.settle()
+
+    def add(self, name: str, scene: Scene) -> None:
+        self.viewer.add_image(simulate(scene).frames, name=name)
+        self.settle()
+
+    def run(self) -> None:
+        self.widget.run()
+        self.settle()
+
+    def open_tool(self, title: str) -> None:
+        self.widget.tools.tabs.setCurrentIndex(list(self.widget.tools.pages).index(title))
+        self.widget.tools_fold.open(False)
+        self.widget.tools_fold.heading.native.click()
+
+    def shoot(self, name: str, *, dock_only: bool = False) -> None:
+        shot = (self.widget.native if dock_only else self.window).grab()
+        picture = ImageQt.fromqimage(shot.toImage()).convert("RGB")
+        palette = picture.quantize(256, Image.Quantize.MEDIANCUT, kmeans=3, dither=Image.Dither.NONE)
+        palette.save(self.folder / f"{name}.png", optimize=True)
+
+
+def readme(studio: Studio) -> None:
+    studio.viewer.open_sample("napari-iclass", "resolution")
+    studio.run()
+    studio.shoot("screenshot")
+
+
+def tutorial(studio: Studio) -> None:
+    widget = studio.widget
+    studio.viewer.open_sample("napari-iclass", "filaments")
+    studio.settle()
+    studio.shoot("tutorial-stack")
+    widget.run()
+    studio.wait(lambda: "filaments phase mask" in studio.viewer.layers)
+    studio.wait(lambda: studio.viewer.layers["filaments phase mask"].data.any())
+    studio.shoot("tutorial-running")
+    studio.settle()
+    studio.shoot("tutorial-result")
+
+    studio.start_afresh()
+    studio.viewer.open_sample("napari-iclass", "filaments")
+    studio.settle()
+    widget.settings_fold.heading.native.click()
+    widget.settings.draw.native.click()
+    studio.viewer.layers["crop"].add_rectangles(np.array([[16, 16], [240, 240]]))
+    studio.settle()
+    studio.shoot("tutorial-settings")
+
+    studio.start_afresh()
+    studio.add(
+        "moving scatterer", Scene(frames=30, shape=(128, 128), unstable_scatterer=True, cosmic_rays=20)
+    )
+    studio.run()
+    studio.shoot("tutorial-unreliable", dock_only=True)
+
+
+def tools(studio: Studio) -> None:
+    widget, viewer = studio.widget, studio.viewer
+    viewer.open_sample("napari-iclass", "beads")
+    studio.run()
+    studio.open_tool("Explorer")
+    widget.tools.explorer.armed.value = True
+    image = viewer.layers["beads I-CLASS"].data
+    widget.tools.explorer.explore((0, *np.unravel_index(image.argmax(), image.shape)))
+    studio.settle()
+    studio.shoot("tools-explorer")
+
+    widget.tools.reference.compare.native.click()
+    studio.settle()
+    studio.open_tool("Reference")
+    studio.settle()
+    studio.shoot("tools-reference")
+
+    studio.start_afresh()
+    points = np.zeros((128, 128))
+    points[tuple(np.random.default_rng(0).integers(0, 128, (2, 12)))] = 1
+    studio.add("sparse beads", Scene(target=points, shape=(128, 128), fill=1, photons=300))
+    studio.open_tool("SVD")
+    widget.tools.svd.compute.native.click()
+    studio.settle()
+    widget.tools.svd.plot.picked.emit(0, 12)
+    studio.settle()
+    studio.shoot("tools-svd", dock_only=True)
+
+    studio.start_afresh()
+    frames = simulate(Scene(frames=40, shape=(256, 256), fill=1, halo=6, patches=2, photons=5000)).frames
+    frames[:, 160:, 160:] = np.random.default_rng(0).poisson(100, (40, 96, 96))  # a corner with no sample
+    viewer.add_image(frames, name="field", axis_labels=("frame", "y", "x"))
+    widget.settings.set("tile", 96)
+    studio.run()
+    studio.shoot("tools-tiles")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--theme", default="dark", choices=["dark", "light"])
+    parser.add_argument("--out", type=Path, default=Path(__file__).parents[1] / "docs" / "images")
+    options = parser.parse_args()
+    options.out.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory() as folder:
+        # The user's own window layout must neither show in the pictures nor be changed by them.
+        get_settings(Path(folder) / "settings.yaml").appearance.theme = options.theme
+        studio = Studio(options.out)
+        for page in (readme, tutorial, tools):
+            page(studio)
+            studio.start_afresh()
+        studio.viewer.close()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,65 @@
+"""A real napari window for each test module, and a fresh widget in it for each test."""
+
+import threading
+
+import napari
+import pytest
+from napari.settings import NapariSettings
+
+from napari_iclass.plugin import run
+from napari_iclass.plugin.docking import dock_widget
+from tests.plugin.driving import PATIENCE, User
+
+
+@pytest.fixture(scope="module")
+def private_settings():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("napari.settings._SETTINGS", NapariSettings(config_path=None))
+        yield
+
+
+@pytest.fixture(scope="module")
+def window(qapp, private_settings):
+    viewer = napari.Viewer(show=False)
+    yield viewer
+    viewer.close()
+
+
+@pytest.fixture
+def user(window, qtbot, solver):
+    user = User(window, dock_widget(window), qtbot)
+    yield user
+    solver.release()
+    window.window.remove_dock_widget("all")
+    user.wait_for_threads()
+    window.canvas.grid.enabled = False
+    window.layers.clear()
+
+
+class Solver:
+    """The real solver, counted, which a test can hold still in the middle of a run or make fail."""
+
+    def __init__(self, iterate):
+        self._iterate, self._free = iterate, threading.Event()
+        self.runs = self.steps = 0
+        self.hold_after = self.error = None
+
+    def release(self):
+        self._free.set()
+
+    def __call__(self, *arguments, **options):
+        self.runs += 1
+        for step in self._iterate(*arguments, **options):
+            self.steps += 1
+            yield step
+            if step.iteration == self.hold_after:
+                assert self._free.wait(PATIENCE)
+                if self.error:
+                    raise self.error
+
+
+@pytest.fixture
+def solver(monkeypatch):
+    solver = Solver(run.iterate)
+    monkeypatch.setattr(run, "iterate", solver)
+    return solver

@@ -1,0 +1,98 @@
+"""Using the widget as a person does, and a small scene to use it on."""
+
+import threading
+
+import numpy as np
+
+from napari_iclass.simulation import Scene, simulate
+
+PATIENCE = 20  # seconds
+SCENE = simulate(Scene(frames=24, shape=(64, 64), halo=6, photons=5000))
+FRAMES = SCENE.frames
+
+
+class User:
+    def __init__(self, viewer, widget, qtbot):
+        self.viewer, self.widget, self._qtbot = viewer, widget, qtbot
+
+    @property
+    def names(self):
+        return {layer.name for layer in self.viewer.layers}
+
+    @property
+    def sigma(self):
+        return self.widget.result.sigma
+
+    @property
+    def result(self):
+        return self.widget.controller.session.result
+
+    @property
+    def error(self):
+        return self.widget.error.value
+
+    def image(self, name="beads"):
+        return self.viewer.layers[f"{name} I-CLASS"].data
+
+    def wait(self, condition):
+        self._qtbot.waitUntil(lambda: bool(condition()), timeout=1000 * PATIENCE)
+
+    def wait_for_threads(self):
+        self.wait(lambda: not any(thread.name == "iclass-lane" for thread in threading.enumerate()))
+        self._qtbot.wait(1)
+
+    def settle(self):
+        widget = self.widget
+        lanes = [widget.result.saving, *(tool.lane for tool in widget.tools.pages.values())]
+        self._qtbot.wait(1)
+        self.wait(lambda: not widget.controller.busy and not any(lane.busy for lane in lanes))
+        self._qtbot.wait(1)
+
+    def add(self, frames=FRAMES, name="beads", **options):
+        layer = self.viewer.add_image(frames, name=name, **options)
+        self.settle()
+        return layer
+
+    def open(self, path, plugin="napari-iclass"):
+        layers = self.viewer.open(path, plugin=plugin)
+        self.settle()
+        return layers[0]
+
+    def press(self, button):
+        assert button.enabled
+        button.native.click()
+
+    def finish(self, button):
+        self.press(button)
+        self.settle()
+
+    def run(self):
+        self.finish(self.widget.run_button)
+        assert not self.error
+        return self.result
+
+    def run_until(self, solver, iteration):
+        """Start a run, and return while it is held with that iteration's preview on screen."""
+        solver.hold_after = iteration
+        self.press(self.widget.run_button)
+        controller = self.widget.controller
+        self.wait(lambda: (step := controller.session.live) and step.iteration == iteration)
+        mask = controller.session.live.phase_mask
+
+        def is_drawn():
+            layer = controller.outputs.layers(controller.session).get("phase mask")
+            return layer is not None and np.array_equal(layer.data, mask) and controller.session.arranged
+
+        self.wait(is_drawn)
+
+    def set_sigma(self, sigma):
+        self.sigma.box.setValue(sigma)
+        self.settle()
+
+    def reweight(self, kind):
+        self.sigma.reweighting.value = kind
+        self.settle()
+
+
+def assert_same_image(actual, expected):
+    np.testing.assert_allclose(actual, expected, atol=1e-4 * np.abs(expected).max())

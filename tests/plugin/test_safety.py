@@ -1,0 +1,211 @@
+"""Whatever is pressed, deleted or closed, nothing breaks. pytest-qt fails a test on any error in a slot."""
+
+import gc
+import threading
+import weakref
+
+import napari
+import numpy as np
+import pytest
+import tifffile
+from qtpy.QtCore import Qt
+
+from napari_iclass import reconstruct
+from napari_iclass.errors import DeviceError
+from napari_iclass.plugin.docking import dock_widget
+from tests.plugin.driving import FRAMES, PATIENCE, User, assert_same_image
+
+OUTPUTS = {"beads I-CLASS", "beads phase mask"}
+
+
+@pytest.fixture(scope="module")
+def expected():
+    return reconstruct(FRAMES)
+
+
+def test_second_run_cannot_start_during_one(user, solver):
+    user.add()
+    user.run_until(solver, 2)
+    assert not user.widget.run_button.enabled
+    user.widget.run()
+    solver.release()
+    user.settle()
+    assert solver.runs == 1
+    assert user.widget.run_button.enabled
+
+
+@pytest.mark.parametrize("deleted", [{"beads"}, {"beads I-CLASS"}, {"beads", *OUTPUTS}])
+def test_deleting_layers_mid_run_still_gives_the_image(deleted, user, solver, expected):
+    user.add()
+    user.run_until(solver, 2)
+    for name in deleted:
+        user.viewer.layers.remove(name)
+    solver.release()
+    user.settle()
+    assert user.names == {"beads", *OUTPUTS} - deleted | {"beads I-CLASS"}
+    user.set_sigma(0.1)
+    assert_same_image(user.image(), expected.image(0.1))
+    assert not user.error
+
+
+def test_closing_the_dock_halts_the_run_and_a_new_one_continues_it(user, solver, expected):
+    user.add()
+    user.run_until(solver, 2)
+    user.widget.native.parent().destroyOnClose()
+    solver.release()
+    user.wait_for_threads()
+    assert (solver.steps, user.names) == (3, {"beads", *OUTPUTS})
+
+    user.widget = dock_widget(user.viewer)
+    user.settle()
+    user.finish(user.widget.stop_button)
+    assert_same_image(user.image(), expected.image())
+    assert solver.runs == 1
+
+
+def test_closing_the_window_halts_the_run(private_settings, solver, qtbot):
+    viewer = napari.Viewer(show=False)
+    user = User(viewer, dock_widget(viewer), qtbot)
+    user.add()
+    user.run_until(solver, 2)
+    viewer.close()
+    solver.release()
+    user.wait_for_threads()
+    assert (solver.steps, user.names) == (3, set())
+
+
+class SlowFrames:
+    """An array whose last frames arrive only when they are allowed to."""
+
+    shape, dtype, ndim, size = FRAMES.shape, FRAMES.dtype, FRAMES.ndim, FRAMES.size
+
+    def __init__(self):
+        self.free = threading.Event()
+
+    def __getitem__(self, key):
+        if threading.current_thread() is not threading.main_thread() and key[0] > 20:
+            assert self.free.wait(PATIENCE)
+        return FRAMES[key]
+
+
+def test_loading_shows_progress_and_can_be_stopped(user, solver):
+    frames = SlowFrames()
+    user.add(frames)
+    user.press(user.widget.run_button)
+    user.wait(lambda: " of " in user.widget.progress.status.value)
+    user.press(user.widget.stop_button)
+    frames.free.set()
+    user.settle()
+    assert (solver.steps, user.names, user.error) == (0, {"beads"}, "")
+    assert user.run().reliable
+
+
+@pytest.mark.parametrize(
+    ("error", "message"),
+    [
+        (DeviceError("The card is gone."), "The card is gone."),
+        (RuntimeError("cudaErrorUnknown:\nlost"), "(RuntimeError: cudaErrorUnknown: lost)"),
+        (MemoryError(), "memory ran out"),
+    ],
+)
+def test_failing_run_gives_one_message_and_keeps_the_earlier_result(error, message, user, solver, expected):
+    user.add()
+    user.run()
+    solver.error = error
+    user.run_until(solver, 2)
+    solver.release()
+    user.settle()
+    assert message in user.error
+    assert_same_image(user.image(), expected.image())
+    user.reweight("frames")  # the frames were let go for the run, and are found again
+    assert_same_image(user.image(), expected.image(reweighting="frames"))
+    assert not user.error
+    assert user.widget.run_button.enabled
+
+
+def test_bad_input_gives_one_message_and_leaves_the_widget_usable(user, tmp_path):
+    def refusal():
+        user.finish(user.widget.run_button)
+        assert "\n" not in user.error
+        return user.error
+
+    tifffile.imwrite(tmp_path / "gone.tif", FRAMES)
+    user.open(tmp_path / "gone.tif")
+    (tmp_path / "gone.tif").unlink()
+    assert "gone.tif" in refusal()
+    user.viewer.layers.clear()
+    user.add(np.full(FRAMES.shape, np.nan), "nan", contrast_limits=(0, 1))
+    assert "NaN" in refusal()
+    user.add()
+    for name, text, cause in (
+        ("low_pass", "half", "from 0.01 to 1"),
+        ("frame_range", "0, 99", "within 0 to 24"),
+        ("crop", "1, 2, x", "top, bottom, left, right"),
+        ("memory_limit", "1 kB", "need at least"),
+    ):
+        user.widget.settings.fields[name].value = text
+        assert cause in refusal()
+        assert cause in user.widget.estimate.value
+        user.finish(user.widget.settings.reset)
+    assert user.run().reliable
+
+
+def test_running_again_piles_up_nothing_and_deleting_frees_the_result(user):
+    user.add()
+    gc.disable()  # a large stack cannot wait for the collector
+    try:
+        results, spectra = [], []
+        for _ in range(3):
+            results.append(weakref.ref(user.run()))
+            spectra.append(weakref.ref(user.result._measurement.whole.spectra))
+        assert len(user.viewer.layers) == 3
+        assert [[ref() is not None for ref in refs] for refs in (results, spectra)] == [
+            [False, False, True]
+        ] * 2
+        for name in OUTPUTS:
+            user.viewer.layers.remove(name)
+        user.settle()
+        assert (results[-1](), spectra[-1]()) == (None, None)
+    finally:
+        gc.enable()
+    assert user.widget.result.native.isHidden()
+
+
+def test_two_stacks_keep_their_own_sigma(user, expected):
+    first = user.add()
+    user.run()
+    user.set_sigma(0.02)
+    user.add(FRAMES[:, ::-1], "other")
+    assert user.widget.result.native.isHidden()
+    other = user.run()
+    assert user.sigma.box.value() == pytest.approx(other.auto_sigma())
+    user.set_sigma(3)
+
+    user.widget.input.layer.value = first
+    assert user.sigma.box.value() == 0.02
+    user.set_sigma(0.03)
+    user.viewer.layers.selection.active = user.viewer.layers["other phase mask"]
+    user.settle()
+    assert (user.sigma.box.value(), user.widget.input.layer.value.name) == (3, "other")
+    assert_same_image(user.image(), expected.image(0.03))
+    assert_same_image(user.image("other"), other.image(3))
+
+
+def test_renamed_output_follows_the_slider_and_a_duplicate_does_not(user, expected):
+    user.add()
+    user.run()
+    layer = user.viewer.layers["beads I-CLASS"]
+    data, options, _ = layer.as_layer_data_tuple()
+    copy = user.add(data.copy(), "copy", metadata=options["metadata"])
+    layer.name = "mine"
+    user.set_sigma(0.1)
+    assert_same_image(layer.data, expected.image(0.1))
+    assert_same_image(copy.data, expected.image())
+
+
+def test_names_stay_text(user):
+    user.add(name="<b>bold</b>")
+    user.run()
+    assert "<b>bold</b>" in user.widget.result.title.value
+    for label in (user.widget.result.title, user.widget.estimate, user.widget.error):
+        assert label.native.textFormat() == Qt.TextFormat.PlainText

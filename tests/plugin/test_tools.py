@@ -1,0 +1,125 @@
+"""The explorer, the SVD plot, tiles, the reference and batches."""
+
+import re
+
+import numpy as np
+import pytest
+import tifffile
+from napari.utils._test_utils import read_only_mouse_event
+from napari.utils.interactions import mouse_move_callbacks, mouse_press_callbacks, mouse_release_callbacks
+from qtpy.QtCore import QPoint, Qt
+
+from napari_iclass import load_result
+from napari_iclass.plugin.widgets import dialogs
+from napari_iclass.plugin.widgets.plot import log_heights
+from tests.plugin.driving import FRAMES, SCENE, assert_same_image
+
+CENTRED = FRAMES - FRAMES.mean(axis=0)
+
+
+def click(user, position, drag=0):
+    mouse_press_callbacks(user.viewer, read_only_mouse_event("mouse_press", pos=(0, 0), position=position))
+    mouse_move_callbacks(user.viewer, read_only_mouse_event("mouse_move", True, pos=(drag, 0)))
+    mouse_release_callbacks(user.viewer, read_only_mouse_event("mouse_release", pos=(drag, 0)))
+    user.settle()
+
+
+def test_a_click_shows_the_column_of_the_covariance_matrix(user):
+    user.add(scale=(1, 2, 2))
+    user.widget.settings.set("repair", False)
+    user.widget.settings.set("edge", "none")
+    explorer = user.widget.tools.explorer
+    explorer.armed.value = True
+    click(user, (0, 60, 50))
+    assert "needs a result" in user.error
+    result = user.run()
+    click(user, (0, 60, 50), drag=30)
+    assert "beads column before" not in user.names
+
+    click(user, (0, 60, 50))
+    covariance = np.tensordot(CENTRED[:, 30, 25], CENTRED, 1) / (len(FRAMES) - 1)
+    assert_same_image(user.viewer.layers["beads column before"].data, covariance)
+    assert_same_image(user.viewer.layers["beads column after"].data, result.column(30, 25).after)
+    click(user, (0, -20, 50))
+    assert "not a pixel" in user.error
+
+    explorer.armed.value = False
+    click(user, (0, 20, 20))
+    assert_same_image(user.viewer.layers["beads column before"].data, covariance)
+
+
+def test_dragging_across_the_singular_values_sets_the_range(user, qtbot):
+    user.add()
+    user.widget.settings.set("repair", False)
+    user.widget.settings.set("edge", "none")
+    tool = user.widget.tools.svd
+    user.finish(tool.compute)
+    values = np.linalg.svd(CENTRED.reshape(len(FRAMES), -1), compute_uv=False)[:-1]
+    assert tool.plot.curves[0].heights == pytest.approx(log_heights(values), abs=1e-3)
+    assert not tool.plot.grab().isNull()
+
+    start, end = (QPoint(round(tool.plot.x_of(at + 0.5)), 40) for at in (11, 2))
+    qtbot.mousePress(tool.plot, Qt.MouseButton.LeftButton, pos=start)
+    qtbot.mouseMove(tool.plot, end)
+    qtbot.mouseRelease(tool.plot, Qt.MouseButton.LeftButton, pos=end)
+    assert user.run().settings.svd == tool.plot.span == (2, 12)
+    user.finish(tool.keep_all)
+    assert user.widget.settings.read().svd is None
+
+
+def test_tiles_keep_the_slider_and_failed_ones_are_marked(user):
+    noise = np.random.default_rng(0).poisson(100, FRAMES.shape).astype(np.uint16)
+    user.add(np.concatenate([FRAMES, noise], axis=2))
+    user.widget.settings.set("tile", 64)
+    user.widget.settings.set("iterations", 40)
+    result, layers = user.run(), user.viewer.layers
+    assert user.widget.progress.status.value == "Solved 3 of 3 tiles"
+    marks = layers["beads failed tiles"].data.astype(int)
+    is_red = marks[..., 0] > marks[..., 1] + 20
+    assert is_red[:, 64:].all()
+    assert not is_red[:, :32].any()
+    assert layers["beads phase mask"].data.shape == (64, 192)
+    extents = [
+        layers[name].data_to_world(np.array(layers[name].data.shape) - 0.5)
+        for name in ("beads phase mask", "beads I-CLASS")
+    ]
+    assert extents[0] == pytest.approx(extents[1])
+    user.set_sigma(0.1)
+    assert_same_image(user.image(), result.image(0.1))
+
+    user.widget.settings.set("tile", None)
+    user.run()
+    assert "beads failed tiles" not in user.names
+
+
+def test_result_is_aligned_to_a_reference_layer(user):
+    tool = user.widget.tools.reference
+    user.add()
+    user.run()
+    user.finish(tool.compare)
+    assert "no reference layer" in user.error
+    moved = np.roll(SCENE.truth, (5, -7), (0, 1))
+    for reference in (moved, np.stack([0.5 * moved, 1.5 * moved])):
+        name = user.add(reference, "clear").name
+        user.finish(tool.compare)
+        score, uncorrected = map(
+            float, re.search(r"correlation (\S+) .* and (\S+) without", tool.status.value).groups()
+        )
+        aligned = user.viewer.layers["beads aligned"].data
+        assert score == pytest.approx(np.corrcoef(aligned.ravel(), moved.ravel())[0, 1], abs=0.02)
+        assert score > max(0.8, uncorrected)
+        assert f"against {name}:" in tool.status.value
+    user.add(moved[:20], "small")
+    user.finish(tool.compare)
+    assert "20×64" in user.error
+
+
+def test_batch_runs_files_with_the_widgets_settings(user, monkeypatch, tmp_path):
+    tifffile.imwrite(tmp_path / "good.tif", FRAMES)
+    (tmp_path / "bad.tif").write_text("no image")
+    monkeypatch.setattr(dialogs, "files_to_open", lambda *_: sorted(map(str, tmp_path.glob("*.tif"))))
+    monkeypatch.setattr(dialogs, "folder_to_use", lambda *_: str(tmp_path / "out"))
+    user.widget.settings.set("frame_range", (0, 20))
+    user.finish(user.widget.tools.batch.begin)
+    assert user.widget.tools.batch.status.value.startswith("1 failed, 1 reliable")
+    assert load_result(tmp_path / "out" / "good").frames_used == 20
