@@ -98,7 +98,7 @@ class RobustFit:
 
     @property
     def _locked(self) -> bool:
-        return self._agreement is not None and self._agreement.figure >= self._threshold
+        return self._agreement is not None and self._agreement.confirms(self._threshold)
 
     @property
     def _improving(self) -> bool:

@@ -12,6 +12,7 @@ from napari_iclass.core.grid import multiplicity, radius
 DETAIL_BAND = (0.09, 0.45)  # finer than the halo, coarser than the grain
 FINEST_BAND = (0.35, 0.6)  # which no blurred outline reaches
 MIN_THRESHOLD = 0.15
+GAIN_NEEDED, FINEST_NEEDED = 0.7, 1.6  # multiples of the threshold
 CHANCE_DEVIATIONS = 10  # over √(resolved spots): about five standard deviations of the figure on pure noise
 
 
@@ -23,11 +24,15 @@ class Agreement:
     finest: float  # the same for the finest detail alone
     uncorrected: float  # the figure with no correction
 
-    @property
-    def gain(self) -> float:
-        """What the correction adds, on Fisher's scale, where chance is the same near 0 and near 1."""
+    def confirms(self, threshold: float) -> bool:
+        """Whether the frames agree on more than a blurred outline, which they share with no correction."""
+        sharp = self.figure >= threshold and self.finest >= FINEST_NEEDED * threshold
+        return sharp or self.owes_to_correction(threshold)
+
+    def owes_to_correction(self, threshold: float) -> bool:
+        # On Fisher's scale, chance is the same near 0 and near 1.
         figure, uncorrected = np.arctanh(np.clip([self.figure, self.uncorrected], -0.999, 0.999))
-        return float(figure - uncorrected)
+        return self.figure >= threshold and bool(figure - uncorrected >= GAIN_NEEDED * threshold)
 
 
 class HeldOutCheck:

@@ -14,8 +14,6 @@ from napari_iclass.core.whitening import Whitening
 MAX_THRESHOLD = 0.8
 MIN_PIXELS_TO_JUDGE = 24 * 24
 SINGLE_PATTERN_SHARE = 0.8
-# Multiples of the threshold. An image is more than a blurred outline if it meets either.
-GAIN_NEEDED, FINEST_NEEDED = 0.7, 1.6
 SPECKLE_SKEW = 0.65  # mean cube over mean |cube|: 0.83 for speckle, less for shot noise of even one photon
 
 
@@ -47,10 +45,9 @@ def judge(spectra: Spectra, whitening: Whitening, agreement: Agreement | None, s
         return Verdict(None, None, threshold, reason)
 
     figure = agreement.figure
-    gained = figure >= threshold and agreement.gain >= GAIN_NEEDED * threshold
     if _repeats_one_pattern(spectra, whitening):
         problem = "every frame shows the same pattern. Check that the diffuser moves between frames."
-    elif not (whitening.band or gained or _is_speckled(spectra)):
+    elif not (whitening.band or agreement.owes_to_correction(threshold) or _is_speckled(spectra)):
         problem = "the frames differ only by noise. Check that the diffuser moves, or collect more light."
     elif threshold > MAX_THRESHOLD:
         problem = "the frames hold too little detail. Collect more light, or use a larger field."
@@ -64,7 +61,7 @@ def judge(spectra: Spectra, whitening: Whitening, agreement: Agreement | None, s
             "frames kept out of the fit do not show this image. Record more frames or more light, keep the "
             "sample and the scatterer still, or crop to a smaller field."
         )
-    elif not gained and agreement.finest < FINEST_NEEDED * threshold:
+    elif not agreement.confirms(threshold):
         problem = (
             "unseen frames confirm only a blurred outline, which needs no correction. Keep the scatterer "
             "still, or record more frames or more light."
