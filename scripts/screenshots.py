@@ -72,6 +72,11 @@ class Studio:
     def shoot(self, name: str, *, dock_only: bool = False) -> None:
         shot = (self.widget.native if dock_only else self.window).grab()
         picture = ImageQt.fromqimage(shot.toImage()).convert("RGB")
+        if dock_only:
+            last = self.widget.tools_fold.native
+            picture = picture.crop(
+                (0, 0, picture.width, last.mapTo(self.widget.native, last.rect().bottomLeft()).y() + 8)
+            )
         palette = picture.quantize(256, Image.Quantize.MEDIANCUT, kmeans=3, dither=Image.Dither.NONE)
         palette.save(self.folder / f"{name}.png", optimize=True)
 
@@ -79,6 +84,10 @@ class Studio:
 def readme(studio: Studio) -> None:
     studio.viewer.open_sample("napari-iclass", "resolution")
     studio.run()
+    layers = studio.viewer.layers
+    layers.move(layers.index("resolution"), len(layers))  # before, then after
+    layers.selection.active = layers["resolution I-CLASS"]
+    studio.settle()
     studio.shoot("screenshot")
 
 

@@ -1,18 +1,23 @@
-"""A real napari window for each test module, and a fresh widget in it for each test."""
+"""A fresh widget for each test: docked in a real napari window, or on napari's model alone."""
 
+import gc
 import threading
 
 import napari
 import pytest
+from napari.components import ViewerModel
 from napari.settings import NapariSettings
+from npe2 import PluginManager
 
 from napari_iclass.plugin import run
 from napari_iclass.plugin.docking import dock_widget
+from napari_iclass.plugin.widgets.main import IClassWidget
 from tests.plugin.driving import PATIENCE, User
 
 
 @pytest.fixture(scope="module")
 def private_settings():
+    PluginManager.instance().discover()
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("napari.settings._SETTINGS", NapariSettings(config_path=None))
         yield
@@ -21,12 +26,25 @@ def private_settings():
 @pytest.fixture(scope="module")
 def window(qapp, private_settings):
     viewer = napari.Viewer(show=False)
+    gc.freeze()  # napari collects garbage for each deleted layer, which is slow with so many objects
     yield viewer
+    gc.unfreeze()
     viewer.close()
 
 
 @pytest.fixture
-def user(window, qtbot, solver):
+def user(qtbot, solver, private_settings):
+    """With no canvas, which is slow to add and remove layers."""
+    viewer = ViewerModel()
+    user = User(viewer, IClassWidget(viewer), qtbot)
+    yield user
+    solver.release()
+    user.widget.close()
+    user.wait_for_threads()
+
+
+@pytest.fixture
+def window_user(window, qtbot, solver):
     user = User(window, dock_widget(window), qtbot)
     yield user
     solver.release()

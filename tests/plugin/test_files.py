@@ -38,6 +38,7 @@ def test_save_writes_what_is_shown_and_asks_before_overwriting(user, answer, tmp
     assert "Saved to" in user.widget.result.activity.value
 
     user.set_sigma(0.3)
+    answer("path_to_write", str(tmp_path / "out" / "result.json"))  # the dialog enters a folder that exists
     for consent, sigma in ((False, 0.2), (True, 0.3)):
         answer("may_overwrite", consent)
         user.finish(user.widget.result.save)
@@ -66,7 +67,10 @@ def test_writer_saves_the_result_of_the_selected_layer(user, tmp_path):
 
 
 @pytest.mark.parametrize("dropped", ["", "result.json"])
-def test_dropped_result_opens_the_widget_with_a_working_slider(dropped, user, solver, result, tmp_path):
+def test_dropped_result_opens_the_widget_with_a_working_slider(
+    dropped, window_user, solver, result, tmp_path
+):
+    user = window_user
     folder = result.save(tmp_path / "out", sigma=0.2, reweighting="image")
     user.viewer.window.remove_dock_widget("all")
     user.open(folder / dropped)

@@ -20,7 +20,8 @@ def expected():
     return reconstruct(FRAMES)
 
 
-def test_file_to_preview_to_slider(user, solver, expected, tmp_path):
+def test_file_to_preview_to_slider(window_user, solver, expected, tmp_path):
+    user = window_user
     widget, viewer = user.widget, user.viewer
     assert not widget.run_button.enabled
     assert "Drop a stack" in widget.estimate.value
@@ -199,17 +200,19 @@ def test_samples_come_with_their_true_object(key, user, monkeypatch):
     assert after > before + 0.1
 
 
-def test_demo_starts_a_run_on_a_sample(user, monkeypatch):
+def test_demo_starts_a_run_on_a_sample(window_user, monkeypatch):
+    user = window_user
     monkeypatch.setattr(samples, "SCENE", SCENE.scene)
     monkeypatch.setattr("napari.Viewer", lambda: user.viewer)
     monkeypatch.setattr("napari.run", user.settle)
     launch.launch(demo=True)
     shown = [layer.name for layer in user.viewer.layers if layer.visible]
-    assert shown == ["filaments truth", "filaments", "filaments phase mask", "filaments I-CLASS"]
+    assert shown == ["filaments", "filaments truth", "filaments phase mask", "filaments I-CLASS"]
     assert user.result.converged
 
 
-def test_launch_shows_the_slice_that_was_asked_for(user, tmp_path):
+def test_launch_shows_the_slice_that_was_asked_for(window_user, tmp_path):
+    user = window_user
     array = np.random.default_rng(0).integers(0, 99, (5, 4, 3, 8, 8), np.uint16)
     tifffile.imwrite(tmp_path / "a.tif", array, imagej=True, metadata={"axes": "TZCYX"})
     launch.prepare(user.viewer, open_stack(tmp_path / "a.tif", select={"T": 4, "C": 2}, frame_axis="Z"))

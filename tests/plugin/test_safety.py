@@ -23,7 +23,8 @@ def expected():
     return reconstruct(FRAMES)
 
 
-def test_second_run_cannot_start_during_one(user, solver):
+def test_second_run_cannot_start_during_one(window_user, solver):
+    user = window_user
     user.add()
     user.run_until(solver, 2)
     assert not user.widget.run_button.enabled
@@ -35,7 +36,8 @@ def test_second_run_cannot_start_during_one(user, solver):
 
 
 @pytest.mark.parametrize("deleted", [{"beads"}, {"beads I-CLASS"}, {"beads", *OUTPUTS}])
-def test_deleting_layers_mid_run_still_gives_the_image(deleted, user, solver, expected):
+def test_deleting_layers_mid_run_still_gives_the_image(deleted, window_user, solver, expected):
+    user = window_user
     user.add()
     user.run_until(solver, 2)
     for name in deleted:
@@ -48,7 +50,8 @@ def test_deleting_layers_mid_run_still_gives_the_image(deleted, user, solver, ex
     assert not user.error
 
 
-def test_closing_the_dock_halts_the_run_and_a_new_one_continues_it(user, solver, expected):
+def test_closing_the_dock_halts_the_run_and_a_new_one_continues_it(window_user, solver, expected):
+    user = window_user
     user.add()
     user.run_until(solver, 2)
     user.widget.native.parent().destroyOnClose()
@@ -88,7 +91,8 @@ class SlowFrames:
         return FRAMES[key]
 
 
-def test_loading_shows_progress_and_can_be_stopped(user, solver):
+def test_loading_shows_progress_and_can_be_stopped(window_user, solver):
+    user = window_user
     frames = SlowFrames()
     user.add(frames)
     user.press(user.widget.run_button)
@@ -101,14 +105,17 @@ def test_loading_shows_progress_and_can_be_stopped(user, solver):
 
 
 @pytest.mark.parametrize(
-    ("error", "message"),
+    ("error", "message", "where"),
     [
-        (DeviceError("The card is gone."), "The card is gone."),
-        (RuntimeError("cudaErrorUnknown:\nlost"), "(RuntimeError: cudaErrorUnknown: lost)"),
-        (MemoryError(), "memory ran out"),
+        (DeviceError("The card is gone."), "The card is gone.", "user"),
+        (RuntimeError("cudaErrorUnknown:\nlost"), "(RuntimeError: cudaErrorUnknown: lost)", "window_user"),
+        (MemoryError(), "memory ran out", "user"),
     ],
 )
-def test_failing_run_gives_one_message_and_keeps_the_earlier_result(error, message, user, solver, expected):
+def test_failing_run_gives_one_message_and_keeps_the_earlier_result(
+    error, message, where, request, solver, expected
+):
+    user = request.getfixturevalue(where)
     user.add()
     user.run()
     solver.error = error
@@ -145,12 +152,15 @@ def test_bad_input_gives_one_message_and_leaves_the_widget_usable(user, tmp_path
     ):
         user.widget.settings.fields[name].value = text
         assert cause in refusal()
-        assert cause in user.widget.estimate.value
-        user.finish(user.widget.settings.reset)
+        assert user.widget.estimate.native.isHidden()  # or it would say the same again
+        user.widget.settings.fields[name].value = "none"
+        user.settle()
+        assert (user.error, user.widget.estimate.native.isHidden()) == ("", False)
     assert user.run().reliable
 
 
-def test_running_again_piles_up_nothing_and_deleting_frees_the_result(user):
+def test_running_again_piles_up_nothing_and_deleting_frees_the_result(window_user):
+    user = window_user
     user.add()
     gc.disable()  # a large stack cannot wait for the collector
     try:
@@ -171,7 +181,8 @@ def test_running_again_piles_up_nothing_and_deleting_frees_the_result(user):
     assert user.widget.result.native.isHidden()
 
 
-def test_two_stacks_keep_their_own_sigma(user, expected):
+def test_two_stacks_keep_their_own_sigma(window_user, expected):
+    user = window_user
     first = user.add()
     user.run()
     user.set_sigma(0.02)

@@ -1,6 +1,8 @@
 """The explorer, the SVD plot, tiles, the reference and batches."""
 
 import re
+import threading
+from functools import partial
 
 import numpy as np
 import pytest
@@ -12,7 +14,9 @@ from qtpy.QtCore import QPoint, Qt
 from napari_iclass import load_result
 from napari_iclass.plugin.widgets import dialogs
 from napari_iclass.plugin.widgets.plot import log_heights
-from tests.plugin.driving import FRAMES, SCENE, assert_same_image
+from napari_iclass.plugin.widgets.tools import batch
+from tests.plugin.driving import FRAMES, PATIENCE, SCENE, assert_same_image
+from tests.stack_files import write_stack
 
 CENTRED = FRAMES - FRAMES.mean(axis=0)
 
@@ -103,12 +107,12 @@ def test_result_is_aligned_to_a_reference_layer(user):
         name = user.add(reference, "clear").name
         user.finish(tool.compare)
         score, uncorrected = map(
-            float, re.search(r"correlation (\S+) .* and (\S+) without", tool.status.value).groups()
+            float, re.search(r"Correlation (\S+), and (\S+) without", tool.status.value).groups()
         )
         aligned = user.viewer.layers["beads aligned"].data
         assert score == pytest.approx(np.corrcoef(aligned.ravel(), moved.ravel())[0, 1], abs=0.02)
         assert score > max(0.8, uncorrected)
-        assert f"against {name}:" in tool.status.value
+        assert f"against {name}." in tool.status.value
     user.add(moved[:20], "small")
     user.finish(tool.compare)
     assert "20×64" in user.error
@@ -123,3 +127,38 @@ def test_batch_runs_files_with_the_widgets_settings(user, monkeypatch, tmp_path)
     user.finish(user.widget.tools.batch.begin)
     assert user.widget.tools.batch.status.value.startswith("1 failed, 1 reliable")
     assert load_result(tmp_path / "out" / "good").frames_used == 20
+
+
+def test_cancelled_batch_keeps_what_is_finished(user, monkeypatch, tmp_path):
+    files = [str(write_stack(tmp_path / f"{name}.tif")) for name in "ab"]
+    monkeypatch.setattr(dialogs, "files_to_open", lambda *_: files)
+    monkeypatch.setattr(dialogs, "folder_to_use", lambda *_: str(tmp_path / "out"))
+    tool, first_saved, cancelled = user.widget.tools.batch, threading.Event(), threading.Event()
+
+    def pause(outcome):
+        first_saved.set()
+        assert cancelled.wait(PATIENCE)
+
+    monkeypatch.setattr(batch, "run_batch", partial(batch.run_batch, on_outcome=pause))
+    user.press(tool.begin)
+    user.wait(first_saved.is_set)
+    user.press(tool.cancel)
+    cancelled.set()
+    user.settle()
+    assert [path.parent.name for path in tmp_path.glob("out/*/result.json")] == ["a"]
+    assert (tool.begin.enabled, user.error) == (True, "")
+
+
+def test_tiles_can_be_stopped_and_continued(user, solver):
+    user.add(np.concatenate([FRAMES, FRAMES], axis=2))
+    user.widget.settings.set("tile", 64)
+    user.run_until(solver, 1)
+    assert user.widget.progress.status.value.startswith("Tile 1 of 3")
+    user.press(user.widget.stop_button)
+    solver.release()
+    user.settle()
+    assert user.widget.progress.status.value == "Stopped after 2 of 3 tiles"
+    assert not user.image()[:, 96:].any()
+    user.finish(user.widget.stop_button)
+    assert user.image()[:, 96:].any()
+    assert solver.steps == 3

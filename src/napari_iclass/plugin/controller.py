@@ -188,6 +188,8 @@ class Controller(QObject):
         if (session := self.session) and shown:
             self.painter(session).expect_layers(kind)
             self.painter(session).paint_extras({kind})
+            if hidden := self.outputs.layers(session).get(kind):
+                hidden.visible = True
         elif session:
             self.outputs.remove(session, {kind})
 

@@ -99,9 +99,7 @@ class Outputs:
         truths = [
             each for each in layers if sample and each.ndim == 2 and each.metadata.get(SAMPLE_KEY) == sample
         ]
-        if source in layers and truths and layers.index(truths[0]) > layers.index(source):
-            layers.move(layers.index(truths[0]), layers.index(source))
-        self._show_only([source, *truths[:1], *own.values()])
+        self._show_only([source, *truths[-1:], *own.values()])
         # The panels then read like the layer list, from the top down.
         with grid.events.blocker_all():
             grid.stride, grid.spacing = -1, grid.spacing or GRID_SPACING
@@ -125,14 +123,11 @@ class Outputs:
                 layer.name_overlay.visible = named
 
     def _add(self, session: Session, kind: str, picture: Picture) -> Image:
-        """A session's layers stay together above their stack, with the image and the tools' on top."""
+        """A session's layers stay together, with the image and the tools' on top."""
         layers = self._viewer.layers
         layer = Image(picture.data, **layer_options(session, kind, picture))
         layer.name_overlay.visible = self._viewer.canvas.grid.enabled
         own = [layers.index(other) for other in self.layers(session).values()]
-        if own:
-            place = min(own) if kind in EXTRAS else max(own) + 1
-        else:
-            place = layers.index(session.source) + 1 if session.source in layers else len(layers)
+        place = len(layers) if not own else min(own) if kind in EXTRAS else max(own) + 1
         layers.insert(place, layer)
         return layer

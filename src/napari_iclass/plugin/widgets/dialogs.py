@@ -7,6 +7,9 @@ from napari.utils.history import get_save_history, update_save_history
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QFileDialog, QMessageBox
 
+from napari_iclass.io.results import is_result
+from napari_iclass.io.settings_file import RESULT_FILE
+
 SETTINGS_FILES = "Settings or result (*.json)"
 
 
@@ -22,12 +25,25 @@ def folder_to_use(parent: Widget, title: str) -> str:
     return QFileDialog.getExistingDirectory(parent.native, title, _last_folder())
 
 
-def path_to_write(parent: Widget, title: str, name: str, beside: Path | None = None) -> str:
+def path_to_write(parent: Widget, title: str, suggestion: str | Path) -> str:
     """Consent to overwrite is asked for later, once it is known what is there."""
-    suggestion = Path(beside or _last_folder()) / "".join("_" if c in '<>:"/\\|?*' else c for c in name)
     options = QFileDialog.Option.DontConfirmOverwrite
-    path = QFileDialog.getSaveFileName(parent.native, title, str(suggestion), options=options)[0]
+    path = QFileDialog.getSaveFileName(
+        parent.native, title, str(_last_folder() / Path(suggestion)), options=options
+    )[0]
     if path:
+        update_save_history(path)
+    return path
+
+
+def result_folder(parent: Widget, name: str, beside: Path | None) -> str:
+    """A save dialog enters a folder that exists, so any name inside an earlier result means that result."""
+    folder = Path(beside or _last_folder()) / "".join("_" if c in '<>:"/\\|?*' else c for c in name)
+    path = path_to_write(
+        parent, "Save result as folder", folder / RESULT_FILE if is_result(folder) else folder
+    )
+    if path and is_result(Path(path).parent):
+        path = str(Path(path).parent)
         update_save_history(path)
     return path
 

@@ -15,7 +15,7 @@ from napari_iclass.plugin.messages import explain
 from napari_iclass.plugin.session import output_of
 from napari_iclass.plugin.widgets.input_panel import InputPanel
 from napari_iclass.plugin.widgets.lifetime import Lifetime
-from napari_iclass.plugin.widgets.parts import Fold, Text, button, column, row
+from napari_iclass.plugin.widgets.parts import Fold, Text, button, column, row, tighten
 from napari_iclass.plugin.widgets.progress_panel import ProgressPanel
 from napari_iclass.plugin.widgets.result_panel import ResultPanel
 from napari_iclass.plugin.widgets.settings_form import SettingsForm
@@ -66,6 +66,7 @@ class IClassWidget(Container):
             stack, settings = self._job()
             plan_memory(stack.frames, settings)  # what cannot work is refused before anything is touched
             self.controller.start(self.input.layer.value, stack, settings, self.settings.take_display())
+            self.scroll.ensureVisible(0, 0)
 
     def refresh(self) -> None:
         """Bring every control in line with the viewer."""
@@ -90,8 +91,7 @@ class IClassWidget(Container):
         self.run_button.native.setStyleSheet("QPushButton { font-weight: bold; }")
         buttons = row(self.run_button, self.stop_button)
         folds = self.settings_fold, self.tools_fold
-        self._body = column(self.input, self.estimate, buttons, self.progress, self.result, *folds)
-        self._body.margins = (0, 0, 4, 0)
+        self._body = column(self.progress, self.result, *folds)
         self._body.native.layout().addStretch()
         self.scroll = QScrollArea()
         self.scroll.setWidgetResizable(True)
@@ -99,9 +99,10 @@ class IClassWidget(Container):
         self.scroll.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
         self.scroll.setMinimumWidth(MIN_WIDTH)
         self.scroll.setWidget(self._body.native)
-        self.append(self.error)  # outside the scrolling part, so that it is always in sight
+        # Outside the scrolling part, so that they are always in sight.
+        self.extend([self.input, self.estimate, buttons, self.error])
         self.native.layout().addWidget(self.scroll, 1)
-        self.margins = (6, 4, 2, 4)
+        tighten(self).margins = (6, 4, 4, 4)
         self.tools_fold.heading.clicked.connect(self.tools.disarm)
         for fold in folds:
             fold.heading.clicked.connect(lambda _=None, fold=fold: self._scroll_to(fold))
@@ -116,17 +117,23 @@ class IClassWidget(Container):
 
     def _show_error(self, message: str) -> None:
         self.error.say(message, "bad")
+        self.estimate.native.setHidden(message == self.estimate.value)  # it foretold the error
 
     def _show_estimate(self) -> None:
+        foretold = self.error.value == self.estimate.value
+        self.estimate.say(*self._estimate())
+        is_mended = foretold and self.error.value != self.estimate.value
+        self._show_error("" if is_mended else self.error.value)
+
+    def _estimate(self) -> tuple[str, str | None]:
         try:
             stack, settings = self._job()
             plan = plan_memory(stack.frames, settings)
         except Exception as error:
-            self.estimate.say(explain(error), "unsure" if self.input.layer.value else None)
-            return
+            return explain(error), "unsure" if self.input.layer.value else None
         count, height, width = stack.frames.shape
         which = f"{stack.origin.name}: " if stack.origin.name != self.input.layer.value.name else ""
-        self.estimate.say(f"{which}{count} frames of {height}×{width}. {plan.describe()}")
+        return f"{which}{count} frames of {height}×{width}. {plan.describe()}", None
 
     def _update_buttons(self) -> None:
         running, session = self.controller.running, self.controller.session

@@ -78,7 +78,7 @@ class ResultPanel(Container):
         if session := self._controller.session:
             present = self._controller.outputs.layers(session)
             for kind, action in self.extras.items():
-                action.setChecked(kind in present)
+                action.setChecked(kind in present and present[kind].visible)
             self.extras[FAILED_TILES].setVisible(bool(session.result and session.result.failed_tiles))
 
     def _ask_to_save(self) -> None:
@@ -86,9 +86,7 @@ class ResultPanel(Container):
             with self._controller.reporting():
                 source = session.settled().origin.source
                 beside = source.paths[0].parent if source else None
-                if folder := dialogs.path_to_write(
-                    self, "Save result as folder", f"{session.name}.iclass", beside
-                ):
+                if folder := dialogs.result_folder(self, f"{session.name}.iclass", beside):
                     self._save(session, folder)
 
     def _save(self, session: Session, folder: str) -> None:

@@ -150,7 +150,7 @@ def _value(name: str, control: Any) -> Any:
     if not isinstance(control, LineEdit):
         return control.value
     text = control.value.strip()
-    if not text:
+    if text.lower() in ("", "none"):
         return getattr(DEFAULTS, name)
     if name not in SPANS:
         return text

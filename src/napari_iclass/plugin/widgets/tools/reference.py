@@ -47,15 +47,14 @@ class ReferenceTool(Tool):
                 raise InputError("There is no reference layer. Drop the reference image or stack on napari.")
             result, read = session.settled(), self._reader(layer)
             sigma, kind = result.display(session.sigma, session.reweighting)
-            names = f"{session.name} against {layer.name}"
+            subject = f"For {session.name} at σ = {sigma:g}, against {layer.name}."
 
             def work(task: Task) -> tuple[str, dict[str, Picture]]:
                 with session.holding_frames(result) if kind == "frames" else nullcontext():
                     match = compare(result, read(), sigma, kind, projection=projection)
                 text = (
-                    f"{names}: correlation {match.correlation:.2f} at σ = {sigma:g}, and "
-                    f"{match.uncorrected:.2f} without correction. "
-                    f"Shifted by y = {match.shift[0]:z.1f}, x = {match.shift[1]:z.1f} pixels."
+                    f"Correlation {match.correlation:.2f}, and {match.uncorrected:.2f} without correction.\n"
+                    f"Shift: y = {match.shift[0]:z.1f}, x = {match.shift[1]:z.1f} pixels.\n{subject}"
                 )
                 images = {ALIGNED: match.aligned, REFERENCE: match.reference}
                 return text, {
