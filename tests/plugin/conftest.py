@@ -60,6 +60,7 @@ class Solver:
     def __init__(self, iterate):
         self._iterate, self._free = iterate, threading.Event()
         self.runs = self.steps = 0
+        self.held = False
         self.hold_after = self.error = None
 
     def release(self):
@@ -71,6 +72,7 @@ class Solver:
             self.steps += 1
             yield step
             if step.iteration == self.hold_after:
+                self.held = True
                 assert self._free.wait(PATIENCE)
                 if self.error:
                     raise self.error

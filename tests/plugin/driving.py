@@ -83,7 +83,7 @@ class User:
             layer = controller.outputs.layers(controller.session).get("phase mask")
             return layer is not None and np.array_equal(layer.data, mask) and controller.session.arranged
 
-        self.wait(is_drawn)
+        self.wait(lambda: solver.held and is_drawn())
 
     def set_sigma(self, sigma):
         self.sigma.box.setValue(sigma)
