@@ -7,7 +7,7 @@ from napari_iclass import Settings, reconstruct, singular_values
 from napari_iclass.core.similarity import score
 from napari_iclass.errors import InputError
 from napari_iclass.simulation import Scene, simulate
-from tests.core.scenes import assert_close, noise
+from tests.core.scenes import assert_close, noise, recorded
 
 PLAIN = Settings(method="classic", iterations=3, repair=False)
 GRIDS = [(6, 7), (7, 8), (4, 98)]
@@ -53,3 +53,10 @@ def test_filtering_helps_a_sparse_noisy_scene():
         score(r.image(None, "frames"), simulation.truth) for r in (plain, filtered)
     )
     assert filtered_score > plain_score + 0.03
+    assert filtered.reliable is True
+
+
+@pytest.mark.parametrize("control", ["still_light", "unstable_scatterer"])
+def test_filtering_does_not_make_a_control_reliable(control):
+    frames = recorded(frames=40, **{control: True}).frames
+    assert reconstruct(frames, Settings(svd=(0, 12), iterations=60)).reliable is False

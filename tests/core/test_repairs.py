@@ -31,10 +31,14 @@ def test_faulty_pixels_are_counted_and_mended(kind):
     assert score(result.image(), solved().image()) > 0.99
 
 
-def test_without_repair_cosmic_rays_spoil_the_result():
-    result = reconstruct(with_fault("cosmic_ray_pixels"), Settings(repair=False, iterations=40))
+@pytest.mark.parametrize("options", [{"cosmic_rays": 20}, {"noisy_pixels": 0.01}], ids=str)
+def test_without_repair_faults_spoil_the_result_and_it_says_so(options):
+    result = reconstruct(recorded(**options).frames, Settings(repair=False, iterations=40))
+    assert result.reliable is False
+    assert "Switch repair on" in result.verdict.message
+    assert "repair is off" in result.warnings[-1]
     assert result.repairs == Repairs()
-    assert score(result.image(), solved().image()) < 0.8
+    assert score(result.image(), solved().image()) < 0.95
 
 
 def test_blank_and_repeated_frames_are_left_out():

@@ -6,6 +6,7 @@ from scipy import ndimage
 
 from napari_iclass import Settings, reconstruct
 from napari_iclass.core.similarity import register, score
+from napari_iclass.simulation import Scene, simulate
 from tests.core.scenes import recorded, solved
 
 SCENES = {
@@ -47,6 +48,17 @@ def test_an_object_with_no_scatterer_is_undamaged(pupil):
     match = register(result.image(), simulation.truth)
     assert match.correlation > score(result.confocal, simulation.truth) - 0.01
     assert np.hypot(*match.shift) < 0.3
+    assert result.reliable is True
+
+
+@pytest.mark.parametrize("count", [1, 3])
+def test_a_few_beads_in_a_dark_field_get_no_ghosts(count):
+    points = np.zeros((160, 160))
+    points[tuple(np.random.default_rng(count).integers(40, 120, (2, count)))] = 1
+    scene = Scene(target=ndimage.gaussian_filter(points, 0.8), shape=points.shape, fill=1, frames=20)
+    simulation = simulate(scene)
+    result = reconstruct(simulation.frames)
+    assert score(result.image(), simulation.truth) > 0.88
     assert result.reliable is True
 
 

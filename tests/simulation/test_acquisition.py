@@ -107,3 +107,9 @@ def test_a_psf_outside_the_field_is_refused():
 def test_a_scene_too_large_for_memory_is_refused():
     with pytest.raises(MemoryLimitError, match="fewer or smaller frames"):
         simulate(Scene(frames=10**10))
+
+
+def test_numpy_integers_serve_like_plain_ones():
+    plain = simulate(Scene(frames=2, shape=(32, 40), seed=3))
+    typed = simulate(Scene(frames=np.int64(2), shape=np.array([32, 40]), seed=np.int32(3)))
+    np.testing.assert_array_equal(typed.frames, plain.frames)

@@ -6,7 +6,7 @@ import numpy as np
 
 from napari_iclass.backends.base import Shape
 from napari_iclass.core import survey
-from napari_iclass.core.defects import Defects, find_defects
+from napari_iclass.core.defects import find_defects
 from napari_iclass.core.frames import Selection
 from napari_iclass.core.parallel import Progress
 from napari_iclass.core.report import Repairs
@@ -29,12 +29,16 @@ class FrameSource(Protocol):
     def levelled(self) -> bool:
         """Whether the frames were brought to one brightness."""
 
+    @property
+    def unmended(self) -> bool:
+        """Whether they hold faulty pixels that were left as they are."""
+
     def read(self, position: int) -> np.ndarray:
         """A fresh array that the caller may overwrite."""
 
 
 class CleanFrames:
-    """The `FrameSource` of a selection. Making one reads the stack once, or twice with `repair`."""
+    """The `FrameSource` of a selection. Making one reads the stack twice."""
 
     def __init__(self, selection: Selection, repair: bool, progress: Progress) -> None:
         self._selection = selection
@@ -58,15 +62,19 @@ class CleanFrames:
         self._gains: np.ndarray = brightness[1] if brightness else np.ones(self.count)
 
         quantum = 0.0 if selection.dtype.kind == "f" else 1 / self.scale
-        self._defects: Defects | None = None
-        if repair:
-            self._defects = find_defects(self._scaled, self.count, self.shape, quantum, progress)
+        # Faults are looked for even if they are to stay, since they can fool the verdict.
+        found = find_defects(self._scaled, self.count, self.shape, quantum, progress)
+        counts = [len(pixels[0]) for pixels in (found.rays, found.hot, found.noisy)] if found else []
+        self._defects = found if repair else None
+        self.unmended = any(counts) and not repair
+        if self.unmended:
+            self.warnings += (f"Faulty pixels: {sum(counts)} were left as they are, since repair is off.",)
         self._reference = self._defects.mean if self._defects else self._scaled(0)
         self.repairs = Repairs(
             tuple(sorted(blank)),
             tuple(sorted(repeated)),
             float(self._gains.max() / self._gains.min() - 1),
-            *(len(pixels[0]) for pixels in self._faulty_pixels()),
+            *(counts if repair else ()),
         )
 
     def read(self, position: int) -> np.ndarray:
@@ -85,6 +93,3 @@ class CleanFrames:
         frame = np.subtract(raw, self._dark, dtype=np.float32)
         frame *= factor
         return frame
-
-    def _faulty_pixels(self) -> tuple[tuple[np.ndarray, ...], ...]:
-        return (self._defects.rays, self._defects.hot, self._defects.noisy) if self._defects else ()

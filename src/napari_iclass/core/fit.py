@@ -136,11 +136,11 @@ class RobustFit:
         def power(gain: DeviceArray, frames: range) -> DeviceArray:
             return self._sweeps.power(gain, self._solver.shape, frames)
 
-        figure, finest = self._check.correlations(iterate.power, power(iterate.tried * gain, held_out))
+        figure, finest, peaks = self._check.measure(iterate.power, power(iterate.tried * gain, held_out))
         if not self._records:
             self._uncorrected[count] = figure  # the first iteration tries no correction
         elif count not in self._uncorrected:
-            self._uncorrected[count] = self._check.correlations(
-                power(gain, range(count)), power(gain, held_out)
-            )[0]
-        return Agreement(figure, finest, self._uncorrected[count])
+            self._uncorrected[count] = self._check.measure(power(gain, range(count)), power(gain, held_out))[
+                0
+            ]
+        return Agreement(figure, finest, peaks, self._uncorrected[count])

@@ -12,7 +12,7 @@ from napari_iclass.core.grid import multiplicity, radius
 DETAIL_BAND = (0.09, 0.45)  # finer than the halo, coarser than the grain
 FINEST_BAND = (0.35, 0.6)  # which no blurred outline reaches
 MIN_THRESHOLD = 0.15
-GAIN_NEEDED, FINEST_NEEDED = 0.7, 1.6  # multiples of the threshold
+GAIN_NEEDED, FINEST_NEEDED, PEAKS_NEEDED = 0.7, 1.6, 3.3  # multiples of the threshold
 CHANCE_DEVIATIONS = 10  # over √(resolved spots): about five standard deviations of the figure on pure noise
 
 
@@ -22,12 +22,13 @@ class Agreement:
 
     figure: float
     finest: float  # the same for the finest detail alone
+    peaks: float  # that again without saturation, which would hide a sparse sample
     uncorrected: float  # the figure with no correction
 
     def confirms(self, threshold: float) -> bool:
         """Whether the frames agree on more than a blurred outline, which they share with no correction."""
-        sharp = self.figure >= threshold and self.finest >= FINEST_NEEDED * threshold
-        return sharp or self.owes_to_correction(threshold)
+        sharp = self.finest >= FINEST_NEEDED * threshold or self.peaks >= PEAKS_NEEDED * threshold
+        return (sharp and self.figure >= threshold) or self.owes_to_correction(threshold)
 
     def owes_to_correction(self, threshold: float) -> bool:
         # On Fisher's scale, chance is the same near 0 and near 1.
@@ -42,22 +43,33 @@ class HeldOutCheck:
         low, high = (np.square(frequency / edge) for edge in DETAIL_BAND)
         detail = (1 - np.exp(-np.square(low))) * np.exp(-high)
         finest = (frequency >= FINEST_BAND[0]) & (frequency < FINEST_BAND[1])
-        self._weights = [
+        self._detail, self._finest = (
             backend.to_device(np.square(each) * multiplicity(working)) for each in (detail, finest)
-        ]
-
-    def correlations(self, fitted: DeviceArray, held_out: DeviceArray) -> list[float]:
-        """Of the detail, and of the finest detail, in two images of power."""
-        xp = self._backend.xp
-        # Saturated, so that a few bright pixels cannot carry the figure.
-        first, second = (
-            self._backend.rfft2(power / (power + (power.mean() + 1e-30))) for power in (fitted, held_out)
         )
-        products = [
+
+    def measure(self, fitted: DeviceArray, held_out: DeviceArray) -> tuple[float, float, float]:
+        """The `figure`, `finest` and `peaks` of two images of power."""
+        # Saturated, so that a few bright pixels cannot carry the figure.
+        saturated = self._products(
+            *(power / (power + (power.mean() + 1e-30)) for power in (fitted, held_out))
+        )
+        plain = self._products(*(self._backend.xp.sqrt(power) for power in (fitted, held_out)))
+        correlate = self._correlation
+        return (
+            correlate(saturated, self._detail),
+            correlate(saturated, self._finest),
+            correlate(plain, self._finest),
+        )
+
+    def _products(self, first: DeviceArray, second: DeviceArray) -> list[DeviceArray]:
+        first, second = self._backend.rfft2(first), self._backend.rfft2(second)
+        return [
             (one * other.conj()).real for one, other in ((first, second), (first, first), (second, second))
         ]
-        sums = ([float(xp.sum(product * weight)) for product in products] for weight in self._weights)
-        return [shared / (math.sqrt(one * other) + 1e-30) for shared, one, other in sums]
+
+    def _correlation(self, products: list[DeviceArray], weight: DeviceArray) -> float:
+        shared, one, other = (float(self._backend.xp.sum(product * weight)) for product in products)
+        return shared / (math.sqrt(one * other) + 1e-30)
 
 
 def threshold_for(shape: Shape, band: float) -> float:

@@ -28,6 +28,7 @@ class TileFrames:
     frames: np.ndarray
     scale: float
     levelled: bool
+    unmended: bool
 
     @property
     def count(self) -> int:
@@ -63,7 +64,7 @@ class Measurement:
 
         clean = CleanFrames(self.selection, settings.repair, progress)
         self.repairs, self.warnings, self.frames_used = clean.repairs, clean.warnings, clean.count
-        self._scale, self._levelled = clean.scale, clean.levelled
+        self._scale, self._levelled, self._unmended = clean.scale, clean.levelled, clean.unmended
         self.whole: Problem | None = None
         if len(self.boxes) == 1:
             self.whole = Problem(clean, self.shape, settings, self.backend, self.plan.mode, progress)
@@ -86,7 +87,9 @@ class Measurement:
             self._store.read(slice(position, position + 1), rows)[0, :, columns] - self._mean[rows, columns]
             for position in range(self.frames_used)[frames]
         ]
-        return TileFrames(np.stack(pixels) * border_guard(box, self.shape), self._scale, self._levelled)
+        return TileFrames(
+            np.stack(pixels) * border_guard(box, self.shape), self._scale, self._levelled, self._unmended
+        )
 
     def frame_spectrum(self, box: Box, position: int) -> np.ndarray:
         """The spectrum of one frame less the mean of all, in camera counts."""

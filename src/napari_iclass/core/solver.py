@@ -13,6 +13,8 @@ from napari_iclass.core.whitening import Whitening
 
 MOMENTUM = 0.8
 SATURATION = 1.5  # the weight is half its most at this many times the mean power
+# Or at this share of the power where the light is. Saturated sooner, a lone bead would split into ghosts.
+SPARSE_SATURATION = 0.4
 OVERSTEP = 0.88  # share of the local mean weight, which only holds the correction still, that is removed
 SURROUND = 16  # working pixels over which that mean is taken
 SMOOTHING = 1.3  # working pixels; with few frames the power is too grainy to use as it is
@@ -96,5 +98,8 @@ class RobustSolver(ClassicSolver):
     def _weight(self, power: DeviceArray) -> DeviceArray:
         backend = self.sweeps.backend
         smooth = self._xp.maximum(backend.irfft2(backend.rfft2(power) * self._smoothing, self.shape), 0)
-        weight = smooth / (smooth + (SATURATION * smooth.mean() + 1e-30))
+        smooth *= 1 / (smooth.mean() + 1e-30)
+        weight = smooth / (
+            smooth + self._xp.maximum(SPARSE_SATURATION * (smooth * smooth).mean(), SATURATION)
+        )
         return backend.irfft2(backend.rfft2(weight) * self._sharpening, self.shape)

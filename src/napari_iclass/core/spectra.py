@@ -35,6 +35,7 @@ class Spectra:
     offsets: np.ndarray  # for fitted and held-out frames: what to add to get the frame less the true mean
     power: np.ndarray  # Σ |spectrum|² / degrees_of_freedom
     levelled: bool
+    unmended: bool
 
     @property
     def fitted(self) -> int:
@@ -101,4 +102,5 @@ def load_spectra(
         references,
         power / (count - 1),
         source.levelled,
+        source.unmended,
     )

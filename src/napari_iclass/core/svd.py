@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+import scipy.fft
 
 from napari_iclass.core.grid import multiplicity
 from napari_iclass.core.parallel import Progress
@@ -26,7 +27,7 @@ def decompose(spectra: Spectra, progress: Progress) -> tuple[np.ndarray, np.ndar
 
 
 def keep_components(spectra: Spectra, span: tuple[int, int], progress: Progress) -> Spectra:
-    """Overwrite the frames with a range of their singular components, which then stand in for them."""
+    """Overwrite the frames with as many mixtures of a range of their singular components as it holds."""
     first, stop = span
     available = spectra.degrees_of_freedom
     if first >= available:
@@ -36,10 +37,9 @@ def keep_components(spectra: Spectra, span: tuple[int, int], progress: Progress)
         )
     mixtures = decompose(spectra, progress)[1][first:stop]
     count = len(mixtures)
-    held_out = held_out_count(count)
-    # Hold out an even sample, since the last components are the weakest.
-    is_held = np.isin(np.arange(count), (np.arange(held_out) + 0.5) * count // max(held_out, 1))
-    mixtures = mixtures[np.argsort(is_held, kind="stable")].astype(np.float32)
+    # In a sparse sample each component shows other emitters, so none could check the rest.
+    # A rotation gives each a share of all, and leaves the covariance as it is.
+    mixtures = scipy.fft.dct(mixtures, type=4, axis=0, norm="ortho").astype(np.float32)
 
     power = np.empty_like(spectra.power)
     for rows, strip in _strips(spectra, progress, "Filtering"):
@@ -50,7 +50,7 @@ def keep_components(spectra: Spectra, span: tuple[int, int], progress: Progress)
     return replace(
         spectra,
         count=count,
-        held_out=held_out,
+        held_out=held_out_count(count),
         scale=spectra.scale * (count / available) ** 0.5,
         degrees_of_freedom=count,
         offsets=np.zeros_like(spectra.offsets),

@@ -45,9 +45,12 @@ def judge(spectra: Spectra, whitening: Whitening, agreement: Agreement | None, s
         return Verdict(None, None, threshold, reason)
 
     figure = agreement.figure
+    corrected = agreement.owes_to_correction(threshold)
     if _repeats_one_pattern(spectra, whitening):
         problem = "every frame shows the same pattern. Check that the diffuser moves between frames."
-    elif not (whitening.band or agreement.owes_to_correction(threshold) or _is_speckled(spectra)):
+    elif spectra.unmended and not corrected:
+        problem = "faulty pixels look like a sharp image and mislead the fit. Switch repair on."
+    elif not (whitening.band or corrected or _is_speckled(spectra)):
         problem = "the frames differ only by noise. Check that the diffuser moves, or collect more light."
     elif threshold > MAX_THRESHOLD:
         problem = "the frames hold too little detail. Collect more light, or use a larger field."
@@ -89,7 +92,7 @@ def judge_tiles(verdicts: Sequence[Verdict], total: int) -> Verdict:
         causes = (verdict.message.partition("): ")[2] for verdict in verdicts if not verdict.reliable)
         problem = (
             "do not trust the marked tiles. A tile must be larger than the halo and hold some of the sample. "
-            f"In most of them, {statistics.mode(causes)}"
+            f"Main cause: {statistics.mode(causes)}"
         )
     return Verdict(
         False, figure, threshold, f"Not reliable {'everywhere ' * bool(passed)}({tally}): {problem}"

@@ -11,6 +11,8 @@ from napari_iclass.core.spectra import Spectra
 NOISE_QUANTILE = 0.03  # a speckled OTF has nulls, so even without empty corners the lowest bins are noise
 DYNAMIC_RANGE = 0.01  # power below this share of the typical is never raised to full weight
 RINGS = 48
+SURE_EXCESS = 0.15  # of the noise power
+FAINT_EXCESS = 0.4  # of the noise power's scatter
 CORNER = 0.5**0.5
 
 
@@ -58,5 +60,11 @@ def _band(relative_power: np.ndarray, frequency: np.ndarray, spectra: Spectra) -
     level = np.bincount(ring, np.minimum(relative_power, 10).ravel(), RINGS) / bins
     # Smoothing the frame's edges spreads their noise over the lowest frequencies.
     edge_noise = 4 / min(spectra.shape) / np.square(2 * np.pi * (np.arange(RINGS) + 0.25) / RINGS * CORNER)
-    lit = np.flatnonzero(level > 1.15 + edge_noise + 5 / np.sqrt(bins * spectra.degrees_of_freedom))
-    return float((lit[-1] + 2) / RINGS * CORNER) if lit.size else 0.0
+    scatter = spectra.degrees_of_freedom**-0.5  # of one bin of noise
+    excess = level - 1 - edge_noise - 5 * scatter / np.sqrt(bins)
+    lit = np.flatnonzero(excess > SURE_EXCESS)
+    if not lit.size:
+        return 0.0
+    # Many frames reveal a faint tail beyond the last ring that surely holds signal.
+    tail = np.cumprod(excess[lit[-1] + 1 :] > FAINT_EXCESS * scatter).sum()
+    return float((lit[-1] + tail + 2) / RINGS * CORNER)

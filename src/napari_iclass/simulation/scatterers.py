@@ -89,4 +89,4 @@ def _patch_weights(length: int, patches: int) -> np.ndarray:
 
 def _fast_length(length: int) -> int:
     """The next length with no prime factor above 5, which is one that divides a high power of 30."""
-    return next(n for n in itertools.count(length) if pow(30, 64, n) == 0)
+    return next(n for n in itertools.count(int(length)) if pow(30, 64, n) == 0)
