@@ -41,6 +41,5 @@ def centred(
     """A working correction on the output grid, with its PSF centred."""
     shift, sign = centring_shift(backend, correction, amplitude, working, shape)
     result = regrid(backend.xp, moved(backend, correction, working, shift) * sign, working, shape)
-    if working != shape:
-        result += result == 0  # frequencies outside the working grid stay as they are
+    result += result == 0  # frequencies outside the band or the working grid stay as they are
     return result

@@ -87,7 +87,7 @@ class FitStep(Step):
         def work() -> np.ndarray:
             shift, sign = self._centring
             correction = moved(backend, self._state.iterate.tried, problem.working, shift) * sign
-            return backend.to_host(backend.xp.angle(correction))
+            return backend.to_host(backend.xp.angle(correction + 0))  # the angle of −0 is π
 
         phase = regrid(np, problem.sweeps.alongside(work), problem.working, problem.shape)
         return phase_picture(phase, problem.shape)

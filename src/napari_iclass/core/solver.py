@@ -6,7 +6,7 @@ import numpy as np
 
 from napari_iclass.backends.base import DeviceArray, Shape
 from napari_iclass.backends.fft import fast_length
-from napari_iclass.core.grid import gaussian_filter, half_shape, regrid, unit
+from napari_iclass.core.grid import gaussian_filter, half_shape, radius, regrid, unit
 from napari_iclass.core.settings import Method
 from napari_iclass.core.sweeps import Sweeps
 from napari_iclass.core.whitening import Whitening
@@ -62,7 +62,7 @@ class ClassicSolver:
         xp, tried = self._xp, self._starting_point()
         gain = tried * self.gain
         power = self.sweeps.power(gain, self.shape, frames, keep=True)
-        correction = unit(xp, self.sweeps.gradient(gain, self._weight(power), frames), tried)
+        correction = unit(xp, self._pull(gain, power, frames), tried)
         moved = xp.square(xp.abs(correction - self.correction))
         return Iterate(tried, power, correction, float(xp.sum(moved * self._change_weights)) ** 0.5)
 
@@ -71,6 +71,9 @@ class ClassicSolver:
 
     def _starting_point(self) -> DeviceArray:
         return self.correction
+
+    def _pull(self, gain: DeviceArray, power: DeviceArray, frames: range) -> DeviceArray:
+        return self.sweeps.gradient(gain, self._weight(power), frames)
 
     def _weight(self, power: DeviceArray) -> DeviceArray:
         return power * (1 / (power.max() + 1e-30))
@@ -85,7 +88,15 @@ class RobustSolver(ClassicSolver):
         self.gain = backend.to_device(regrid(np, whitening.gain, sweeps.spectra.shape, shape))
         self._smoothing = backend.to_device(gaussian_filter(shape, SMOOTHING))
         self._sharpening = backend.to_device(1 - OVERSTEP * gaussian_filter(shape, SURROUND))
-        self._previous = self.correction
+        # Beyond the band only noise would set the correction, so it stays 0 there, for "unknown".
+        field = sweeps.spectra.shape
+        self._band = backend.to_device(
+            regrid(np, (radius(field) <= (whitening.band or 1)).astype(np.float32), field, shape)
+        )
+        self._previous = self.correction = self.correction * self._band
+
+    def _pull(self, gain: DeviceArray, power: DeviceArray, frames: range) -> DeviceArray:
+        return super()._pull(gain, power, frames) * self._band
 
     def accept(self, iterate: Iterate) -> None:
         self._previous = self.correction
