@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from time import monotonic
 
 from napari import Viewer
 from napari.layers import Image
@@ -20,6 +21,7 @@ from napari_iclass.plugin.run import Run
 from napari_iclass.plugin.session import Display, Session
 
 POLL_MILLISECONDS = 40
+PROGRESS_PAUSE = 0.4  # seconds; any change redraws the whole window, which is slow without a graphics card
 
 
 class Controller(QObject):
@@ -36,9 +38,12 @@ class Controller(QObject):
         self.task: Task | None = None  # the running session's
         self._painters: dict[Session, Painter] = {}
         self._solver = Lane()
+        self._next_progress = 0.0
         self._poll = QTimer(self)
         self._poll.setInterval(POLL_MILLISECONDS)
         self._poll.timeout.connect(self._follow)
+        self.changed.connect(self._postpone_progress)
+        self.progressed.connect(self._postpone_progress)
 
     @property
     def busy(self) -> bool:
@@ -119,7 +124,11 @@ class Controller(QObject):
             painter.follow()
             if is_first:
                 self.changed.emit()
-        self.progressed.emit()
+        if monotonic() >= self._next_progress:
+            self.progressed.emit()
+
+    def _postpone_progress(self) -> None:
+        self._next_progress = monotonic() + PROGRESS_PAUSE
 
     def _finish(self, result: Result) -> None:
         session = self.running

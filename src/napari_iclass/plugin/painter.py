@@ -20,6 +20,7 @@ from napari_iclass.plugin.pictures import CORRECTED_FRAMES, EXTRAS, IMAGE, PHASE
 from napari_iclass.plugin.session import Session
 
 SHORTEST_PAUSE = 0.08  # seconds between live previews; the eye follows no more
+ONE_REDRAW = 0.025  # seconds
 PAUSE_OVER_COST = 12  # keeps live previews under a tenth of the run's time
 
 
@@ -86,6 +87,7 @@ class Painter:
             else:
                 self.drop_ladder()
                 self._submit(self._quick, lambda: _of_result(result, sigma, kind, result.image(sigma, kind)))
+                self._quick.linger(ONE_REDRAW)
 
     def paint_extras(self, kinds: set[str]) -> None:
         """Draw these of the result's other outputs."""

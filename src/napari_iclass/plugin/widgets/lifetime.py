@@ -1,9 +1,14 @@
 """Noticing that a docked widget has been closed, which napari does not announce."""
 
+import atexit
+import weakref
 from collections.abc import Callable
 from typing import Any
 
 from qtpy.QtCore import QCoreApplication, QEvent, QObject
+
+
+_alive: "weakref.WeakSet[Lifetime]" = weakref.WeakSet()
 
 
 class Lifetime(QObject):
@@ -16,6 +21,10 @@ class Lifetime(QObject):
         widget.destroyed.connect(self._close)
         application: Any = QCoreApplication.instance()
         application.aboutToQuit.connect(self._close)
+        _alive.add(self)
+        # Registered anew, so that it runs before the Qt binding's own handler deletes objects in any order.
+        atexit.unregister(_close_all)
+        atexit.register(_close_all)
 
     def watch_window(self) -> None:
         """The window is not yet known when the widget is put in its dock."""
@@ -35,3 +44,8 @@ class Lifetime(QObject):
 
     def _close(self) -> None:
         self._closed()
+
+
+def _close_all() -> None:
+    for lifetime in list(_alive):
+        lifetime._close()
