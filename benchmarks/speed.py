@@ -1,6 +1,5 @@
 """Print the CPU figures of the docs, on an idle machine: python benchmarks/speed.py [PART ...]"""
 
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -18,7 +17,7 @@ from napari_iclass.core.similarity import score
 from napari_iclass.simulation import Scene, simulate
 
 CPU = Settings(device="cpu")
-ROUNDS = 3  # rivals take turns, so that a drift in the machine's speed falls on both
+TURNS = 9  # rivals take turns, so that a drift in the machine's speed falls on both
 
 
 @cache
@@ -31,25 +30,32 @@ def noise(count, side):
     return np.random.default_rng(0).integers(900, 1100, (count, side, side), "u2")
 
 
-def floor(count, side):
-    return timing.floor_seconds(CpuBackend(), count, (side, side), repeats=3)
+def floor(count, side, repeats=3):
+    return timing.floor_seconds(CpuBackend(), count, (side, side), repeats)
 
 
-def per_iteration(frames, method):
-    return timing.iteration_seconds(frames, CPU.replace(method=method, iterations=8, repair=False))
+def iteration_timer(frames, method):
+    """Each call times one more iteration over all the frames."""
+    steps = iterate(frames, CPU.replace(method=method, iterations=3 * (TURNS + 1), tolerance=0))
+    next(step for step in steps if step.frames == len(frames))
+
+    def time_one():
+        start = time.perf_counter()
+        next(steps)
+        return time.perf_counter() - start
+
+    return time_one
 
 
 def in_turns(*rivals):
-    return np.median([[rival() for rival in rivals] for _ in range(ROUNDS)], axis=0)
+    return np.median([[rival() for rival in rivals] for _ in range(TURNS)], axis=0)
 
 
 def iterations():
     for side in (700, 1400):
         frames = noise(150, side)
-        bare, classic, robust = in_turns(
-            lambda side=side: floor(150, side),
-            *(lambda m=method, f=frames: per_iteration(f, m) for method in ("classic", "robust")),
-        )
+        timers = [iteration_timer(frames, method) for method in ("classic", "robust")]
+        bare, classic, robust = in_turns(lambda side=side: floor(150, side, repeats=1), *timers)
         print(
             f"  150×{side}×{side}: floor {bare:.2f} s, classic {classic:.2f} s ({classic / bare:.2f}× the "
             f"floor), robust {robust:.2f} s ({robust / classic:.2f}× classic)"
@@ -58,16 +64,15 @@ def iterations():
 
 def primes():
     for method in ("classic", "robust"):
-        awkward, fast = in_turns(
-            *(lambda s=side, m=method: per_iteration(noise(40, s), m) for side in (1021, 1024))
-        )
+        awkward, fast = in_turns(*(iteration_timer(noise(40, side), method) for side in (1021, 1024)))
         print(f"  {method}, 40 frames: a side of 1021 costs {awkward / fast:.2f}× one of 1024")
 
 
 def runs():
     for side, count in ((700, 15), (700, 150), (1400, 15), (1400, 150)):
+        frames = beads(side).frames[:count]
         start = time.perf_counter()
-        result = reconstruct(beads(side).frames[:count], CPU)
+        result = reconstruct(frames, CPU)
         image = result.image()
         seconds = time.perf_counter() - start
         print(
@@ -93,13 +98,11 @@ def previews():
 def scaling():
     settings = CPU.replace(method="classic", iterations=10, tolerance=0)
     for count in (150, 500, 1500):
-        frames, durations = noise(count, 512), []
-        for _ in range(ROUNDS):
-            start = time.perf_counter()
-            for _ in iterate(frames, settings):
-                pass
-            durations.append(time.perf_counter() - start)
-        seconds = statistics.median(durations)
+        frames = noise(count, 512)
+        start = time.perf_counter()
+        for _ in iterate(frames, settings):
+            pass
+        seconds = time.perf_counter() - start
         print(f"  {count}×512×512, loading and 10 iterations: {1000 * seconds / count:.0f} ms a frame")
 
 

@@ -1,0 +1,27 @@
+site_name: napari-iclass
+site_description: See through scattering layers with I-CLASS, in napari
+theme: readthedocs
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+nav:
+  - Home: index.md
+  - Using it:
+      - Tutorial: tutorial.md
+      - Acquiring a good stack: acquiring.md
+      - Opening stacks: opening.md
+      - Tools in the widget: tools.md
+      - Troubleshooting: troubleshooting.md
+      - Running on a GPU: gpu.md
+  - Reference:
+      - Command line: command-line.md
+      - Batches: batches.md
+      - Python API: api.md
+      - File formats: formats.md
+  - Background:
+      - The method: method.md
+      - Quality and limits: quality.md
+      - The paper's simulations: paper.md
+      - Performance: performance.md
+      - Architecture and contributing: contributing.md
