@@ -2,6 +2,8 @@
 
 import os
 import socket
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -20,30 +22,34 @@ QUICK = Settings(iterations=3, device="cpu")
 LOOPBACK = "127.0.0.1"
 
 
-def local_cluster(workers):
-    return distributed.LocalCluster(
-        n_workers=workers,
-        threads_per_worker=1,
-        processes=True,
+@pytest.fixture
+def cluster():
+    """A scheduler with no workers yet."""
+    with distributed.LocalCluster(
+        n_workers=0,
         host=LOOPBACK,
         dashboard_address=f"{LOOPBACK}:0",
-        worker_dashboard_address=f"{LOOPBACK}:0",
         scheduler_kwargs={"dashboard": False},
         silence_logs=100,
-    )
-
-
-@pytest.fixture(scope="module")
-def cluster():
-    with local_cluster(2) as cluster:
+    ) as cluster:
         yield cluster
 
 
 @pytest.fixture
-def client(cluster):
-    with distributed.Client(cluster, set_as_default=False) as client:
-        client.wait_for_workers(2)
-        yield client
+def client(cluster, request):
+    """With two workers, or as many as the test asks for. They have no nanny, whose restarts can fail."""
+    command = [sys.executable, "-m", "distributed.cli.dask_worker", cluster.scheduler_address, "--no-nanny"]
+    command += ["--nthreads=1", f"--host={LOOPBACK}", "--no-dashboard", f"--dashboard-address={LOOPBACK}:0"]
+    count = getattr(request, "param", 2)
+    workers = [subprocess.Popen(command, cwd=request.config.rootpath) for _ in range(count)]
+    try:
+        with distributed.Client(cluster, set_as_default=False) as client:
+            client.wait_for_workers(count, timeout=120)
+            yield client
+    finally:
+        for worker in workers:
+            worker.kill()
+            worker.wait()
 
 
 @pytest.fixture
@@ -105,10 +111,8 @@ class Mishaps(distributed.WorkerPlugin):
 
         jobs.open_dataset = open_dataset
 
-    def teardown(self, worker):
-        jobs.open_dataset = self.open_dataset
 
-
+@pytest.mark.parametrize("client", [3], indirect=True)  # the fatal stack is tried twice
 def test_workers_that_see_no_files_get_the_pixels_and_a_fatal_stack_fails_alone(
     cluster, client, stacks, tmp_path, monkeypatch
 ):
@@ -118,8 +122,6 @@ def test_workers_that_see_no_files_get_the_pixels_and_a_fatal_stack_fails_alone(
     outcomes = run_batch(
         [fatal, *stacks[:2]], tmp_path / "cluster", QUICK, scheduler=cluster.scheduler_address
     )
-    client.wait_for_workers(2)
-    client.unregister_worker_plugin(Mishaps.name)
 
     assert [outcome.status for outcome in outcomes] == ["failed", "done", "done"]
     assert "workers died" in outcomes[0].message
@@ -128,25 +130,25 @@ def test_workers_that_see_no_files_get_the_pixels_and_a_fatal_stack_fails_alone(
     assert load_result(tmp_path / "cluster" / "run1").origin.source.paths == (stacks[1],)
 
 
+@pytest.mark.parametrize("client", [1], indirect=True)
 def test_workers_with_another_version_are_refused(client, stacks, tmp_path, monkeypatch):
     monkeypatch.setattr(scheduling, "__version__", "99")
     with pytest.raises(DeviceError, match="does not have napari-iclass 99"):
         run_batch(stacks, tmp_path / "out", QUICK, scheduler=client.scheduler.address)
 
 
-def test_a_scheduler_without_workers_or_that_goes_away_is_an_error(stacks, tmp_path, monkeypatch):
+def test_a_scheduler_without_workers_or_that_goes_away_is_an_error(cluster, stacks, tmp_path, monkeypatch):
     monkeypatch.setattr(scheduling, "NO_WORKER_SECONDS", 0.5)
     monkeypatch.setattr(scheduling, "CONNECT_SECONDS", 2)
-    with local_cluster(0) as empty:
-        with pytest.raises(DeviceError, match="has no workers"):
-            run_batch(stacks, tmp_path / "out", QUICK, scheduler=empty.scheduler_address)
+    with pytest.raises(DeviceError, match="has no workers"):
+        run_batch(stacks, tmp_path / "out", QUICK, scheduler=cluster.scheduler_address)
 
-        def close(stage, done, total):
-            if stage == "On the cluster":
-                empty.close()
+    def close(stage, done, total):
+        if stage == "On the cluster":
+            cluster.close()
 
-        with pytest.raises(DeviceError, match="scheduler still runs"):
-            run_batch(stacks, tmp_path / "out", QUICK, scheduler=empty.scheduler_address, progress=close)
+    with pytest.raises(DeviceError, match="scheduler still runs"):
+        run_batch(stacks, tmp_path / "out", QUICK, scheduler=cluster.scheduler_address, progress=close)
 
 
 def test_an_address_that_does_not_answer_is_an_error(stacks, tmp_path, monkeypatch):

@@ -7,7 +7,6 @@ from typing import Any
 
 from qtpy.QtCore import QCoreApplication, QEvent, QObject
 
-
 _alive: "weakref.WeakSet[Lifetime]" = weakref.WeakSet()
 
 
