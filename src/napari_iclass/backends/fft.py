@@ -54,6 +54,6 @@ def best_fft() -> ScipyFft:
         return ScipyFft()
 
 
-def fast_length(length: int) -> int:
-    """The nearest length from `length` up whose prime factors are all small."""
-    return int(scipy.fft.next_fast_len(length))
+def fast_length(length: int, real: bool = False) -> int:
+    """The nearest length from `length` up with no prime factor above 11, or above 5 if `real`."""
+    return int(scipy.fft.next_fast_len(length, real))

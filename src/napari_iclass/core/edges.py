@@ -4,7 +4,7 @@ import numpy as np
 
 from napari_iclass.backends.base import Shape
 from napari_iclass.backends.fft import best_fft
-from napari_iclass.core.grid import frequencies, regrid
+from napari_iclass.core.grid import frequencies, resized
 from napari_iclass.core.settings import Edge
 
 
@@ -27,10 +27,7 @@ class FrameTransform:
             down, across = self._step_responses
             spectrum -= down * np.fft.rfft(frame[-1] - frame[0])[None, :]
             spectrum -= across * np.fft.fft(frame[:, -1] - frame[:, 0])[:, None]
-        if self._output_shape != self._shape:
-            spectrum = regrid(np, spectrum, self._shape, self._output_shape)
-            spectrum *= self._output_shape[0] * self._output_shape[1] / frame.size
-        return spectrum
+        return resized(np, spectrum, self._shape, self._output_shape)
 
 
 def tukey(length: int, taper: float) -> np.ndarray:

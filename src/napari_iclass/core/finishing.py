@@ -53,9 +53,6 @@ def finish(problem: Problem, box: Box, state: State, history: Sequence[Record], 
 def _balanced(problem: Problem, correction: np.ndarray) -> np.ndarray:
     """The confocal image of Wiener-deconvolved frames, less its speckle grain."""
     count, gain = problem.spectra.count, correction * problem.whitening.gain
-    first, second = (
-        problem.sweeps.attempt(lambda half=half: problem.variance(problem.backend.to_device(gain), half))  # type: ignore[misc]
-        for half in (range(count // 2), range(count // 2, count))
-    )
+    first, second = (problem.variance(gain, half) for half in (range(count // 2), range(count // 2, count)))
     image = without_grain(first, second) if count >= MIN_FRAMES_TO_SPLIT else np.sqrt(first + second)
     return with_rms(image, problem.contrast)

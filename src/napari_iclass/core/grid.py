@@ -66,6 +66,14 @@ def regrid(xp: Any, spectrum: DeviceArray, source: Shape, target: Shape) -> Devi
     return result
 
 
+def resized(xp: Any, spectrum: DeviceArray, source: Shape, target: Shape) -> DeviceArray:
+    """Like `regrid`, but the image keeps its brightness."""
+    result = regrid(xp, spectrum, source, target)
+    if source != target:
+        result *= target[0] * target[1] / (source[0] * source[1])
+    return result
+
+
 def full_plane(half: np.ndarray, shape: Shape, mirror: np.ufunc = np.conjugate) -> np.ndarray:
     """A real image's whole spectrum, with zero frequency in the middle."""
     mirrored = mirror(half[-np.arange(shape[0]), (shape[1] - 1) // 2 : 0 : -1])

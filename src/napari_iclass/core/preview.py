@@ -9,7 +9,7 @@ from napari_iclass.backends.base import DeviceArray
 from napari_iclass.core.centring import centring_shift, moved
 from napari_iclass.core.finishing import finish
 from napari_iclass.core.fit import Record, State
-from napari_iclass.core.grid import gaussian_filter, phase_picture, regrid
+from napari_iclass.core.grid import gaussian_filter, phase_picture, regrid, resized
 from napari_iclass.core.measurement import Measurement
 from napari_iclass.core.origin import Origin
 from napari_iclass.core.parallel import Progress, ignore_progress
@@ -117,13 +117,9 @@ class FitStep(Step):
     def _reweighted_frames(self, sigma: float) -> np.ndarray:
         problem, backend, spectra = self._problem, self._problem.backend, self._problem.spectra
         spectrum = self._centred_spectrum(self._few_frames(inverse_mtf(self._shared.mtf, sigma)))
-        spectrum *= spectra.scale / min(PREVIEW_FRAMES, spectra.count) ** 0.5 * self._grid_ratio
-        image = backend.irfft2(regrid(backend.xp, spectrum, problem.working, problem.shape), problem.shape)
+        spectrum *= spectra.scale / min(PREVIEW_FRAMES, spectra.count) ** 0.5
+        image = backend.irfft2(resized(backend.xp, spectrum, problem.working, problem.shape), problem.shape)
         return backend.to_host(backend.xp.maximum(image, 0))
-
-    @property
-    def _grid_ratio(self) -> float:
-        return float(np.prod(self._problem.shape) / np.prod(self._problem.working))
 
     def _few_frames(self, gain: DeviceArray) -> DeviceArray:
         problem = self._problem

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from napari_iclass.backends.base import Backend, DeviceArray, Shape
+from napari_iclass.backends.base import Backend, Shape
 from napari_iclass.core.cleaning import FrameSource
 from napari_iclass.core.fit import RobustFit, State, fit_classic
 from napari_iclass.core.grid import multiplicity, regrid
@@ -58,14 +58,15 @@ class Problem:
         weight = self.mtf * np.square(self.whitening.gain) * self.spectra.power
         return regrid(np, weight, self.shape, self.working)
 
-    def variance(self, gain: DeviceArray, frames: range | None = None) -> np.ndarray:
-        """What `frames`, filtered by `gain`, add to each pixel's variance. Call it inside `attempt`."""
-        frames = range(self.spectra.count) if frames is None else frames
-        power = self.backend.to_host(self.sweeps.power(gain, self.shape, frames))
+    def variance(self, gain: np.ndarray, frames: range) -> np.ndarray:
+        """What `frames`, filtered by `gain`, add to each pixel's variance."""
+        backend, sweeps = self.backend, self.sweeps
+        power = sweeps.attempt(
+            lambda: backend.to_host(sweeps.power(backend.to_device(gain), self.shape, frames))
+        )
         return power / self.spectra.degrees_of_freedom
 
     def confocal(self, correction: np.ndarray, sigma: float | None = None) -> np.ndarray:
         """The corrected frames' standard deviation in counts; with `sigma`, the `frames` reweighting."""
         gain = correction if sigma is None else correction * inverse_mtf(self.mtf, sigma)
-        variance = self.sweeps.attempt(lambda: self.variance(self.backend.to_device(gain)))
-        return np.sqrt(variance) * self.spectra.scale
+        return np.sqrt(self.variance(gain, range(self.spectra.count))) * self.spectra.scale

@@ -8,7 +8,7 @@ import numpy as np
 
 from napari_iclass.backends.base import Backend, DeviceArray, Shape
 from napari_iclass.backends.cpu import CpuBackend
-from napari_iclass.core.grid import radius, regrid
+from napari_iclass.core.grid import radius, resized
 from napari_iclass.core.settings import Method
 from napari_iclass.errors import SettingsError
 
@@ -85,9 +85,7 @@ class Dehazer:
 
     def _signed(self, sigma: float, shape: Shape) -> DeviceArray:
         spectrum = self._spectrum * inverse_mtf(self._mtf, sigma)
-        if shape != self._shape:
-            spectrum *= math.prod(shape) / math.prod(self._shape)
-        return self._backend.irfft2(regrid(self._backend.xp, spectrum, self._shape, shape), shape)
+        return self._backend.irfft2(resized(self._backend.xp, spectrum, self._shape, shape), shape)
 
 
 def with_rms(image: np.ndarray, rms: float) -> np.ndarray:

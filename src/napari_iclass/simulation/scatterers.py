@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 
+from napari_iclass.backends.fft import fast_length
 from napari_iclass.simulation.scene import Scene
 from napari_iclass.simulation.speckle import complex_noise, pupil_mask
 
@@ -12,7 +13,7 @@ from napari_iclass.simulation.speckle import complex_noise, pupil_mask
 def scattered_psf(halo: float, pupil: float, rng: np.random.Generator) -> np.ndarray:
     """|FT of a pupil with a random phase screen|²: square, of odd size, centred, with a sum of 1."""
     reach = math.ceil(4 * halo + 6 / pupil)
-    size = _fast_length(2 * reach + 1)
+    size = fast_length(2 * reach + 1, real=True)
     offsets = np.fft.fftfreq(size, 1 / size).astype(np.float32)
     radius = np.hypot(offsets[:, None], offsets)
     screen = pupil_mask((size, size), pupil).astype(np.complex64)
@@ -55,7 +56,10 @@ class Scatterer:
         }
         # Padding by the PSF's reach makes the convolution linear. No ray crosses more than the field.
         reach = len(self._psfs[0, 0]) // 2
-        self._padded = _fast_length(rows + min(reach, rows)), _fast_length(columns + min(reach, columns))
+        self._padded = (
+            fast_length(rows + min(reach, rows), real=True),
+            fast_length(columns + min(reach, columns), real=True),
+        )
         self._otfs = {
             patch: np.fft.rfft2(np.fft.ifftshift(centred(psf, self._padded)))
             for patch, psf in self._psfs.items()
@@ -85,8 +89,3 @@ def _patch_weights(length: int, patches: int) -> np.ndarray:
     position = np.clip((np.arange(length) + 0.5) * patches / length - 0.5, 0, patches - 1)
     distance = np.minimum(np.abs(position - np.arange(patches)[:, None]), 1)
     return (np.cos(np.pi / 2 * distance) ** 2).astype(np.float32)
-
-
-def _fast_length(length: int) -> int:
-    """The next length with no prime factor above 5, which is one that divides a high power of 30."""
-    return next(n for n in itertools.count(int(length)) if pow(30, 64, n) == 0)
