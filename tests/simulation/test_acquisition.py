@@ -1,4 +1,5 @@
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -6,6 +7,7 @@ from scipy import signal
 
 from napari_iclass.errors import MemoryLimitError, SettingsError
 from napari_iclass.simulation import Scene, simulate
+from napari_iclass.simulation.scatterers import Scatterer, scattered_psf
 
 SMALL = Scene(shape=(45, 64), frames=6)
 CLEAN = replace(SMALL, photons=None)
@@ -50,6 +52,25 @@ def test_the_reference_sees_the_same_speckle_without_the_scatterer():
     np.testing.assert_allclose(one / one.max(), other / other.max(), atol=1e-3)
 
 
+def test_a_further_plane_is_defocused_by_its_depth():
+    def centre_of_a_point(depth):
+        psf = scattered_psf(0, 0.1, np.random.default_rng(0), defocus=depth, deepest=7)
+        return psf[len(psf) // 2, len(psf) // 2]
+
+    # On the axis of a clear pupil the intensity falls as sinc²(depth / 2).
+    assert centre_of_a_point(np.pi) / centre_of_a_point(0) == pytest.approx(4 / np.pi**2, rel=0.03)
+    assert centre_of_a_point(2 * np.pi) < 0.01 * centre_of_a_point(0)
+
+
+def test_the_planes_add_up_on_the_camera_each_through_its_own_psf():
+    scene = replace(CLEAN, shape=(45, 63), depths=(6,), deep_light=0.5, even_light=True, frames=1)
+    result = simulate(scene)
+    psfs = [Scatterer(scene, defocus=depth).psf_at(22, 31) for depth in (0, 6)]
+    blurred = sum(map(partial(signal.fftconvolve, mode="same"), result.planes, psfs))
+    assert result.planes[1].sum() == pytest.approx(0.5 * result.planes[0].sum())
+    np.testing.assert_allclose(result.frames[0], 1000 * blurred / blurred.max(), atol=10)
+
+
 def test_still_light_repeats_one_frame():
     frames = simulate(replace(CLEAN, still_light=True)).frames
     assert (frames == frames[0]).all()
@@ -92,6 +113,9 @@ def test_the_speckle_grain_can_differ_from_the_detection_pupil():
         {"blank_frames": (60,)},
         {"patches": 0},
         {"seed": -1},
+        {"depths": 5},
+        {"depths": (np.nan,)},
+        {"deep_target": "cats"},
     ],
 )
 def test_a_bad_field_is_named_in_the_error(fields):

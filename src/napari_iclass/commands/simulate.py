@@ -39,6 +39,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     descriptions = dict(documented) | {"target": f"{', '.join(TARGETS)}, or an image file."}
     special: dict[str, dict[str, Any]] = {
         "target": {"metavar": "NAME"},
+        "deep_target": {"metavar": "NAME"},
+        "depths": {"type": float, "nargs": "+", "metavar": "RADIANS"},
         "shape": {"type": int, "nargs": 2, "metavar": ("ROWS", "COLUMNS")},
         **{name: {"type": int, "nargs": "+", "metavar": "INDEX"} for name in FRAME_LISTS},
     }

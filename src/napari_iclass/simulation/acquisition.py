@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import psutil
@@ -26,9 +26,11 @@ class Simulation:
     Attributes:
         scene: What was simulated.
         frames: (frame, y, x) counts: uint16, unless the scene is noise-free or asks for another type.
-        truth: The object within the field, float32. The whole object has a peak of 1.
+        truth: The object within the field, float32. The whole object has a peak of 1. With
+            further `depths`, the maximum over all planes.
         psf: The first frame's PSF at the middle of the field, centred on pixel `shape // 2`.
         shifts: (frame, 2): how far each frame's image has moved from `truth`, down and to the right.
+        planes: (plane, y, x): the object, then the plane at each of the scene's `depths`.
     """
 
     scene: Scene
@@ -36,6 +38,7 @@ class Simulation:
     truth: np.ndarray
     psf: np.ndarray
     shifts: np.ndarray
+    planes: np.ndarray = field(default_factory=lambda: np.empty((0, 0, 0), np.float32))
 
     def without_scatterer(self) -> "Simulation":
         """The same acquisition through clear optics, as a reference."""
@@ -51,26 +54,44 @@ class Simulation:
 def simulate(scene: Scene = DEFAULT_SCENE, *, on_frame: Callable[[int], object] | None = None) -> Simulation:
     """Record `scene`. `on_frame` is called with the index of each finished frame."""
     _check_memory(scene)
-    sample = draw_target(scene.target, scene.sample_shape, min(scene.fill, 1), scene.random("target"))
+    planes, depths = _planes(scene), (0, *scene.depths)
     shifts = _movement(scene)
     travel = math.ceil(np.abs(shifts).max())
-    scatterer, camera = Scatterer(scene, travel=travel), Camera(scene)
-    psf = scatterer.psf_at(scene.shape[0] // 2, scene.shape[1] // 2)
-    haze, second_channel = Haze(scene, sample), sample[::-1, ::-1] / 2
+    scatterers = [Scatterer(scene, travel=travel, defocus=depth) for depth in depths]
+    psf = scatterers[0].psf_at(scene.shape[0] // 2, scene.shape[1] // 2)
+    camera, haze = Camera(scene), Haze(scene, planes[0])
+    lights = map(np.array, zip(*(illuminations(scene, plane) for plane in range(len(planes))), strict=True))
+
+    def on_camera(emissions: np.ndarray, glow: np.ndarray | float, shift: tuple[float, float]) -> np.ndarray:
+        image = scatterers[0].image(emissions[0] + glow, shift)
+        for scatterer, emission in zip(scatterers[1:], emissions[1:], strict=True):
+            image += scatterer.image(emission, shift)
+        return image
 
     # Scaling by the expected mean frame makes a short stack the start of a longer one.
-    usual = sample * next(illuminations(scene)) if scene.still_light else sample
-    peak = scatterer.image(usual + haze.mean).max()
+    usual = planes * next(lights) if scene.still_light else planes
+    peak = on_camera(usual, haze.mean, (0, 0)).max()
     frames = np.empty((scene.frames, *scene.shape), saved_dtype(scene, camera.dtype))
-    for index, light in zip(range(scene.frames), illuminations(scene), strict=False):
+    for index, light in zip(range(scene.frames), lights, strict=False):
         if scene.unstable_scatterer and index > 0:
-            scatterer = Scatterer(scene, index, travel)
-        stained = second_channel if scene.interleaved and index % 2 else sample
-        image = scatterer.image(stained * light + haze.glow(index), tuple(shifts[index]))
+            scatterers = [Scatterer(scene, index, travel, depth) for depth in depths]
+        stained = planes[:, ::-1, ::-1] / 2 if scene.interleaved and index % 2 else planes
+        image = on_camera(stained * light, haze.glow(index), tuple(shifts[index]))
         frames[index] = saved(scene, camera.record(image / peak, index), index)
         if on_frame is not None:
             on_frame(index)
-    return Simulation(scene, frames, scene.in_view(sample), psf, shifts)
+    seen = scene.in_view(planes)
+    return Simulation(scene, frames, truth=seen.max(axis=0), psf=psf, shifts=shifts, planes=seen)
+
+
+def _planes(scene: Scene) -> np.ndarray:
+    """(plane, y, x): the object, then what lies at each of the further depths."""
+    shape, fill = scene.sample_shape, min(scene.fill, 1)
+    planes = [draw_target(scene.target, shape, fill, scene.random("target"))]
+    for index in range(len(scene.depths)):
+        plane = draw_target(scene.deep_target, shape, fill, scene.random("target", index))
+        planes.append(plane * (scene.deep_light * planes[0].sum() / plane.sum()))
+    return np.array(planes, np.float32)
 
 
 def _movement(scene: Scene) -> np.ndarray:
@@ -90,9 +111,9 @@ def _check_memory(scene: Scene) -> None:
     """Refuse a scene that cannot fit, which the system would otherwise end without a word."""
     pixels = math.prod(int(side) for side in scene.shape)
     stack = int(scene.frames) * pixels * (4 if scene.photons is None or scene.nan_border else 2)
-    psf_pixels = (8 * scene.halo_radius + 12 / scene.pupil) ** 2
+    psf_pixels = (8 * scene.halo_radius + (12 + max(map(abs, scene.depths), default=0)) / scene.pupil) ** 2
     working = (psf_pixels + 2 * pixels * max(scene.fill, 1) ** 2) * (48 + 4 * scene.patches**2)
-    needed, free = stack + working, psutil.virtual_memory().available
+    needed, free = stack + working * (1 + len(scene.depths)), psutil.virtual_memory().available
     if needed > free:
         raise MemoryLimitError(
             f"This scene needs about {needed / 1e9:.1f} GB and {free / 1e9:.1f} GB is free; "

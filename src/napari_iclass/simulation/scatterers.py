@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from functools import partial
 
 import numpy as np
 from scipy import ndimage
@@ -11,9 +12,15 @@ from napari_iclass.simulation.scene import Scene
 from napari_iclass.simulation.speckle import complex_noise, pupil_mask
 
 
-def scattered_psf(halo: float, pupil: float, rng: np.random.Generator) -> np.ndarray:
-    """|FT of a pupil with a random phase screen|²: square, of odd size, centred, with a sum of 1."""
-    reach = math.ceil(4 * halo + 6 / pupil)
+def scattered_psf(
+    halo: float, pupil: float, rng: np.random.Generator, *, defocus: float = 0, deepest: float = 0
+) -> np.ndarray:
+    """|FT of a pupil with a random phase screen|²: square, of odd size, centred, with a sum of 1.
+
+    `defocus` is in radians at the pupil's rim. The array has room for a defocus of `deepest`, so that
+    all planes of a sample draw the same screen.
+    """
+    reach = math.ceil(4 * halo + (6 + deepest / math.pi) / pupil)
     size = fast_length(2 * reach + 1, real=True)
     offsets = np.fft.fftfreq(size, 1 / size).astype(np.float32)
     radius = np.hypot(offsets[:, None], offsets)
@@ -24,6 +31,8 @@ def scattered_psf(halo: float, pupil: float, rng: np.random.Generator) -> np.nda
         envelope = np.exp(-0.5 * (radius / max(halo, 0.01)) ** 2)
         spot = complex_noise(size * size, rng).reshape(size, size) * envelope
         screen *= np.exp(1j * np.angle(np.fft.fft2(spot)))
+    if defocus:
+        screen *= np.exp(1j * defocus * (radius / (size * pupil)) ** 2)
     # A hard cut of the tails would put power beyond the OTF's limit.
     taper = np.sin(np.pi / 2 * np.clip(4 * (1 - radius / reach), 0, 1)) ** 2
     psf = np.fft.fftshift(np.abs(np.fft.ifft2(screen, norm="ortho")) ** 2 * taper)
@@ -47,14 +56,16 @@ def centred(image: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
 class Scatterer:
     """One state of a scene's scattering layer, with a PSF for each isoplanatic patch."""
 
-    def __init__(self, scene: Scene, state: int = 0, travel: int = 0) -> None:
+    def __init__(self, scene: Scene, state: int = 0, travel: int = 0, defocus: float = 0) -> None:
         """`travel` is the largest shift, in pixels, that `image` will be asked for."""
         self._scene, self._shape = scene, scene.shape
         rows, columns = scene.sample_shape
         self._row_weights = _patch_weights(scene.shape[0], scene.patches, scene.margins[0])
         self._column_weights = _patch_weights(scene.shape[1], scene.patches, scene.margins[1])
+        deepest = max(map(abs, scene.depths), default=0)
+        draw_psf = partial(scattered_psf, scene.halo_radius, scene.pupil, defocus=defocus, deepest=deepest)
         self._psfs = {
-            patch: scattered_psf(scene.halo_radius, scene.pupil, scene.random("scatterer", state, *patch))
+            patch: draw_psf(scene.random("scatterer", state, *patch))
             for patch in itertools.product(range(scene.patches), repeat=2)
         }
         # Padding by the PSF's reach makes the convolution linear. No ray crosses more than the field.

@@ -49,6 +49,9 @@ class Scene:
         patches: Independent isoplanatic patches per side, between which the PSF varies smoothly.
         persistence: Correlation of the light field between consecutive frames, as with a slow diffuser.
         period: The diffuser returns to its start after this many frames. 0 never repeats.
+        depths: Further planes, each under its own speckle, in radians of defocus at the pupil's rim.
+        deep_target: What those planes hold, by the name of a target.
+        deep_light: The light from each of those planes, relative to the object's.
         haze: Speckle-lit light from out of focus, relative to the object's.
         drift: Distance that the image creeps from the first frame to the last.
         shake: Standard deviation of the image's position, along each axis.
@@ -90,6 +93,9 @@ class Scene:
     patches: int = 1
     persistence: float = 0.0
     period: int = 0
+    depths: tuple[float, ...] = ()
+    deep_target: str = "beads"
+    deep_light: float = 1.0
     haze: float = 0.0
     drift: float = 0.0
     shake: float = 0.0
@@ -121,7 +127,7 @@ class Scene:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "target", _checked_target(self.target))
-        for name in ("shape", *FRAME_LISTS):
+        for name in ("shape", "depths", *FRAME_LISTS):
             object.__setattr__(self, name, _as_tuple(name, getattr(self, name)))
         if len(self.shape) != 2:
             raise SettingsError(f"shape is {self.shape}; give two numbers, rows and columns.")
@@ -146,6 +152,7 @@ class Scene:
             ("pupil", 0.01, 0.5),
             ("speckle_pupil", 0.01, 0.5),
             ("persistence", 0, 1),
+            ("deep_light", 0, 100),
             ("haze", 0, 100),
             ("drift", 0, max(self.shape)),
             ("shake", 0, max(self.shape)),
@@ -161,6 +168,10 @@ class Scene:
             value = getattr(self, name)
             if value is not None or name not in ("halo", "speckle_pupil", "photons"):
                 _check_range(name, value, lowest, highest)
+        for depth in self.depths:
+            _check_range("A defocus in depths", depth, -100, 100)
+        if not isinstance(self.deep_target, str) or self.deep_target not in TARGETS:
+            raise SettingsError(f"deep_target is {self.deep_target!r}; use {', '.join(TARGETS)}.")
         for name in FRAME_LISTS:
             for index in getattr(self, name):
                 _check_range(f"An index in {name}", index, 0, self.frames - 1, whole=True)
@@ -187,7 +198,7 @@ class Scene:
     def in_view(self, image: np.ndarray) -> np.ndarray:
         """The part of an image of the sample that the camera sees."""
         top, left = self.margins
-        return image[top : top + self.shape[0], left : left + self.shape[1]]
+        return image[..., top : top + self.shape[0], left : left + self.shape[1]]
 
     def without_scatterer(self) -> "Scene":
         """The same object under the same speckle patterns, seen through clear optics."""
@@ -211,7 +222,7 @@ def _as_tuple(name: str, values: tuple[int, ...]) -> tuple[int, ...]:
     try:
         return tuple(values)
     except TypeError:
-        raise SettingsError(f"{name} is {values!r}; give a sequence of whole numbers.") from None
+        raise SettingsError(f"{name} is {values!r}; give a sequence of numbers.") from None
 
 
 def _checked_target(target: str | np.ndarray) -> str | np.ndarray:

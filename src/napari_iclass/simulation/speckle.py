@@ -24,16 +24,17 @@ def speckle_pattern(pupil: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return _intensity(pupil, complex_noise(int(np.count_nonzero(pupil)), rng))
 
 
-def illuminations(scene: Scene) -> Iterator[np.ndarray]:
-    """The light on the sample in each frame, without end."""
+def illuminations(scene: Scene, plane: int = 0) -> Iterator[np.ndarray]:
+    """The light on a plane of the sample in each frame, without end."""
     if scene.even_light:
         yield from itertools.repeat(np.ones(scene.sample_shape, np.float32))
     pupil = illumination_pupil(scene)
     modes, renewal = int(np.count_nonzero(pupil)), math.sqrt(1 - scene.persistence**2)
     waves = np.zeros(modes, np.complex64)
     period = 1 if scene.still_light else scene.period
+    key = (plane,) if plane else ()
     for index in itertools.cycle(range(period)) if period else itertools.count():
-        fresh = complex_noise(modes, scene.random("speckle", index))
+        fresh = complex_noise(modes, scene.random("speckle", index, *key))
         waves = scene.persistence * waves + renewal * fresh if index else fresh
         yield _intensity(pupil, waves)
 
