@@ -4,9 +4,9 @@ from functools import cache
 
 from napari_iclass import Settings
 from napari_iclass.backends.cpu import CpuBackend
-from napari_iclass.core.imaging.changing import AUTO_SIGMA, ObjectImager
 from napari_iclass.core.imaging.reweighting import Dehazer
-from napari_iclass.core.solve.changing import ChangingFit
+from napari_iclass.core.models.changing.imaging import AUTO_SIGMA, ObjectImager
+from napari_iclass.core.models.changing.solver import ChangingFit
 from napari_iclass.loading import load, select
 from tests.scenes import recorded
 

@@ -12,7 +12,7 @@ from PIL import Image
 
 from napari_iclass import Settings
 from napari_iclass.cli import main
-from napari_iclass.core.judge.changing import ADVICE
+from napari_iclass.core.models.changing.checks import ADVICE
 from tests.scenes import recorded
 
 ROOT = Path(__file__).parent.parent

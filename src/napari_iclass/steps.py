@@ -12,7 +12,7 @@ from napari_iclass.backends.threads import Progress, ignore_progress
 from napari_iclass.core.field import WholeField
 from napari_iclass.core.imaging.preview import Preview
 from napari_iclass.core.imaging.reweighting import REWEIGHTINGS, Reweighting
-from napari_iclass.core.scatterers.snapshot import Snapshot
+from napari_iclass.core.models.snapshot import Snapshot
 from napari_iclass.core.solve.fit import Record
 from napari_iclass.core.tiles.cutting import TiledField, solve_tile
 from napari_iclass.core.tiles.stitching import Stitcher

@@ -34,7 +34,7 @@ from napari_iclass.errors import InputError
 
 if TYPE_CHECKING:
     from napari_iclass.core.imaging.pupil import Pupil
-    from napari_iclass.core.solve.varying.local_psfs import LocalPsfs
+    from napari_iclass.core.models.varying.local_psfs import LocalPsfs
 
 NEEDS_FRAMES = "The frames reweighting, the corrected frames and the matrix explorer need the source stack"
 NO_FIXED_PSF = (

@@ -14,7 +14,7 @@ from napari_iclass.core.judge.verdict import Verdict
 from napari_iclass.core.solve.fit import Record
 
 if TYPE_CHECKING:
-    from napari_iclass.core.solve.varying.local_psfs import LocalPsfs
+    from napari_iclass.core.models.varying.local_psfs import LocalPsfs
 
 
 class Tile(NamedTuple):

@@ -7,8 +7,8 @@ import numpy as np
 
 from napari_iclass.backends.cpu import CpuBackend
 from napari_iclass.core.grid import radius, regrid
+from napari_iclass.core.models.changing.halo import spread_over
 from napari_iclass.core.rings import Rings
-from napari_iclass.core.solve.halo import spread_over
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 from napari_iclass.core.spectra.transform import Spectra
 

@@ -13,9 +13,9 @@ from napari_iclass.backends.stores import new_store
 from napari_iclass.backends.threads import Progress, add_up, ignore_progress, in_lanes
 from napari_iclass.core.frames.cleaning import FrameSource
 from napari_iclass.core.frames.repairs import Fault
-from napari_iclass.core.imaging.finishing import finish
 from napari_iclass.core.imaging.solution import Solution, Tile
 from napari_iclass.core.memory_plan import Mode, tile_mode
+from napari_iclass.core.models.static.finishing import finish
 from napari_iclass.core.settings import Settings
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 from napari_iclass.core.spectra.edges import FrameTransform

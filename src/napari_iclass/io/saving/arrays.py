@@ -13,7 +13,7 @@ from napari_iclass.core.tiles.layout import lay_tiles
 from napari_iclass.io.saving.manifest import Manifest, damaged
 
 if TYPE_CHECKING:
-    from napari_iclass.core.solve.varying.local_psfs import LocalPsfs
+    from napari_iclass.core.models.varying.local_psfs import LocalPsfs
 
 _IMAGES, _SPECTRA = ("confocal", "class_image", "balanced"), ("correction", "mtf")
 _LATER_IMAGES = "restored", "psf", "agreement_map"  # which format version 1 lacks
@@ -62,7 +62,7 @@ def read_solution(path: Path, manifest: Manifest) -> tuple[tuple[Solution, ...],
 
 
 def _local_psfs(archive: Any, manifest: Manifest) -> "LocalPsfs":
-    from napari_iclass.core.solve.varying.local_psfs import LocalPsfs
+    from napari_iclass.core.models.varying.local_psfs import LocalPsfs
 
     local = LocalPsfs(**{field: archive[name] for name, field in _LOCAL.items()})
     if len(manifest.patches) > 1 or not local.suits(manifest.shape):

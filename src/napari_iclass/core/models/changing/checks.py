@@ -2,7 +2,7 @@
 
 from napari_iclass.core.judge.checks import ruinous_fault, why_not_judged
 from napari_iclass.core.judge.verdict import Doubt, Verdict, verdict_of
-from napari_iclass.core.solve.changing import ChangingState
+from napari_iclass.core.models.changing.solver import ChangingState
 from napari_iclass.core.solve.kind import MIN_FRAMES
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 

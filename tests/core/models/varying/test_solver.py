@@ -12,12 +12,12 @@ from napari_iclass import Settings, reconstruct
 from napari_iclass.backends.cpu import CpuBackend
 from napari_iclass.backends.stores import ScratchStore
 from napari_iclass.core.imaging.reweighting import Dehazer, without_grain
+from napari_iclass.core.models.varying.images import finish_varying
+from napari_iclass.core.models.varying.local_psfs import LocalPsfs
+from napari_iclass.core.models.varying.model import NodeModel
+from napari_iclass.core.models.varying.nodes import NodeGrid
+from napari_iclass.core.models.varying.search import fit_varying
 from napari_iclass.core.solve.held_out import threshold_for
-from napari_iclass.core.solve.varying.finishing import finish_varying
-from napari_iclass.core.solve.varying.fit import fit_varying
-from napari_iclass.core.solve.varying.local_psfs import LocalPsfs
-from napari_iclass.core.solve.varying.model import NodeModel
-from napari_iclass.core.solve.varying.nodes import NodeGrid
 from tests.backends.stand_in import StandIn
 from tests.scenes import PATCHY, assert_close, noise, recorded
 
@@ -157,7 +157,7 @@ def test_frames_may_come_one_by_one_from_a_scratch_file(monkeypatch):
     store = matrix.spectra.store
     matrix.spectra.store = ScratchStore(store.count, store.shape, np.complex64)
     matrix.spectra.store.write(0, store.read(slice(None)))
-    monkeypatch.setattr("napari_iclass.core.solve.varying.frames.LOCAL_BATCH_PIXELS", 1)
+    monkeypatch.setattr("napari_iclass.core.models.varying.frames.LOCAL_BATCH_PIXELS", 1)
     found = next(itertools.islice(fit_varying(matrix, correction), 2, None))
     assert_close(found.power, expected.power, 1e-3)
 

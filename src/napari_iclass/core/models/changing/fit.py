@@ -8,14 +8,14 @@ import numpy as np
 from napari_iclass.backends.cpu import CpuBackend
 from napari_iclass.backends.threads import Progress
 from napari_iclass.core.grid import phase_picture, resized, unit
-from napari_iclass.core.imaging.changing import AUTO_SIGMA, ObjectImager, ObjectSpectra
 from napari_iclass.core.imaging.preview import Preview
 from napari_iclass.core.imaging.reweighting import Dehazer, Reweighting, check_display
 from napari_iclass.core.imaging.solution import Solution, Tile
-from napari_iclass.core.judge.changing import judge_changing
 from napari_iclass.core.judge.resolution import ring_correlation
-from napari_iclass.core.scatterers.snapshot import Snapshot
-from napari_iclass.core.solve.changing import ChangingFit, ChangingState
+from napari_iclass.core.models.changing.checks import judge_changing
+from napari_iclass.core.models.changing.imaging import AUTO_SIGMA, ObjectImager, ObjectSpectra
+from napari_iclass.core.models.changing.solver import ChangingFit, ChangingState
+from napari_iclass.core.models.snapshot import Snapshot
 from napari_iclass.core.solve.fit import Record
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 

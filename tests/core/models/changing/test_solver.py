@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
+from napari_iclass.core.models.changing.halo import halo_widths
 from napari_iclass.core.similarity import register, score
-from napari_iclass.core.solve.halo import halo_widths
 from napari_iclass.core.solve.kind import scatterer_changes, why_not_changing
 from tests.changing_scenes import changing, fit, fitted, image_of, matrix_and_mean
 from tests.scenes import noise, recorded

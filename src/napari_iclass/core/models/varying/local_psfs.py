@@ -7,8 +7,8 @@ import numpy as np
 from napari_iclass.backends.base import Shape
 from napari_iclass.backends.cpu import CpuBackend
 from napari_iclass.core.grid import unit
-from napari_iclass.core.solve.varying.model import NodeModel
-from napari_iclass.core.solve.varying.nodes import NodeGrid
+from napari_iclass.core.models.varying.model import NodeModel
+from napari_iclass.core.models.varying.nodes import NodeGrid
 
 SHOWN_LIGHT = 0.01  # of the brightest node's
 

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_iclass.backends.cpu import CpuBackend
-from napari_iclass.core.solve.varying.nodes import NodeGrid
-from napari_iclass.core.solve.varying.unmixing import GRAIN, SURROUND, blurred
+from napari_iclass.core.models.varying.nodes import NodeGrid
+from napari_iclass.core.models.varying.unmixing import GRAIN, SURROUND, blurred
 
 SEED_ITERATIONS = 12
 # In node spacings, as found on simulated beads, filaments and cells.

@@ -13,9 +13,9 @@ import numpy as np
 
 from napari_iclass.backends.base import DeviceArray
 from napari_iclass.core.grid import frequencies, multiplicity, regrid, shift_ramps, unit
+from napari_iclass.core.models.changing.halo import halo_widths
 from napari_iclass.core.settings import DEFAULT_TOLERANCE
 from napari_iclass.core.solve.fit import Record, State
-from napari_iclass.core.solve.halo import halo_widths
 from napari_iclass.core.solve.kind import Mismatch, why_not_changing
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 from napari_iclass.core.solve.solvers import Iterate

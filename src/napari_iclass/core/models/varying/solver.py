@@ -7,11 +7,11 @@ import numpy as np
 from napari_iclass.backends.base import Backend, DeviceArray
 from napari_iclass.backends.stores import Store
 from napari_iclass.core.grid import distances
-from napari_iclass.core.solve.varying.frames import WhitenedFrames
-from napari_iclass.core.solve.varying.growth import Limits
-from napari_iclass.core.solve.varying.model import NodeModel
-from napari_iclass.core.solve.varying.nodes import NodeGrid
-from napari_iclass.core.solve.varying.unmixing import Unmixer, lit_nodes, sample_weight
+from napari_iclass.core.models.varying.frames import WhitenedFrames
+from napari_iclass.core.models.varying.growth import Limits
+from napari_iclass.core.models.varying.model import NodeModel
+from napari_iclass.core.models.varying.nodes import NodeGrid
+from napari_iclass.core.models.varying.unmixing import Unmixer, lit_nodes, sample_weight
 
 STEP = 0.6  # overlapping tents all answer the same residual, 2.25 times over, so a full step diverges
 STEP_DAMPING = 0.3  # of a node's mean power, for the frequencies at which it emits little

@@ -11,13 +11,13 @@ import numpy as np
 from napari_iclass.backends.base import DeviceArray, Shape
 from napari_iclass.backends.stores import ScratchStore, new_store
 from napari_iclass.core.memory_plan import MAX_REDUNDANCY
+from napari_iclass.core.models.varying.frames import WhitenedFrames
+from napari_iclass.core.models.varying.growth import Growth, Limits, upright
+from napari_iclass.core.models.varying.nodes import NodeGrid
+from napari_iclass.core.models.varying.solver import NodeSolver
+from napari_iclass.core.models.varying.trial import Referee, Trial
 from napari_iclass.core.solve.held_out import can_hold_out
 from napari_iclass.core.solve.matrix import ReflectionMatrix
-from napari_iclass.core.solve.varying.frames import WhitenedFrames
-from napari_iclass.core.solve.varying.growth import Growth, Limits, upright
-from napari_iclass.core.solve.varying.nodes import NodeGrid
-from napari_iclass.core.solve.varying.solver import NodeSolver
-from napari_iclass.core.solve.varying.trial import Referee, Trial
 
 # These values were found on simulated beads, filaments and cells.
 SEARCH_FRAMES = 20  # noise-free frames' worth that the search for a grid uses

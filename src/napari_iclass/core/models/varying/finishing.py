@@ -15,13 +15,13 @@ from napari_iclass.core.imaging.restoration import SCALES, Restoration
 from napari_iclass.core.imaging.reweighting import Dehazer, inverse_mtf, with_rms, without_grain
 from napari_iclass.core.imaging.solution import Solution
 from napari_iclass.core.judge.resolution import ring_correlation
-from napari_iclass.core.judge.varying import LocalEvidence, judge_local, local_focus, mean_explained
+from napari_iclass.core.models.varying.checks import LocalEvidence, judge_local, local_focus, mean_explained
+from napari_iclass.core.models.varying.images import finish_varying
+from napari_iclass.core.models.varying.local_psfs import LocalPsfs
+from napari_iclass.core.models.varying.search import VaryingState
 from napari_iclass.core.rings import Rings
 from napari_iclass.core.solve.fit import Record
 from napari_iclass.core.solve.matrix import ReflectionMatrix
-from napari_iclass.core.solve.varying.finishing import finish_varying
-from napari_iclass.core.solve.varying.fit import VaryingState
-from napari_iclass.core.solve.varying.local_psfs import LocalPsfs
 
 
 def local_solution(

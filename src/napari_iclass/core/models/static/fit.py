@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 from functools import partial
 
-from napari_iclass.core.imaging.finishing import finish
 from napari_iclass.core.imaging.preview import PreviewCache, Previews
 from napari_iclass.core.imaging.solution import Tile
-from napari_iclass.core.scatterers.snapshot import Snapshot
+from napari_iclass.core.models.snapshot import Snapshot
+from napari_iclass.core.models.static.finishing import finish
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 
 

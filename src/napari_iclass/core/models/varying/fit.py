@@ -12,15 +12,15 @@ from napari_iclass.core.grid import regrid
 from napari_iclass.core.imaging.preview import Preview, PreviewCache, Previews
 from napari_iclass.core.imaging.reweighting import Reweighting, check_display
 from napari_iclass.core.imaging.solution import Solution
-from napari_iclass.core.imaging.varying import local_solution
-from napari_iclass.core.judge.varying import NO_GRID_HELPS, after_search
+from napari_iclass.core.models.snapshot import Snapshot
+from napari_iclass.core.models.varying.checks import NO_GRID_HELPS, after_search
+from napari_iclass.core.models.varying.finishing import local_solution
+from napari_iclass.core.models.varying.search import VaryingState, fit_varying
 from napari_iclass.core.scatterers import static
-from napari_iclass.core.scatterers.snapshot import Snapshot
 from napari_iclass.core.solve.fit import Record, State
 from napari_iclass.core.solve.held_out import can_hold_out
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 from napari_iclass.core.solve.solvers import Iterate
-from napari_iclass.core.solve.varying.fit import VaryingState, fit_varying
 
 TYPICAL_ITERATIONS, LAST_ITERATIONS = 70, 8  # of the local fit, for the progress bar
 

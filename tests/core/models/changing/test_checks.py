@@ -3,7 +3,7 @@ from typing import get_args
 import numpy as np
 import pytest
 
-from napari_iclass.core.judge.changing import ADVICE, cause_of_doubt
+from napari_iclass.core.models.changing.checks import ADVICE, cause_of_doubt
 from napari_iclass.core.solve.kind import Mismatch
 from tests.changing_scenes import changing, fit, fitted
 from tests.scenes import noise, recorded

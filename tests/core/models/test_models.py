@@ -12,7 +12,7 @@ import tifffile
 
 from napari_iclass import IClassError, Settings, iterate, load_result, plan_memory, reconstruct
 from napari_iclass.batch import run_batch
-from napari_iclass.core.judge.varying import MAX_WANDER, wander
+from napari_iclass.core.models.varying.checks import MAX_WANDER, wander
 from napari_iclass.core.similarity import score
 from tests.backends.stand_in import StandIn
 from tests.changing_scenes import changing
@@ -93,7 +93,7 @@ def test_a_batch_solves_it_once(kind, tmp_path):
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_card_gives_the_same_within_the_same_precision(kind, monkeypatch):
     # The stand-in is slow, so the first grid is made to win at once, on a small stack.
-    monkeypatch.setattr("napari_iclass.core.solve.varying.trial.GAIN_OVER_ONE", -9)
+    monkeypatch.setattr("napari_iclass.core.models.varying.trial.GAIN_OVER_ONE", -9)
     frames = changing().frames if kind == "changing" else recorded(frames=15, shape=(64, 64)).frames
     machine, outcomes = StandIn().install(monkeypatch), []
     for device in "cpu", "cuda":

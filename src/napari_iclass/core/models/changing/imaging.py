@@ -7,8 +7,8 @@ import numpy as np
 
 from napari_iclass.backends.cpu import CpuBackend
 from napari_iclass.core.grid import radius, regrid, unit
+from napari_iclass.core.models.changing.solver import ChangingState
 from napari_iclass.core.rings import Rings
-from napari_iclass.core.solve.changing import ChangingState
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 
 AUTO_SIGMA = 0.3  # simulated objects and a real double star score within 0.03 of their best here

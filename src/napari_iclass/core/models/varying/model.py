@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 
 from napari_iclass.backends.base import Backend, DeviceArray
-from napari_iclass.core.solve.varying.nodes import NodeGrid, Span
+from napari_iclass.core.models.varying.nodes import NodeGrid, Span
 
 
 class NodeModel:

@@ -7,7 +7,7 @@ import numpy as np
 
 from napari_iclass.backends.base import Backend, DeviceArray, Shape
 from napari_iclass.core.grid import gaussian_filter
-from napari_iclass.core.solve.varying.model import NodeModel
+from napari_iclass.core.models.varying.model import NodeModel
 
 # These values were found on simulated beads, filaments and cells.
 GRAIN = 1.3  # working pixels over which the power is smoothed

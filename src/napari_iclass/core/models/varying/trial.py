@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from napari_iclass.core.models.varying.frames import WhitenedFrames
+from napari_iclass.core.models.varying.solver import Estimate
+from napari_iclass.core.models.varying.unmixing import SURROUND, blurred, sample_weight
 from napari_iclass.core.solve.held_out import HeldOutCheck
-from napari_iclass.core.solve.varying.frames import WhitenedFrames
-from napari_iclass.core.solve.varying.solver import Estimate
-from napari_iclass.core.solve.varying.unmixing import SURROUND, blurred, sample_weight
 
 # On simulations a grid that gained less than the first scored much as the ordinary result did.
 GAIN_OVER_ONE, GAIN_OVER_COARSER = 0.2, 0.03

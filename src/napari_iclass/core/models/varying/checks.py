@@ -10,13 +10,13 @@ from napari_iclass.core.grid import energy, regrid
 from napari_iclass.core.judge.checks import LOST_LIGHT, Evidence, judge
 from napari_iclass.core.judge.focus import Focus, focus_through
 from napari_iclass.core.judge.verdict import Doubt, Verdict, verdict_of
+from napari_iclass.core.models.varying.frames import WhitenedFrames
+from napari_iclass.core.models.varying.local_psfs import LocalPsfs
+from napari_iclass.core.models.varying.model import NodeModel
+from napari_iclass.core.models.varying.solver import Estimate
+from napari_iclass.core.models.varying.unmixing import Unmixer
 from napari_iclass.core.rings import Rings
 from napari_iclass.core.solve.matrix import ReflectionMatrix
-from napari_iclass.core.solve.varying.frames import WhitenedFrames
-from napari_iclass.core.solve.varying.local_psfs import LocalPsfs
-from napari_iclass.core.solve.varying.model import NodeModel
-from napari_iclass.core.solve.varying.solver import Estimate
-from napari_iclass.core.solve.varying.unmixing import Unmixer
 from napari_iclass.core.spectra.edges import tukey
 
 # Causes that lie in the frames, whatever corrects them.

@@ -9,14 +9,14 @@ from napari_iclass.backends.base import DeviceArray
 from napari_iclass.backends.cpu import CpuBackend
 from napari_iclass.backends.threads import Progress, ignore_progress
 from napari_iclass.core.grid import half_shape, overlap
+from napari_iclass.core.models.varying.frames import WhitenedFrames
+from napari_iclass.core.models.varying.local_psfs import LocalPsfs
+from napari_iclass.core.models.varying.model import NodeModel
+from napari_iclass.core.models.varying.search import VaryingState
+from napari_iclass.core.models.varying.solver import Estimate
+from napari_iclass.core.models.varying.unmixing import LENIENT, Unmixer, lit_nodes, sample_weight
 from napari_iclass.core.solve.held_out import Agreement, HeldOutCheck
 from napari_iclass.core.solve.matrix import ReflectionMatrix
-from napari_iclass.core.solve.varying.fit import VaryingState
-from napari_iclass.core.solve.varying.frames import WhitenedFrames
-from napari_iclass.core.solve.varying.local_psfs import LocalPsfs
-from napari_iclass.core.solve.varying.model import NodeModel
-from napari_iclass.core.solve.varying.solver import Estimate
-from napari_iclass.core.solve.varying.unmixing import LENIENT, Unmixer, lit_nodes, sample_weight
 
 UNMIXING_STEPS = 3  # more add under 0.005 to a score
 MIN_COVERAGE = 1e-4

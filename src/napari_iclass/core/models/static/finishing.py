@@ -25,7 +25,7 @@ from napari_iclass.core.imaging.solution import Solution, Tile
 from napari_iclass.core.judge.checks import Evidence, judge
 from napari_iclass.core.judge.focus import measure_focus
 from napari_iclass.core.judge.resolution import ring_correlation
-from napari_iclass.core.judge.side_fit import judge_classic
+from napari_iclass.core.models.static.side_fit import judge_classic
 from napari_iclass.core.rings import Rings
 from napari_iclass.core.solve.fit import Record, State
 from napari_iclass.core.solve.matrix import ReflectionMatrix
