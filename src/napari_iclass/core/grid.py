@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from napari_iclass.backends.base import DeviceArray, Overlap, Shape
+from napari_iclass.core.arithmetic import TINY, divide
 
 
 def half_shape(shape: Shape) -> Shape:
@@ -133,4 +134,4 @@ def phase_picture(phase: np.ndarray, shape: Shape) -> np.ndarray:
 def unit(xp: Any, values: DeviceArray, fallback: DeviceArray) -> DeviceArray:
     """values / |values|, or `fallback` where that is undefined."""
     size = xp.abs(values)
-    return xp.where(size > 1e-30, values * (1 / xp.maximum(size, 1e-30)), fallback)
+    return xp.where(size > TINY, divide(values, size), fallback)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from napari_iclass.backends.base import Shape
+from napari_iclass.core.arithmetic import TINY
 from napari_iclass.core.grid import radius
 
 GRADED_RINGS = 24
@@ -34,7 +35,7 @@ class Rings:
         return table[self._steps if shape is None else _steps(radius(shape))]
 
     def smoothed(self, power: np.ndarray) -> np.ndarray:
-        return np.exp(self.spread(np.log(self.mean(power) + 1e-30)))
+        return np.exp(self.spread(np.log(self.mean(power) + TINY)))
 
 
 def _steps(frequency: np.ndarray) -> np.ndarray:

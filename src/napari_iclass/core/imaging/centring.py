@@ -3,6 +3,7 @@
 import numpy as np
 
 from napari_iclass.backends.base import Backend, DeviceArray, Shape
+from napari_iclass.core.arithmetic import divide
 from napari_iclass.core.grid import regrid, shift_ramps
 
 
@@ -10,7 +11,7 @@ def locate_psf(backend: Backend, otf: DeviceArray, shape: Shape) -> tuple[tuple[
     """The PSF's centre of mass, as a share of the field from its corner, and its sign."""
     xp = backend.xp
     psf = backend.irfft2(otf, shape)
-    psf *= 1 / (xp.abs(psf).max() + 1e-30)
+    psf *= divide(1, xp.abs(psf).max())
     energy = psf * psf
     sign = -1.0 if float(xp.sum(energy * psf)) < 0 else 1.0
     mass = xp.maximum(psf * sign - float(energy.mean()) ** 0.5, 0)

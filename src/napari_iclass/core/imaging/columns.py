@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_iclass.backends.cpu import CpuBackend
+from napari_iclass.core.arithmetic import divide
 from napari_iclass.core.grid import multiplicity, shift_ramps
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 
@@ -24,7 +25,7 @@ def covariance_columns(
     rows, columns = shift_ramps(shape, pixel)
     probe = rows * columns * (multiplicity(shape) / (shape[0] * shape[1]))  # reads the pixel off a spectrum
     # Scaled to keep the frames' total variance, and so their units.
-    whitening = matrix.whitening.gain * (spectra.power.sum() / (matrix.whitening.signal.sum() + 1e-30)) ** 0.5
+    whitening = matrix.whitening.gain * (divide(spectra.power.sum(), matrix.whitening.signal.sum())) ** 0.5
     gains = np.ones_like(correction), correction, correction * whitening
     probes = [probe * gain.conj() for gain in gains]
     sums = np.zeros((len(gains), *probe.shape), np.complex64)

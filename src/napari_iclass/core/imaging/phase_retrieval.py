@@ -8,6 +8,7 @@ from scipy import optimize, special
 
 from napari_iclass.backends import complex_fft
 from napari_iclass.backends.cpu import CpuBackend
+from napari_iclass.core.arithmetic import divide
 from napari_iclass.core.grid import multiplicity, radius
 from napari_iclass.core.rings import Rings
 
@@ -45,8 +46,8 @@ class PhaseRetrieval:
         band = radius(self._shape) / (2 * pupil_radius)
         level = self._rings.spread(self._level)
         typical = np.median(level[(band > 0.3) & (band < 0.7)])
-        self._weight = (band > 0) * (band < 1.05) / (np.square(level) + np.square(typical) + 1e-30)
-        self._weight /= self._energy(self._otf) + 1e-30
+        self._weight = divide((band > 0) * (band < 1.05), np.square(level) + np.square(typical))
+        self._weight *= divide(1, self._energy(self._otf))
 
     def fit(self, rng: np.random.Generator, tick: Callable[[], None], guide: Fit | None = None) -> Fit:
         """One start from random phases, which calls `tick` often. A `guide` only tells the PSF's blur."""
@@ -143,7 +144,7 @@ class PhaseRetrieval:
     def _modulus(self, sharpening: np.ndarray | float) -> np.ndarray:
         in_band = radius(self._shape) < 2 * self._radius
         psf = np.maximum(self._cpu.irfft2(self._otf * sharpening * in_band, self._shape), 0)
-        return np.sqrt(psf / (psf.sum() + 1e-30))
+        return np.sqrt(divide(psf, psf.sum()))
 
     def _energy(self, spectrum: np.ndarray) -> float:
         return float(

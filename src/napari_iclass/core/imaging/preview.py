@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_iclass.backends.base import DeviceArray
+from napari_iclass.core.arithmetic import divide
 from napari_iclass.core.grid import gaussian_filter, phase_picture, regrid, resized
 from napari_iclass.core.imaging.centring import centring_shift, moved
 from napari_iclass.core.imaging.reweighting import (
@@ -82,7 +83,7 @@ class Previews:
             chosen = sigma or self._auto_sigma(kind)
             image = self._dehazers[kind].image(chosen, matrix.shape)
             if asked == "restored":
-                image *= self._shared.light / max(float(image.mean()), 1e-30)
+                image *= divide(self._shared.light, float(image.mean()))
             return Preview(image, chosen, asked)
 
         needs_frames = kind != self._native and kind not in self._dehazers
@@ -112,7 +113,7 @@ class Previews:
                 self._shared.on_device(matrix.whitening.gain) if kind == "balanced" else 1
             )
         spectrum = self._centred_spectrum(power) * (
-            self._shared.source.contrast / (float(power.mean()) + 1e-30) ** 0.5
+            divide(self._shared.source.contrast, float(power.mean()) ** 0.5)
         )
         if kind == "balanced":
             spectrum *= self._shared.softening

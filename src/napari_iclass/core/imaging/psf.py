@@ -3,6 +3,7 @@
 import numpy as np
 
 from napari_iclass.backends.base import Backend, DeviceArray, Shape
+from napari_iclass.core.arithmetic import divide
 from napari_iclass.core.grid import distances, gaussian_filter
 from napari_iclass.core.spectra.whitening import Whitening
 
@@ -30,7 +31,7 @@ def clean_psf(backend: Backend, otf: DeviceArray, shape: Shape, whitening: White
 
     psf, width = backend.irfft2(otf, shape), max(2.0, halo / 5)
     envelope, speckle = blurred(otf, width), psf - blurred(otf, GRAIN * resolution_pixels(whitening))
-    speckle *= 1 / (xp.abs(speckle).max() + 1e-30)
+    speckle *= divide(1, xp.abs(speckle).max())
     strength = xp.maximum(blurred(backend.rfft2(speckle * speckle), width), 1e-9)
     trust = xp.clip(1 - FLOOR_MARGIN * floor(strength) / strength, 0, 1)
     # The envelope's own noise is smooth and cannot be told from it, so it is kept only around the speckle.

@@ -13,6 +13,7 @@ from napari_iclass.backends.cpu import CpuBackend
 from napari_iclass.backends.fft import fast_length
 from napari_iclass.backends.threads import Progress, ignore_progress
 from napari_iclass.core import grid
+from napari_iclass.core.arithmetic import divide
 from napari_iclass.core.imaging.phase_retrieval import Fit, PhaseRetrieval
 from napari_iclass.core.rings import Rings
 from napari_iclass.errors import InputError, SettingsError
@@ -121,7 +122,7 @@ def _share_beyond(psf: np.ndarray, cutoff: float) -> float:
     """Of the PSF's variance. Too small a pupil would fit the halo's outline, and leave all its speckle."""
     shape = psf.shape[0], psf.shape[1]
     power = np.square(np.abs(CpuBackend().rfft2(psf - psf.mean())), dtype=float) * grid.multiplicity(shape)
-    return float(power[grid.radius(shape) > cutoff].sum() / (power.sum() + 1e-300))
+    return float(divide(power[grid.radius(shape) > cutoff].sum(), power.sum()))
 
 
 def _small_psf(psf: np.ndarray, radius: float) -> tuple[np.ndarray, float]:

@@ -11,6 +11,7 @@ import numpy as np
 
 from napari_iclass.backends.base import Backend, DeviceArray, Shape
 from napari_iclass.backends.fft import fast_length
+from napari_iclass.core.arithmetic import TINY, divide
 from napari_iclass.core.grid import energy, gaussian_filter, mirrored, radius
 from napari_iclass.core.imaging.psf import resolution_pixels
 from napari_iclass.core.rings import Rings
@@ -53,7 +54,7 @@ class Restoration:
         """
         backend, xp, spectra = self._backend, self._backend.xp, self._matrix.spectra
         mean = backend.to_device(spectra.mean - spectra.mean.mean())
-        start = start * (1 / (start.max() + 1e-30))
+        start = divide(start, start.max())
         otf, spectrum = self._padded_otf(psf), backend.rfft2(mirrored(xp, start, self._padded))
         scale, boost, explained = self._calibrate(mean, self._seen(otf * spectrum), backend.rfft2(psf))
         self._tick()
@@ -100,15 +101,15 @@ class Restoration:
         frequency, beyond_halo = rings.frequencies, min(1 / self._halo, 0.3 * band)
         first = min(int(np.searchsorted(frequency, beyond_halo)), len(frequency) - 1)
         middle = slice(first, max(first + 2, int(np.searchsorted(frequency, band / 4))))
-        weight = 1 / (total[middle] + 1e-30)
-        scale = float(shared[middle] @ weight / (own[middle] @ weight + 1e-30))
+        weight = divide(1, total[middle])
+        scale = float(divide(shared[middle] @ weight, own[middle] @ weight))
         detail = np.abs(frequency / band - 0.36) < 0.24
-        explained = float(np.sum(detail * shared / np.sqrt(own * total + 1e-60)) / max(detail.sum(), 1))
+        explained = float(np.sum(divide(detail * shared, np.sqrt(own * total))) / max(detail.sum(), 1))
 
         share = np.minimum(frequency / (1.1 * band), 1)
         clear = np.arccos(share) - share * np.sqrt(1 - share**2)  # the MTF of a clear pupil
-        most = np.sqrt(np.maximum(clear * power[first] / (clear[first] * power + 1e-30), 1))
-        boost = np.clip(shared / (max(scale, 1e-30) * own + 1e-30), 1, most)
+        most = np.sqrt(np.maximum(divide(clear * power[first], clear[first] * power), 1))
+        boost = np.clip(divide(shared, max(scale, TINY) * own), 1, most)
         boost = np.minimum(boost * np.maximum(boost / USUAL_BOOST, 1) ** 2, most)
         boost[: first + 1], boost[frequency > band] = 1, 1
         return scale, boost, explained
@@ -125,12 +126,12 @@ class Restoration:
         band = whitening.band or 0.7
         low, high = np.searchsorted(frequency, [0.15 * band, 0.4 * band])
         typical = float(self._rings.mean(self._matrix.spectra.power)[min(low, high - 1) : high].mean())
-        noise = whitening.noise / max(typical - whitening.noise, 1e-3 * typical, 1e-30)
+        noise = divide(whitening.noise, max(typical - whitening.noise, 1e-3 * typical))
         power = energy(otf)
         sample = np.s_[:: 1 + padded[0] // 256, :: 1 + padded[0] // 256]
         mid_band = np.abs(radius(padded)[sample] / band - 0.275) < max(0.125, 1 / (band * min(padded)))
         floor = float(backend.to_host(power[sample])[mid_band].mean()) * (MODEL_ERROR + NOISE_WEIGHT * noise)
-        gain = backend.to_device(1 - gaussian_filter(padded, BACKGROUND * halo)) / (power + (floor + 1e-30))
+        gain = divide(backend.to_device(1 - gaussian_filter(padded, BACKGROUND * halo)), power + floor)
         return self._seen(backend.rfft2(whole) * otf.conj() * gain)
 
     def _fused(
@@ -142,9 +143,9 @@ class Restoration:
         # Behind a slow diffuser the mean frame averages fewer patterns than the variance image has drawn out.
         patterns, used = self._matrix.patterns, self._matrix.independent.spectra.count
         averaged = min(patterns.strong, used) if patterns.dependent else used
-        noise = rings.mean(spectra.power) / (averaged * rings.mean(energy(spectra.mean_spectrum)) + 1e-30)
+        noise = divide(rings.mean(spectra.power), averaged * rings.mean(energy(spectra.mean_spectrum)))
         damping = rings.spread(np.clip(1 - noise, 0.05, 1) ** GRAIN_DAMPING)
-        unit = float(start.max()) + 1e-30  # squares of squares must stay within float32
+        unit = float(start.max()) + TINY  # squares of squares must stay within float32
         spectrum, light = backend.rfft2(start * (1 / unit)), backend.rfft2(xp.square(start * (1 / unit)))
         change = backend.rfft2(deconvolved * (1 / unit)) * backend.to_device(damping) - spectrum
         grain = np.clip(grain, 0.002, 0.9)
@@ -174,7 +175,7 @@ class Restoration:
                 ),
                 0,
             )
-            lit *= 1 / (lit.mean() + 1e-30)
+            lit *= divide(1, lit.mean())
             # What is left over, above all in the dark, is the deconvolution's own error.
             excess, dark = part * part - plausible * lit, 1 / (lit + 0.3)
             error = max(

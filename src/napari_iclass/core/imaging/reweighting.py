@@ -8,6 +8,7 @@ import numpy as np
 
 from napari_iclass.backends.base import Backend, DeviceArray, Shape
 from napari_iclass.backends.cpu import CpuBackend
+from napari_iclass.core.arithmetic import TINY, divide
 from napari_iclass.core.grid import energy, resized
 from napari_iclass.core.rings import Rings
 from napari_iclass.core.settings import Method
@@ -47,7 +48,7 @@ def confocal(matrix: ReflectionMatrix, correction: np.ndarray, sigma: float | No
 
 
 def frames_sigma(power: np.ndarray, noise: float) -> float:
-    noise_level = (noise / max(float(power.max()), 1e-30)) ** 0.5
+    noise_level = (divide(noise, float(power.max()))) ** 0.5
     return _rounded(min(max(FRAMES_NOISE_MARGIN * noise_level, 1e-4), 1.0))
 
 
@@ -82,7 +83,7 @@ class Dehazer:
         for _ in range(6):
             middle = (low + high) / 2
             signed = self._signed(math.exp(middle), self._shape)
-            signed *= 1 / (signed.max() + 1e-30)
+            signed *= divide(1, signed.max())
             negative = xp.minimum(signed, 0)
             too_strong = float(xp.mean(negative * negative)) > NEGATIVE_SHARE[self._kind] ** 2 * float(
                 signed.var()
@@ -96,7 +97,7 @@ class Dehazer:
 
 
 def with_rms(image: np.ndarray, rms: float) -> np.ndarray:
-    return image * np.float32(rms / max(float(np.sqrt(np.mean(np.square(image, dtype=np.float64)))), 1e-30))
+    return image * np.float32(divide(rms, float(np.sqrt(np.mean(np.square(image, dtype=np.float64))))))
 
 
 def without_grain(
@@ -110,9 +111,9 @@ def without_grain(
     cpu, shape = CpuBackend(), first.shape
     rings = rings or Rings(shape)
     whole, one, other = (np.sqrt(power) for power in (first + second, first, second))
-    level, *levels = (max(float(image.mean()), 1e-30) for image in (whole, one, other))
+    level, *levels = (max(float(image.mean()), TINY) for image in (whole, one, other))
     spectrum, grain = cpu.rfft2(whole / level), cpu.rfft2((one / levels[0] - other / levels[1]) / 2)
-    share = np.minimum(rings.mean(energy(grain)) / (rings.mean(energy(spectrum)) + 1e-30), 1)
+    share = np.minimum(divide(rings.mean(energy(grain)), rings.mean(energy(spectrum))), 1)
     return cpu.irfft2(spectrum * rings.spread(1 - share), shape) * level, share
 
 

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from napari_iclass.core.arithmetic import TINY
 from napari_iclass.core.grid import energy, radius
 from napari_iclass.core.judge.focus import Focus
 from napari_iclass.core.judge.isoplanatism import psf_variation
@@ -84,7 +85,7 @@ class Evidence:
         spectra, whitening = self.matrix.spectra, self.matrix.whitening
         sample = np.s_[:: 1 + spectra.shape[0] // 128, :: 1 + spectra.shape[1] // 128]
         inside = np.abs(radius(spectra.shape)[sample] / (whitening.band or 0.5) - 0.36) < 0.24
-        changes = float(np.median(spectra.power[sample][inside])) + 1e-30 if inside.any() else whitening.noise
+        changes = float(np.median(spectra.power[sample][inside])) + TINY if inside.any() else whitening.noise
         steady = float(np.median(energy(spectra.mean_spectrum[sample][inside]))) if inside.any() else 0.0
         return changes / whitening.noise, steady / changes
 

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import ndimage
 
 from napari_iclass.backends.base import DeviceArray, Shape
+from napari_iclass.core.arithmetic import divide
 from napari_iclass.core.grid import energy, gaussian_filter, regrid
 from napari_iclass.core.rings import Rings
 from napari_iclass.core.solve.matrix import ReflectionMatrix
@@ -48,7 +49,7 @@ class Focus:
         """From 0 to 1. The faint halo around bright features is skewed too, so faint cells count less."""
         light = ndimage.gaussian_filter(self.light, WINDOW)
         cells = np.clip((self.skew - NO_SKEW) / (FULL_SKEW - NO_SKEW), 0, 1) * np.minimum(
-            light / (0.1 * light.mean() + 1e-30), 1
+            divide(light, 0.1 * light.mean()), 1
         )
         rows, columns = (
             np.maximum(
@@ -79,7 +80,7 @@ def focus_through(
     fine = 1 - gaussian_filter(matrix.shape, 1 / (2 * np.pi * COARSEST * (matrix.whitening.band or 0.5)))
     gain = gain * fine
     # The mean frame is weakened to the strength of one frame's speckle.
-    ratio = rings.mean(spectra.power) / (rings.mean(energy(spectra.mean_spectrum)) + 1e-30)
+    ratio = divide(rings.mean(spectra.power), rings.mean(energy(spectra.mean_spectrum)))
     mean = spectra.mean_spectrum * rings.spread(np.sqrt(np.minimum(ratio, 1)))
     count = int(np.clip(PIXELS // (shape[0] * shape[1]), *FRAMES))
     positions = np.unique(np.linspace(0, spectra.count - 1, count).round().astype(int))
@@ -107,7 +108,7 @@ def focus_through(
                 total += term
         cells = sums[:, top : top + rows * cell[0], left : left + columns * cell[1]]
         cells = cells.reshape(3, rows, cell[0], -1).sum(axis=2).reshape(3, rows, columns, -1).sum(axis=3)
-        return backend.to_host(cells).astype(np.float64), float(changes[0] / (changes[1] + 1e-30))
+        return backend.to_host(cells).astype(np.float64), float(divide(changes[0], changes[1]))
 
     (cubes, sizes, squares), changes = matrix.sweeps.alongside(work)
     noise = (
@@ -117,4 +118,4 @@ def focus_through(
         ndimage.gaussian_filter(each, WINDOW, mode="constant") for each in (cubes, sizes)
     )
     light = np.maximum(squares - noise, 0)
-    return Focus(near_cubes / (near_sizes + 1e-30), light / (light.sum() + 1e-30), changes)
+    return Focus(divide(near_cubes, near_sizes), divide(light, light.sum()), changes)

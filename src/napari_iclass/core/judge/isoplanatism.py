@@ -7,6 +7,7 @@ each part keeps a pattern of its own, which shows as side peaks of its autocorre
 import numpy as np
 
 from napari_iclass.backends.cpu import CpuBackend
+from napari_iclass.core.arithmetic import TINY, divide
 from napari_iclass.core.grid import distances, energy, regrid
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 from napari_iclass.core.spectra.edges import tukey
@@ -39,8 +40,8 @@ def psf_variation(matrix: ReflectionMatrix, correction: np.ndarray) -> float:
         powers[2 * turn // count] += energy(cpu.rfft2(parts * window))
 
     lags = cpu.irfft2(powers, (height, width)).astype(np.float64)
-    light = lags[:, :, :1, :1] + 1e-300
+    light = lags[:, :, :1, :1] + TINY
     own = lags / light - lags.sum(1, keepdims=True) / light.sum(1, keepdims=True)
     weight = light.sum(0)
     shared = np.sum(weight * own[0] * own[1] * (distances((height, width)) > OWN_PEAK))
-    return float(shared / (np.sum(weight * (lags / light).prod(0)) + 1e-300))
+    return float(divide(shared, np.sum(weight * (lags / light).prod(0))))

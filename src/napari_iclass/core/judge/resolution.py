@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_iclass.backends.cpu import CpuBackend
+from napari_iclass.core.arithmetic import divide
 from napari_iclass.core.grid import energy, radius
 from napari_iclass.core.spectra.edges import tukey
 
@@ -24,7 +25,7 @@ def ring_correlation(first: np.ndarray, second: np.ndarray, band: float) -> Reso
     """From the powers of the two halves. Nothing finer than `band`, which the optics pass, is claimed."""
     shape = first.shape
     window = np.outer(*(tukey(side, 0.25) for side in shape))
-    images = (np.sqrt(power / (power.mean() + 1e-30)) for power in (first, second))
+    images = (np.sqrt(divide(power, power.mean())) for power in (first, second))
     one, other = (CpuBackend().rfft2((image - image.mean()) * window) for image in images)
     count = min(RINGS, min(shape) // 4)
     ring = (radius(shape) * (2 * count)).astype(np.intp).ravel()
@@ -32,7 +33,7 @@ def ring_correlation(first: np.ndarray, second: np.ndarray, band: float) -> Reso
         np.bincount(ring, each.ravel(), count)[:count]
         for each in ((one * other.conj()).real, energy(one), energy(other))
     )
-    correlation = shared / np.sqrt(own * others + 1e-60)
+    correlation = divide(shared, np.sqrt(own * others))
     frequencies = (np.arange(count) + 0.5) / (2 * count)
 
     finest = 0.5

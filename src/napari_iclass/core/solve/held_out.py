@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from napari_iclass.backends.base import Backend, DeviceArray, Shape
+from napari_iclass.core.arithmetic import divide
 from napari_iclass.core.grid import energy, multiplicity, radius, regrid
 from napari_iclass.core.spectra.transform import Spectra
 
@@ -57,9 +58,7 @@ class HeldOutCheck:
     def measure(self, fitted: DeviceArray, held_out: DeviceArray) -> tuple[float, float, float]:
         """The `figure`, `finest` and `peaks` of two images of power."""
         # Saturated, so that a few bright pixels cannot carry the figure.
-        saturated = self._products(
-            *(power / (power + (power.mean() + 1e-30)) for power in (fitted, held_out))
-        )
+        saturated = self._products(*(divide(power, power + power.mean()) for power in (fitted, held_out)))
         plain = self._products(*(self._backend.xp.sqrt(power) for power in (fitted, held_out)))
         (detail, finest), correlate = self._weights, self._correlation
         return correlate(saturated, detail), correlate(saturated, finest), correlate(plain, finest)
@@ -73,7 +72,7 @@ class HeldOutCheck:
 
     def _correlation(self, products: list[DeviceArray], weight: DeviceArray) -> float:
         shared, one, other = (self._backend.xp.sum(product * weight) for product in products)
-        return float(shared / (one**0.5 * other**0.5 + 1e-30))
+        return float(divide(shared, one**0.5 * other**0.5))
 
 
 def threshold_for(shape: Shape, band: float) -> float:

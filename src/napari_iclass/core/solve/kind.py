@@ -6,6 +6,7 @@ from typing import Literal
 import numpy as np
 
 from napari_iclass.backends.cpu import CpuBackend
+from napari_iclass.core.arithmetic import divide
 from napari_iclass.core.grid import radius, regrid
 from napari_iclass.core.models.changing.halo import spread_over
 from napari_iclass.core.rings import Rings
@@ -65,7 +66,7 @@ def twinkle(matrix: ReflectionMatrix) -> float:
     bins = bins[:: 1 + len(bins) // SAMPLE_BINS]
     powers = np.square(np.abs(spectra.sample(spread_over(spectra, SAMPLE_FRAMES), bins)), dtype=float)
     powers /= spectra.power.ravel()[bins]
-    powers /= powers.mean(1, keepdims=True) + 1e-300  # a few emitters make whole frames flare
+    powers *= divide(1, powers.mean(1, keepdims=True))  # a few emitters make whole frames flare
     count = len(powers)
     squares, pairs = (
         np.square(powers).mean(0),
@@ -83,7 +84,7 @@ def _detail(spectra: Spectra, mean: np.ndarray, bins: np.ndarray) -> tuple[float
     fixed = mean.ravel()[bins]
     frames = spectra.sample(spread_over(spectra, SAMPLE_FRAMES), bins)
     powers = np.square(np.abs(frames + fixed), dtype=float)
-    contrast = np.median(powers.std(0, ddof=1) / (powers.mean(0) + 1e-300))
+    contrast = np.median(divide(powers.std(0, ddof=1), powers.mean(0)))
     by_chance = np.log(2) / spectra.count
     return float(contrast), float(
         np.median(np.square(np.abs(fixed)) / spectra.power.ravel()[bins]) - by_chance
@@ -103,7 +104,7 @@ def _flux(spectra: Spectra, rings: Rings) -> float:
     steps = np.zeros_like(spectra.power)
     for one, other in itertools.pairwise(map(spectra.frame, range(min(spectra.count, SAMPLE_FRAMES)))):
         steps += np.square(np.abs(other - one))
-    return max(float(power[0, 0] / (rings.mean(power)[1:].max() + 1e-30)) for power in (spectra.power, steps))
+    return max(float(divide(power[0, 0], rings.mean(power)[1:].max())) for power in (spectra.power, steps))
 
 
 def _share_in_register(matrix: ReflectionMatrix, mean: np.ndarray, gain: np.ndarray) -> float:

@@ -6,6 +6,7 @@ import numpy as np
 
 from napari_iclass.backends.base import DeviceArray, Shape
 from napari_iclass.backends.fft import fast_length
+from napari_iclass.core.arithmetic import TINY, divide
 from napari_iclass.core.grid import gaussian_filter, half_shape, radius, regrid, unit
 from napari_iclass.core.settings import Method
 from napari_iclass.core.solve.sweeps import Sweeps
@@ -59,11 +60,11 @@ class ClassicSolver:
         backend, spectra = sweeps.backend, sweeps.spectra
         self._xp = backend.xp
         signal = regrid(np, whitening.signal, spectra.shape, shape)
-        self._change_weights = backend.to_device(signal / max(float(signal.sum()), 1e-30))
+        self._change_weights = backend.to_device(divide(signal, float(signal.sum())))
         self.correction = self._xp.ones(half_shape(shape), "complex64")
         # Frames of unit variance keep fourth powers within float32, whatever the camera's range.
         variance = float(spectra.power.mean(dtype=np.float64)) / (spectra.shape[0] * spectra.shape[1])
-        self.gain: DeviceArray | float = max(variance, 1e-30) ** -0.5
+        self.gain: DeviceArray | float = max(variance, TINY) ** -0.5
 
     def advance(self, frames: range, earlier: DeviceArray | None = None) -> Iterate:
         """Iterate once over `frames`. Nothing changes until `accept`, so a failure can be retried.
@@ -101,7 +102,7 @@ class ClassicSolver:
         return pull, ()
 
     def _weight(self, power: DeviceArray, count: int) -> DeviceArray:
-        return power * (1 / (power.max() + 1e-30))
+        return divide(power, power.max())
 
 
 class RobustSolver(ClassicSolver):
@@ -133,7 +134,7 @@ class RobustSolver(ClassicSolver):
         if reach > 0.75 * max(field):
             return pull * self._band, ()
         psf = backend.irfft2(pull, self.shape)
-        mass = xp.square(psf * (1 / (xp.abs(psf).max() + 1e-30)))
+        mass = xp.square(divide(psf, xp.abs(psf).max()))
         support = []
         for axis, (circle, side) in enumerate(zip(self._circles, field, strict=True)):
             # A circular mean, since the PSF wraps around the edges. It starts at the corner.
@@ -162,7 +163,7 @@ class RobustSolver(ClassicSolver):
     def _weight(self, power: DeviceArray, count: int) -> DeviceArray:
         backend = self.sweeps.backend
         smooth = self._xp.maximum(backend.irfft2(backend.rfft2(power) * self._smoothing, self.shape), 0)
-        smooth *= 1 / (smooth.mean() + 1e-30)
+        smooth *= divide(1, smooth.mean())
         level = self._xp.maximum(SPARSE_SATURATION * (smooth * smooth).mean(), SATURATION)
         weight = smooth / (smooth + level * min(count / FEW_FRAMES, 1))
         return backend.irfft2(backend.rfft2(weight) * self._sharpening, self.shape)

@@ -10,6 +10,7 @@ from napari_iclass.backends.base import DeviceArray, Shape
 from napari_iclass.backends.batches import Batches, batch_size, cut, summed
 from napari_iclass.backends.stores import fetch
 from napari_iclass.backends.threads import in_lanes
+from napari_iclass.core.arithmetic import divide
 from napari_iclass.core.grid import energy, frequencies, half_shape, multiplicity, overlap, regrid
 from napari_iclass.core.spectra.transform import Spectra
 from napari_iclass.core.spectra.whitening import noise_and_band, wiener_gain
@@ -80,7 +81,7 @@ def _flaring(spectra: Spectra, gain: np.ndarray) -> float:
     bins = np.arange(0, gain.size, 1 + gain.size // 2000)
     frames = spectra.sample(range(min(spectra.count, 16)), bins) + spectra.mean_spectrum.ravel()[bins]
     energies = energy(frames * gain.ravel()[bins]).sum(1)
-    return float(energies.std() / (energies.mean() + 1e-30))
+    return float(divide(energies.std(), energies.mean()))
 
 
 class _Tracker:

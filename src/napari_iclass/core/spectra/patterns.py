@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from napari_iclass.core.arithmetic import divide
 from napari_iclass.core.spectra.transform import Spectra
 from napari_iclass.core.spectra.whitening import Whitening
 
@@ -44,12 +45,12 @@ def find_patterns(spectra: Spectra, whitening: Whitening) -> Patterns:
     energies, vectors = np.linalg.eigh(gram)
     chance = noise * (1 + (len(positions) / len(bins)) ** 0.5) ** 2
     signal = np.maximum(energies - noise, 0)
-    lag = _repeats_after(gram, noise, rank=signal.sum() ** 2 / (np.square(signal).sum() + 1e-30))
+    lag = _repeats_after(gram, noise, rank=divide(signal.sum() ** 2, np.square(signal).sum()))
     # A diffuser that returns adds nothing new, so its weak components are mere imperfections.
     clear = energies > max(CLEAR_OF_NOISE * chance, WEAK * energies[-1] * (lag > 1))
     mixtures = np.zeros((clear.sum(), count))
     mixtures[:, positions] = (vectors[:, clear] * (np.sqrt(energies[clear] - noise) / energies[clear])).T
-    leading = float(signal[-1] / max(signal[energies > chance].sum(), signal[-1], 1e-30))
+    leading = float(divide(signal[-1], max(signal[energies > chance].sum(), signal[-1])))
     return Patterns(
         lag > 0, len(mixtures) + 1, int(np.sum(clear & (signal > 0.1 * signal[-1]))) + 1, leading, mixtures
     )

@@ -10,6 +10,7 @@ from napari_iclass.backends.batches import Batches, summed
 from napari_iclass.backends.cpu import CpuBackend
 from napari_iclass.backends.stores import Store, editing, pick
 from napari_iclass.backends.threads import add_up
+from napari_iclass.core.arithmetic import divide
 from napari_iclass.core.frames.cleaning import FrameSource
 from napari_iclass.core.frames.repairs import Fault
 from napari_iclass.core.grid import energy, half_shape, resized
@@ -67,7 +68,7 @@ class Spectra:
         if self.levelled:  # levelling removes the zero frequency, where a real MTF peaks
             power = power.copy()
             power[0, 0] = power.max()
-        return np.sqrt(power / max(float(power.max()), 1e-30))
+        return np.sqrt(divide(power, float(power.max())))
 
 
 def held_out_count(count: int) -> int:

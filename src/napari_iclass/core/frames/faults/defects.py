@@ -11,6 +11,7 @@ import numpy as np
 from scipy import ndimage, special
 
 from napari_iclass.backends.base import Backend, DeviceArray
+from napari_iclass.core.arithmetic import divide
 from napari_iclass.core.frames.corrections import SITES
 from napari_iclass.core.frames.faults.cliffs import FEW
 from napari_iclass.core.frames.moments import Moments, neighbour_sum
@@ -193,7 +194,7 @@ def _interpolate(image: np.ndarray, pixels: Pixels) -> None:
 def _contrast(mean: np.ndarray, spread: np.ndarray, pixels: Pixels) -> np.ndarray:
     """How much these pixels vary, over how much they glow."""
     glow = mean[pixels] - np.min(_around(mean, pixels, 2), axis=1)
-    return spread[pixels] / np.maximum(glow, 1e-30)
+    return divide(spread[pixels], glow)
 
 
 def _pixels(marks: np.ndarray) -> Pixels:

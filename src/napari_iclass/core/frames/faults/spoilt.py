@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from napari_iclass.core.arithmetic import TINY
 from napari_iclass.core.frames.statistics import FrameStatistics
 
 BLANK_CONTRAST = 0.12  # of a typical frame's
@@ -93,7 +94,7 @@ def _beyond_a_gap(values: np.ndarray) -> np.ndarray:
         if last + 1 >= max(3, len(values) / 4):
             # The chance of such a gap among exponentially distributed values.
             ranks = np.arange(1, last + 1) * spans[last]
-            if np.sum(np.log(np.maximum(ranks / (ranks + gaps[last]), 1e-30))) < np.log(FALSE_ALARM_RATE):
+            if np.sum(np.log(np.maximum(ranks / (ranks + gaps[last]), TINY))) < np.log(FALSE_ALARM_RATE):
                 return values > ordered[last]
     return np.zeros(len(values), bool)
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from napari_iclass.backends.cpu import CpuBackend
 from napari_iclass.backends.threads import Progress
+from napari_iclass.core.arithmetic import divide
 from napari_iclass.core.grid import phase_picture, resized, unit
 from napari_iclass.core.imaging.preview import Preview
 from napari_iclass.core.imaging.reweighting import Dehazer, Reweighting, check_display
@@ -84,4 +85,4 @@ class _Object:
         spread = np.sqrt(np.maximum(power - np.median(power), 0))
         spectrum = resized(np, cpu.rfft2(spread), matrix.working, matrix.shape)
         halo = np.maximum(cpu.irfft2(spectrum, matrix.shape), 0)
-        return np.fft.fftshift(halo / (halo.sum() + np.float32(1e-30)))
+        return np.fft.fftshift(divide(halo, halo.sum()))

@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 
+from napari_iclass.core.arithmetic import divide
 from napari_iclass.core.spectra.transform import Spectra
 from napari_iclass.core.spectra.whitening import Whitening
 
@@ -40,7 +41,7 @@ def _width(lines: np.ndarray, signal: np.ndarray, side: int) -> float:
     def coherence(step: int) -> float:
         products = lines[..., step:] * lines[..., :-step].conj()
         shared = np.sum(np.square(np.abs(products.sum(0)))) - np.sum(np.square(np.abs(products)))
-        return float(shared / (np.sum(signal[:, step:] * signal[:, :-step]) + 1e-30))
+        return float(divide(shared, np.sum(signal[:, step:] * signal[:, :-step])))
 
     narrowest, widest = WIDTH_RANGE[0], WIDTH_RANGE[1] * side
     nearest = coherence(1)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from napari_iclass.backends.cpu import CpuBackend
+from napari_iclass.core.arithmetic import divide
 from napari_iclass.core.grid import radius, regrid, unit
 from napari_iclass.core.models.changing.solver import ChangingState
 from napari_iclass.core.rings import Rings
@@ -55,9 +56,9 @@ class ObjectImager:
         # The Wiener filter of an average of two, whose correlation is known.
         power = rings.mean(np.square(modulus, dtype=np.float64))
         shared = np.clip(
-            rings.mean(np.multiply(first, second.conj(), dtype=complex).real) / (power + 1e-30), 0, 1
+            divide(rings.mean(np.multiply(first, second.conj(), dtype=complex).real), power), 0, 1
         )
         spectrum = (first + second) * rings.spread(shared / (1 + shared))
         # The zero frequency holds the camera's offset too, so it does not set the scale.
-        mtf = rings.spread(np.sqrt(np.minimum(power / (power[1:].max() + 1e-30), 1)))
+        mtf = rings.spread(np.sqrt(np.minimum(divide(power, power[1:].max()), 1)))
         return ObjectSpectra(spectrum, mtf, (first, second))

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_iclass.backends.base import DeviceArray
+from napari_iclass.core.arithmetic import divide
 from napari_iclass.core.grid import frequencies, multiplicity, regrid, shift_ramps, unit
 from napari_iclass.core.models.changing.halo import halo_widths
 from napari_iclass.core.settings import DEFAULT_TOLERANCE
@@ -119,7 +120,7 @@ class ChangingFit:
         # The halves share the seed, and a blurred outline proves nothing: only finer detail is compared.
         power = np.maximum(matrix.spectra.power - whitening.noise, 0) * (whitening.gain > 0)
         detail = regrid(np, power * (reach > 2), shape, working) * multiplicity(working)
-        self._detail = backend.to_device(detail / max(float(detail.sum()), 1e-30))
+        self._detail = backend.to_device(divide(detail, float(detail.sum())))
         self._frequencies = [backend.to_device(each.astype(np.float32)) for each in frequencies(working)]
 
         self._merged = start = on_device(seed)
@@ -145,11 +146,11 @@ class ChangingFit:
         gain = (half.correction * (1 + MOMENTUM) - half.previous * MOMENTUM) * self._gain
         power = sweeps.power(gain, self._matrix.working, half.frames, keep=True)
         pull = sweeps.gradient(gain, self._window, half.frames) * self._gain * self._evenness
-        pull *= 1 / (xp.abs(pull).max() + 1e-30)
+        pull *= divide(1, xp.abs(pull).max())
         size = xp.abs(pull)
         energy = size * size
-        typical = xp.sqrt(xp.sum(energy * energy) / (xp.sum(energy) + 1e-30))
-        correction = pull * (1 / (size + (typical * DOUBT + 1e-30)))
+        typical = xp.sqrt(divide(xp.sum(energy * energy), xp.sum(energy)))
+        correction = divide(pull, size + typical * DOUBT)
         return _Half(half.frames, correction, half.correction), power
 
     def _in_register(self, first: DeviceArray, second: DeviceArray) -> tuple[DeviceArray, DeviceArray]:

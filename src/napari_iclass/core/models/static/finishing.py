@@ -9,6 +9,7 @@ from napari_iclass.backends.base import Backend
 from napari_iclass.backends.cpu import CpuBackend
 from napari_iclass.backends.cuda import CardFullError
 from napari_iclass.backends.threads import Progress, beside
+from napari_iclass.core.arithmetic import divide
 from napari_iclass.core.imaging.centring import centred
 from napari_iclass.core.imaging.psf import clean_psf
 from napari_iclass.core.imaging.restoration import SCALES, Restoration
@@ -119,7 +120,7 @@ def _restored(
     amplitude = np.sqrt(
         np.maximum(fitted.spectra.power - fitted.whitening.noise * bool(fitted.whitening.band), 0)
     )
-    otf = correction.conj() * amplitude * (fitted.whitening.gain > 0) / max(float(amplitude.max()), 1e-30)
+    otf = divide(correction.conj() * amplitude * (fitted.whitening.gain > 0), float(amplitude.max()))
 
     def work(backend: Backend) -> tuple[np.ndarray, np.ndarray, float]:
         steps, mtf = itertools.count(1), backend.to_device(matrix.mtf)

@@ -7,6 +7,7 @@ import numpy as np
 
 from napari_iclass.backends.cpu import CpuBackend
 from napari_iclass.backends.threads import Progress
+from napari_iclass.core.arithmetic import divide
 from napari_iclass.core.grid import multiplicity, regrid
 from napari_iclass.core.judge.checks import Evidence, judge
 from napari_iclass.core.judge.verdict import Doubt, Verdict, verdict_of
@@ -74,4 +75,4 @@ def _match(matrix: ReflectionMatrix, first: np.ndarray, second: np.ndarray) -> f
     peak = np.abs(
         CpuBackend().irfft2(regrid(np, weight * first * second.conj(), matrix.shape, fine), fine)
     ).max()
-    return float(peak * fine[0] * fine[1] / max(np.sum(weight * multiplicity(matrix.shape)), 1e-30))
+    return float(divide(peak * fine[0] * fine[1], np.sum(weight * multiplicity(matrix.shape))))

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from napari_iclass.backends.cpu import CpuBackend
+from napari_iclass.core.arithmetic import divide
 from napari_iclass.core.grid import energy, regrid
 from napari_iclass.core.judge.checks import LOST_LIGHT, Evidence, judge
 from napari_iclass.core.judge.focus import Focus, focus_through
@@ -70,14 +71,14 @@ def wander(local: LocalPsfs, band: float) -> float:
     speckle = local.psfs - ndimage.gaussian_filter(local.psfs, grain)
     halos = np.sqrt(ndimage.gaussian_filter(np.square(speckle), grain))
     halos = np.maximum(halos - HALO_EDGE * halos.max((2, 3), keepdims=True), 0)
-    halos /= halos.sum((2, 3), keepdims=True) + 1e-30
-    share, between, within = local.light / (local.light.sum() + 1e-30), 0.0, 0.0
+    halos *= divide(1, halos.sum((2, 3), keepdims=True))
+    share, between, within = divide(local.light, local.light.sum()), 0.0, 0.0
     for profiles in (halos.sum(2), halos.sum(3)):
         places = np.arange(profiles.shape[-1])
         centres = profiles @ places
         between += np.sum(share * np.square(centres - np.sum(share * centres)))
         within += np.sum(share * (profiles @ np.square(places) - np.square(centres))) / 2
-    return float(between / (within + 1e-30)) ** 0.5
+    return float(divide(between, within)) ** 0.5
 
 
 def local_focus(matrix: ReflectionMatrix, estimate: Estimate, rings: Rings) -> Focus:
@@ -94,13 +95,13 @@ def mean_explained(matrix: ReflectionMatrix, predicted: np.ndarray, rings: Rings
     """The correlation between the detail of the mean frame and of the `predicted` one."""
     window = np.outer(*(tukey(side, 0.5) for side in matrix.shape))
     real, model = (
-        CpuBackend().rfft2((image - image.mean()) * (window / (np.ptp(image) + np.float32(1e-30))))
+        CpuBackend().rfft2((image - image.mean()) * (divide(window, np.ptp(image))))
         for image in (matrix.spectra.mean, predicted)
     )
     shared, own, total = map(rings.mean, ((real * model.conj()).real, energy(model), energy(real)))
     share = rings.frequencies / (matrix.whitening.band or 0.7)
     detail = (share > DETAIL_BAND[0]) & (share < DETAIL_BAND[1])
-    return float(np.sum(detail * shared / np.sqrt(own * total + 1e-60)) / max(detail.sum(), 1))
+    return float(np.sum(divide(detail * shared, np.sqrt(own * total))) / max(detail.sum(), 1))
 
 
 def after_search(verdict: Verdict, searched: bool, local: bool) -> Verdict:

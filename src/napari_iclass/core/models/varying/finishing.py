@@ -10,6 +10,7 @@ from scipy import ndimage
 
 from napari_iclass.backends.cpu import CpuBackend
 from napari_iclass.backends.threads import Progress
+from napari_iclass.core.arithmetic import divide
 from napari_iclass.core.imaging.psf import GRAIN, resolution_pixels
 from napari_iclass.core.imaging.restoration import SCALES, Restoration
 from napari_iclass.core.imaging.reweighting import Dehazer, inverse_mtf, with_rms, without_grain
@@ -80,10 +81,10 @@ def _with_one_psf(
         return image - ndimage.gaussian_filter(image, width)
 
     real, model = (finer(image, GRAIN * resolution_pixels(whitening)) for image in (mean, predicted))
-    scale = float(np.vdot(real, model) / (np.vdot(model, model) + 1e-30))
+    scale = float(divide(np.vdot(real, model), np.vdot(model, model)))
     unexplained = local.corrected(finer(mean - scale * predicted, whitening.halo))
     psf = local.after_correction(matrix.shape)
     blurred = cpu.irfft2(cpu.rfft2(start) * cpu.rfft2(psf), matrix.shape)
     stand_in = copy.copy(matrix)
     stand_in.spectra = replace(matrix.spectra, mean=scale * blurred + unexplained)
-    return stand_in, psf / (np.abs(psf).sum() + np.float32(1e-30))
+    return stand_in, divide(psf, np.abs(psf).sum())

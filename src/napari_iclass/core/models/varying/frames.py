@@ -7,6 +7,7 @@ import numpy as np
 
 from napari_iclass.backends.base import DeviceArray, Shape
 from napari_iclass.backends.cpu import CpuBackend
+from napari_iclass.core.arithmetic import TINY, divide
 from napari_iclass.core.grid import distances, frequencies, half_shape, multiplicity, overlap, radius, regrid
 from napari_iclass.core.memory_plan import LOCAL_BATCH_PIXELS
 from napari_iclass.core.solve.matrix import ReflectionMatrix
@@ -35,7 +36,7 @@ class WhitenedFrames:
         ring = np.rint(position).astype(int).ravel()
         power = np.bincount(ring, self.spectra.power.ravel()) / np.maximum(np.bincount(ring), 1)
         power[0] = power[1]  # levelling empties the zero frequency
-        power = np.maximum(power, 1e-30)
+        power = np.maximum(power, TINY)
         # With no band the spectrum is flat, and there is no telling signal from noise.
         share = np.maximum(1 - matrix.whitening.noise / power, 0) if self.band else np.ones_like(power)
         share[np.arange(len(share)) > (self.band or 1) * self._field_rings] = 0
@@ -45,7 +46,7 @@ class WhitenedFrames:
         gain = np.sqrt(self.signal(self.shape)) / self._rms
         gain[0, 0] = 0
         variance = np.sum(self.signal(self.shape) * multiplicity(self.shape))
-        self.gain = gain * np.float32(math.prod(self.shape) / max(variance, 1e-30) ** 0.5)
+        self.gain = gain * np.float32(divide(math.prod(self.shape), variance**0.5))
         self._device_gain: DeviceArray | None = None
         self.reach = max(min(REACH_PER_WIDTH * self._halo_width(), MAX_REACH * max(self.shape)), MIN_REACH)
 
@@ -107,7 +108,7 @@ class WhitenedFrames:
             for position in half:
                 power += np.square(np.abs(self._read(slice(position, position + 1))[0] / self._rms))
             mean = np.bincount(ring.ravel(), power.ravel()) / np.maximum(np.bincount(ring.ravel()), 1)
-            product *= CpuBackend().irfft2((power / (mean[ring] + 1e-30) - 1) * inside, self.shape)
+            product *= CpuBackend().irfft2((divide(power, mean[ring]) - 1) * inside, self.shape)
         distance = np.rint(distances(self.shape)).astype(int)
         energy = np.cumsum(np.bincount(distance.ravel(), product.ravel())[: max(self.shape) // 2])
         return float(np.argmax(energy >= energy.max() / 2))

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_iclass.backends.cpu import CpuBackend
+from napari_iclass.core.arithmetic import divide
 from napari_iclass.core.models.varying.nodes import NodeGrid
 from napari_iclass.core.models.varying.unmixing import GRAIN, SURROUND, blurred
 
@@ -34,7 +35,7 @@ class Growth:
 
     def __init__(self, power: np.ndarray, spacing: float) -> None:
         cpu = CpuBackend()
-        power = power / (power.mean() + 1e-30)
+        power = divide(power, power.mean())
         surround = blurred(cpu, power, SURROUND)
         detail = blurred(cpu, np.square(blurred(cpu, power, GRAIN) - surround), SEED_RADIUS * spacing / 2)
         spot = np.unravel_index(detail.argmax(), power.shape)

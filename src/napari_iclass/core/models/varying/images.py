@@ -8,6 +8,7 @@ import numpy as np
 from napari_iclass.backends.base import DeviceArray
 from napari_iclass.backends.cpu import CpuBackend
 from napari_iclass.backends.threads import Progress, ignore_progress
+from napari_iclass.core.arithmetic import divide
 from napari_iclass.core.grid import half_shape, overlap
 from napari_iclass.core.models.varying.frames import WhitenedFrames
 from napari_iclass.core.models.varying.local_psfs import LocalPsfs
@@ -47,7 +48,7 @@ def finish_varying(
         powers["fitted"],
         powers["held out"],
         _agreement(matrix, powers["fitted"], powers["held out"]),
-        np.sqrt(unwhitened / (unwhitened.mean() + np.float32(1e-30))) * np.float32(matrix.contrast),
+        np.sqrt(divide(unwhitened, unwhitened.mean())) * np.float32(matrix.contrast),
         _local_psfs(frames, estimate),
     )
 
@@ -109,8 +110,8 @@ def _local_psfs(frames: WhitenedFrames, estimate: Estimate) -> LocalPsfs:
     return LocalPsfs(
         grid.rows * zoom_y,
         grid.columns * zoom_x,
-        psfs / (psfs.max() + np.float32(1e-30)),
-        (light / (light.max() + 1e-30)).astype(np.float32),
+        divide(psfs, psfs.max()),
+        (divide(light, light.max())).astype(np.float32),
     )
 
 

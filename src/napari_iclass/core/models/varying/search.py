@@ -10,6 +10,7 @@ import numpy as np
 
 from napari_iclass.backends.base import DeviceArray, Shape
 from napari_iclass.backends.stores import ScratchStore, new_store
+from napari_iclass.core.arithmetic import divide
 from napari_iclass.core.memory_plan import MAX_REDUNDANCY
 from napari_iclass.core.models.varying.frames import WhitenedFrames
 from napari_iclass.core.models.varying.growth import Growth, Limits, upright
@@ -81,7 +82,7 @@ class _Search:
         self._corrected = new_store(spectra.fitted, frames.shape, np.float32, scratch)
         self._referee = self._attempt(lambda: Referee(frames, suspected))
         signal = frames.signal(frames.shape)
-        enough = math.ceil(SEARCH_FRAMES * np.count_nonzero(signal) / max(float(signal.sum()), 1e-30))
+        enough = math.ceil(divide(SEARCH_FRAMES * np.count_nonzero(signal), float(signal.sum())))
         self._count = enough if 0 < 1.25 * enough < spectra.fitted else spectra.fitted
         self._iteration, self._change = 0, 0.0
         self._best: Trial | None = None

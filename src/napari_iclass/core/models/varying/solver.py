@@ -6,6 +6,7 @@ import numpy as np
 
 from napari_iclass.backends.base import Backend, DeviceArray
 from napari_iclass.backends.stores import Store
+from napari_iclass.core.arithmetic import divide
 from napari_iclass.core.grid import distances
 from napari_iclass.core.models.varying.frames import WhitenedFrames
 from napari_iclass.core.models.varying.growth import Limits
@@ -95,7 +96,7 @@ class NodeSolver:
             held_out_power += squares.sum(axis=0)
             cubes = squares * filtered
             upwards, sizes = upwards + float(cubes.sum()), sizes + float(backend.xp.abs(cubes).sum())
-        return power, held_out_power, upwards / (sizes + 1e-30)
+        return power, held_out_power, divide(upwards, sizes)
 
     def _emission(self, batch: slice, weight: DeviceArray) -> DeviceArray:
         return self._backend.to_device(self._corrected.read(batch)) * weight
@@ -118,17 +119,17 @@ class NodeSolver:
                 pulls[index] += (model.seen(residual, index) * conjugate).sum(axis=0)
                 powers[index] += (spectra * conjugate).real.sum(axis=0)
         for index, power in powers.items():
-            pulls[index] *= 1 / (power + (STEP_DAMPING * power.mean() + 1e-30))
+            pulls[index] *= divide(1, power + STEP_DAMPING * power.mean())
         return pulls
 
     def _refitted(
         self, otfs: list[DeviceArray], steps: dict[int, DeviceArray], energies: list[float]
     ) -> list[DeviceArray]:
-        grid, brightest = self._model.grid, max(*energies, 1e-30)
+        grid, brightest = self._model.grid, max(energies)
 
         def wanted(index: int) -> DeviceArray:
             moved = otfs[index] + steps.pop(index) * STEP if index in steps else otfs[index]
-            return moved * (energies[index] / brightest + INERTIA)
+            return moved * (divide(energies[index], brightest) + INERTIA)
 
         alone = [wanted(index) for index in range(len(otfs))]
         coupled = (
@@ -138,18 +139,18 @@ class NodeSolver:
         return [self._constrained(self._backend.irfft2(otf, grid.window)) for otf in coupled]
 
     def _constrained(self, psf: DeviceArray) -> DeviceArray:
-        psf = psf * (self._support * (1 / (self._backend.xp.abs(psf).max() + 1e-30)))
+        psf = psf * (divide(self._support, self._backend.xp.abs(psf).max()))
         return self._normalised(self._backend.rfft2(psf) * self._band)
 
     def _normalised(self, otf: DeviceArray) -> DeviceArray:
         """Every node passes the same energy, so that brightness belongs to the sample."""
         xp = self._backend.xp
-        return otf * xp.sqrt(float(self._signal.mean()) / (xp.square(xp.abs(otf)).mean() + 1e-30))
+        return otf * xp.sqrt(divide(float(self._signal.mean()), xp.square(xp.abs(otf)).mean()))
 
     def _distance(self, otfs: list[DeviceArray], energies: list[float]) -> float:
-        xp, total = self._backend.xp, sum(energies) * float(self._signal.mean()) + 1e-30
+        xp, total = self._backend.xp, sum(energies) * float(self._signal.mean())
         moved = sum(
-            xp.square(xp.abs(new - old)).mean() * (energy / total)
+            xp.square(xp.abs(new - old)).mean() * divide(energy, total)
             for new, old, energy in zip(otfs, self._otfs, energies, strict=True)
         )
         return float(moved) ** 0.5

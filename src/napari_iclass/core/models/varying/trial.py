@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from napari_iclass.core.arithmetic import divide
 from napari_iclass.core.models.varying.frames import WhitenedFrames
 from napari_iclass.core.models.varying.solver import Estimate
 from napari_iclass.core.models.varying.unmixing import SURROUND, blurred, sample_weight
@@ -61,6 +62,6 @@ class Referee:
         weight = sample_weight(self._backend, estimate.power)
         detail = weight - blurred(self._backend, weight, SURROUND)
         light, held_out = blurred(self._backend, estimate.power, SURROUND), estimate.held_out_power
-        gathered = float((detail * held_out).sum()) / (float(held_out.sum()) + 1e-30)
-        spread = float((detail * detail * light).sum()) / (float(light.sum()) + 1e-30)
-        return gathered / (spread**0.5 + 1e-30)
+        gathered = divide(float((detail * held_out).sum()), float(held_out.sum()))
+        spread = divide(float((detail * detail * light).sum()), float(light.sum()))
+        return divide(gathered, spread**0.5)

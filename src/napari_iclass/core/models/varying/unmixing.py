@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_iclass.backends.base import Backend, DeviceArray, Shape
+from napari_iclass.core.arithmetic import divide
 from napari_iclass.core.grid import gaussian_filter
 from napari_iclass.core.models.varying.model import NodeModel
 
@@ -36,7 +37,7 @@ def blurred(backend: Backend, image: DeviceArray, width: float) -> DeviceArray:
 
 def sample_weight(backend: Backend, power: DeviceArray, haze: Haze = STRICT) -> DeviceArray:
     """From 0 to 1: how much of a corrected pixel is the sample's own light, and not haze."""
-    smooth = blurred(backend, power * (1 / (power.mean() + 1e-30)), GRAIN)
+    smooth = blurred(backend, divide(power, power.mean()), GRAIN)
     level = blurred(backend, smooth, haze.surround) * haze.over_surround + haze.over_field
     return smooth * smooth / (smooth * smooth + level * level)
 
@@ -55,7 +56,7 @@ class Unmixer:
         for otf in otfs:
             power = xp.square(xp.abs(otf))
             damped = 1 / (power + DAMPING)
-            self._filters.append(otf.conj() * (damped * (passed / ((power * damped).mean() + 1e-30))))
+            self._filters.append(otf.conj() * (damped * (divide(passed, (power * damped).mean()))))
 
     def filtered(self, frames: DeviceArray) -> DeviceArray:
         """The first estimate. It is linear, and assumes nothing about the sample."""
@@ -65,7 +66,7 @@ class Unmixer:
         """The share of each pixel's filter that lies on the camera: it falls towards the field's edge."""
         backend, grid = self.model.backend, self.model.grid
         squares = (backend.xp.square(backend.irfft2(each, grid.window)) for each in self._filters)
-        shares = [backend.rfft2(each * (1 / (each.sum() + 1e-30))) for each in squares]
+        shares = [backend.rfft2(divide(each, each.sum())) for each in squares]
         return self.model.corrected(backend.xp.ones((1, *grid.shape), "float32"), shares)[0]
 
     def improved(self, frames: DeviceArray, emission: DeviceArray, lit: Sequence[int]) -> DeviceArray:
