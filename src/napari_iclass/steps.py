@@ -1,6 +1,5 @@
 """What `iterate` yields."""
 
-import importlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from functools import cached_property
@@ -11,16 +10,13 @@ from napari_iclass.backends.cpu import CpuBackend, thread_count
 from napari_iclass.backends.threads import Progress, ignore_progress
 from napari_iclass.core.field import WholeField
 from napari_iclass.core.imaging.preview import Preview
-from napari_iclass.core.imaging.reweighting import REWEIGHTINGS, Reweighting
+from napari_iclass.core.imaging.reweighting import Reweighting
 from napari_iclass.core.models.snapshot import Snapshot
 from napari_iclass.core.solve.fit import Record
 from napari_iclass.core.tiles.cutting import TiledField, solve_tile
 from napari_iclass.core.tiles.stitching import Stitcher
 from napari_iclass.result import Result
 from napari_iclass.scheduling import map_jobs
-
-# Those that the result will offer, however the run goes.
-SURE_REWEIGHTINGS = {"static": REWEIGHTINGS, "varying": ("restored", "balanced"), "changing": ("balanced",)}
 
 
 class Step(ABC):
@@ -44,7 +40,7 @@ class Step(ABC):
         self.converged = converged
         self.device, self.device_note = unsolved.device, unsolved.backend.note
         self.calibration = unsolved.calibration
-        self.reweightings = SURE_REWEIGHTINGS[unsolved.settings.scatterer]
+        self.reweightings = unsolved.model.reweightings
 
     @property
     def history(self) -> tuple[Record, ...]:
@@ -108,9 +104,7 @@ class TileStep(Step):
 
 def fit_steps(unsolved: Result, field: WholeField) -> Iterator[Step]:
     history: list[Record] = []
-    # Imported late, so that a run loads only the solver that it uses.
-    scatterer = importlib.import_module(f"napari_iclass.core.scatterers.{unsolved.settings.scatterer}")
-    for snapshot in scatterer.snapshots(field.whole):
+    for snapshot in unsolved.model.fit(field.whole):
         history.append(snapshot.record)
         yield FitStep(unsolved, history, snapshot)
 

@@ -118,8 +118,9 @@ def test_memory_may_run_out_at_any_point(card, fields, monkeypatch):
     attempt, seen = backend_type.attempt, collections.Counter()
 
     def harassed(backend, work, shrink=lambda: False):
-        seen[work.__code__] += 1
-        if seen[work.__code__] > 3:  # enough for each reweighting; later iterations only repeat themselves
+        code = getattr(work, "func", work).__code__
+        seen[code] += 1
+        if seen[code] > 3:  # enough for each reweighting; later iterations only repeat themselves
             return attempt(backend, work, shrink)
         failures = itertools.count(1)
 

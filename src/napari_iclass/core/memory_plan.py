@@ -8,19 +8,13 @@ from napari_iclass.backends.batches import batch_size
 from napari_iclass.backends.cpu import thread_count
 from napari_iclass.backends.host_memory import allowed_memory, format_bytes, free_scratch
 from napari_iclass.core.frames.selection import MIN_SIDE, Selection
+from napari_iclass.core.models.registry import model_for
 from napari_iclass.errors import MemoryLimitError
 
 # Float32 images held at once: while the frames are cleaned, and while they are solved and shown.
 CLEANING_IMAGES, CLEANING_IMAGES_PER_THREAD = 20, 14
 CLEANING_IMAGES_PER_BATCHED_FRAME = 5
 SOLVING_IMAGES, SOLVING_IMAGES_PER_THREAD = 56, 5
-# The local fit's windows cover the field up to about so many times. It holds this many sets of their OTFs
-# at once, and one more set for each frame of a batch.
-MAX_REDUNDANCY, LOCAL_OTF_SETS = 24, 9
-# Enough to hide the cost of each call, and a node's part still fits a core's cache.
-LOCAL_BATCH_PIXELS = 2**18
-# The frames that the halo is measured on, thinned to this many pixels.
-CHANGING_IMAGES, CHANGING_SAMPLE_PIXELS = 90, 200**2
 
 Mode = Literal["cached", "uncached", "scratch"]
 
@@ -57,8 +51,7 @@ def plan_run(selection: Selection) -> MemoryPlan:
     working += _sample_bytes(count, math.prod(output))
     if settings.svd:
         working += 32 * count**2
-    # The local fit cannot do without its corrected frames, and keeps them where the spectra are.
-    stored = spectra + cache * (settings.scatterer == "varying")
+    stored = spectra + model_for(settings).stacks * count * math.prod(output) * 4
 
     if working + stored + cache <= limit:
         return MemoryPlan("cached", working + stored + cache, limit)
@@ -109,13 +102,8 @@ def _working_bytes(selection: Selection) -> int:
     batched = CLEANING_IMAGES_PER_BATCHED_FRAME * (batch_size(shape, len(selection.indices)) - 1)
     cleaning = (CLEANING_IMAGES + (CLEANING_IMAGES_PER_THREAD + batched) * threads) * math.prod(shape)
     solving = (SOLVING_IMAGES + SOLVING_IMAGES_PER_THREAD * threads) * math.prod(output)
-    scatterer, pixels = selection.settings.scatterer, math.prod(output)
-    if scatterer == "changing":
-        solving += CHANGING_IMAGES * min(pixels, CHANGING_SAMPLE_PIXELS)
-    if scatterer == "varying":
-        batch = min(max(LOCAL_BATCH_PIXELS, pixels), len(selection.indices) * pixels)
-        solving += MAX_REDUNDANCY * (LOCAL_OTF_SETS * pixels + batch)
-    return 4 * max(cleaning, solving) + _reading_bytes(selection, threads)
+    for_model = model_for(selection.settings).working_bytes(len(selection.indices), math.prod(output))
+    return max(4 * cleaning, 4 * solving + for_model) + _reading_bytes(selection, threads)
 
 
 def _reading_bytes(selection: Selection, threads: int) -> int:

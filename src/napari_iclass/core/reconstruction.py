@@ -4,7 +4,7 @@ import statistics
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Literal, Self
+from typing import TYPE_CHECKING, Any, Literal, Self, cast
 
 import numpy as np
 
@@ -24,9 +24,11 @@ from napari_iclass.core.imaging.reweighting import (
     check_display,
     confocal,
 )
-from napari_iclass.core.imaging.solution import Solution, Tile
+from napari_iclass.core.imaging.solution import ModelData, Solution, Tile
 from napari_iclass.core.judge.resolution import Resolution
 from napari_iclass.core.judge.verdict import Verdict, judge_tiles
+from napari_iclass.core.models.protocol import Model
+from napari_iclass.core.models.registry import model_for
 from napari_iclass.core.settings import Scatterer, Settings
 from napari_iclass.core.solve.fit import Record
 from napari_iclass.core.tiles.layout import blend, contact_sheet, lay_tiles
@@ -34,22 +36,8 @@ from napari_iclass.errors import InputError
 
 if TYPE_CHECKING:
     from napari_iclass.core.imaging.pupil import Pupil
-    from napari_iclass.core.models.varying.local_psfs import LocalPsfs
 
 NEEDS_FRAMES = "The frames reweighting, the corrected frames and the matrix explorer need the source stack"
-NO_FIXED_PSF = (
-    "A changing scatterer has no fixed PSF, so there are no corrected frames, matrix columns or pupil. They "
-    "need a scatterer that stands still, and speckled light."
-)
-# For the scatterer that was tried and a verdict's cause, the scatterer to try next.
-REMEDIES: dict[tuple[Scatterer, str | None], Scatterer] = {
-    ("static", "psf_varies"): "varying",
-    ("static", "faint_focus"): "varying",
-    ("static", "blurred"): "varying",
-    ("static", "scatterer_changes"): "changing",
-    ("varying", "scatterer_changes"): "changing",
-    ("changing", "light_unsteady"): "static",
-}
 
 
 @dataclass(eq=False, repr=False)
@@ -198,9 +186,13 @@ class Reconstruction:
         return sorted(found, key=lambda each: each.period or np.inf)[len(found) // 2] if found else None
 
     @property
-    def local_psfs(self) -> "LocalPsfs | None":
-        """Those of a varying scatterer, unless one PSF did as well."""
-        return self.solutions[0].local_psfs
+    def local_psfs(self) -> Any:
+        """Those of a varying scatterer; None for any other, or if one PSF did as well."""
+        return self._model_data("local_psfs")
+
+    def _model_data(self, name: str) -> ModelData | None:
+        data = self.solutions[0].model_data
+        return data if data and data.name == name else None
 
     def pupil(self, radius: float | None = None) -> np.ndarray:
         """The complex wavefront behind the PSF, with zero frequency in the middle, and 0 outside it."""
@@ -225,9 +217,10 @@ class Reconstruction:
 
     def lacks(self, part: Literal["frames", "pupil"]) -> str | None:
         """Why this result has no corrected frames and columns, or no pupil; None if it has."""
-        if self.settings.scatterer == "changing":
-            return NO_FIXED_PSF
-        if part == "pupil" and (self.tiled or self.local_psfs):
+        if reason := self.model.lacks.get(part):
+            return reason
+        data = self.solutions[0].model_data
+        if part == "pupil" and (self.tiled or (data and data.several_psfs)):
             return "A field with several PSFs has no one pupil. Crop to one part, and run it with one PSF."
         if part == "pupil" and self.reliable is False:
             return (
@@ -271,6 +264,11 @@ class Reconstruction:
 
     # How the run went
 
+    @property
+    def model(self) -> Model:
+        """The model that ran, which declares what this result offers."""
+        return model_for(self.settings)
+
     @cached_property
     def boxes(self) -> list[Tile]:
         """The whole field, or every tile, solved or not."""
@@ -283,7 +281,8 @@ class Reconstruction:
     @cached_property
     def verdict(self) -> Verdict:
         verdicts = [solution.verdict for solution in self.solutions]
-        return judge_tiles(verdicts, len(self.boxes)) if self.tiled else verdicts[0]
+        verdict = judge_tiles(verdicts, len(self.boxes)) if self.tiled else verdicts[0]
+        return replace(verdict, model=self.model.name)
 
     @property
     def reliable(self) -> bool | None:
@@ -292,8 +291,9 @@ class Reconstruction:
 
     @property
     def suggested_scatterer(self) -> Scatterer | None:
-        """The one that the verdict advises to try next."""
-        return REMEDIES.get((self.settings.scatterer, self.verdict.cause))
+        """The one that the verdict advises to try next, if that is the whole remedy."""
+        remedy = self.verdict.remedy
+        return None if "sample" in remedy else cast(Scatterer | None, remedy.get("scatterer"))
 
     @property
     def failed_tiles(self) -> list[Tile]:

@@ -1,24 +1,25 @@
 """The one validated model of a run's settings, shared by Python, the widget, the command line and files."""
 
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, ByteSize, ConfigDict, Field, ValidationError, model_validator
 
+from napari_iclass.core.models.registry import CHOOSING, changes_between, model_for, models
 from napari_iclass.errors import SettingsError
 
 Method = Literal["robust", "classic"]
 Scatterer = Literal["static", "varying", "changing"]
+Sample = Literal["still", "moving", "deep"]
 Edge = Literal["auto", "smooth", "none", "tukey", "hann"]
 Index = Annotated[int, Field(ge=0)]
 
 DEFAULT_TOLERANCE = {"robust": 0.06, "classic": 0.001}  # the classic iteration takes far smaller steps
 
-# What every scatterer but the static one needs of the other settings.
-STATIC_ONLY = {"method": "robust", "svd": None, "tile": None}
-
 ALLOWED = {
     "method": "robust or classic",
     "scatterer": "static, varying or changing",
+    "sample": "still, moving or deep",
     "iterations": "a whole number from 1 to 100000",
     "tolerance": "a number from 0 to 1, or none for automatic",
     "frame_range": "(first, stop), counted from 0, spanning at least 2 frames",
@@ -49,6 +50,11 @@ class Settings(BaseModel):
         "static",
         description="static has one PSF, and varying a PSF that differs over the field; both need speckled "
         "light. changing is new in every frame, under steady light.",
+    )
+    sample: Sample = Field(
+        "still",
+        description="still is flat and stands still. moving moves or flares between the frames, and deep has "
+        "planes at several depths.",
     )
     iterations: int = Field(
         300, ge=1, le=100_000, description="The most iterations to run. A run usually stops much sooner."
@@ -127,18 +133,26 @@ class Settings(BaseModel):
         return self
 
     @model_validator(mode="after")
-    def _check_scatterer(self) -> Self:
-        for name, needed in STATIC_ONLY.items():
-            if self.scatterer != "static" and getattr(self, name) != needed:
+    def _check_model(self) -> Self:
+        model = model_for(self)
+        for name, needed in model.needs.items():
+            if getattr(self, name) != needed:
+                setting, default = next(iter(changes_between(model, models()["static"]).items()))
                 raise SettingsError(
-                    f"The {self.scatterer} scatterer does not work with {name} set to {getattr(self, name)}. "
-                    f"Set {name} to {needed or 'none'}, or the scatterer to static."
+                    f"The {getattr(self, setting)} {setting} does not work with {name} set to "
+                    f"{getattr(self, name)}. Set {name} to {needed or 'none'}, or the {setting} to {default}."
                 )
         return self
 
+    def with_remedy(self, remedy: Mapping[str, str]) -> "Settings":
+        """A copy with the changes of a `Verdict.remedy`, without the settings that the new model refuses."""
+        choice = {name: getattr(self, name) for name in CHOOSING} | dict(remedy)
+        return self.replace(**choice, **model_for(Settings(**choice)).needs)
+
     def with_scatterer(self, scatterer: Scatterer) -> "Settings":
         """A copy for that scatterer, without the settings that it refuses."""
-        return self.replace(scatterer=scatterer, **({} if scatterer == "static" else STATIC_ONLY))
+        sample = self.sample if scatterer == self.scatterer else "still"
+        return self.with_remedy({"scatterer": scatterer, "sample": sample})
 
     def replace(self, **changes: Any) -> "Settings":
         """A validated copy with some fields changed."""
@@ -146,15 +160,14 @@ class Settings(BaseModel):
 
     @property
     def effective_tolerance(self) -> float:
-        # The local fit follows the ordinary one, so that has to end.
-        automatic = self.tolerance is None or (self.scatterer == "varying" and not self.tolerance)
+        automatic = self.tolerance is None or (model_for(self).must_stop and not self.tolerance)
         return DEFAULT_TOLERANCE[self.method] if automatic else self.tolerance or 0.0
 
     @property
     def effective_align(self) -> bool:
         if self.align is not None:
             return self.align
-        return self.method == "robust" and self.scatterer != "changing"  # whose frames share no pattern
+        return self.method == "robust" and model_for(self).aligns
 
     @property
     def effective_edge(self) -> Edge:

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 METAVARS: dict[str, str | tuple[str, ...]] = {
     "method": "{robust,classic}",
     "scatterer": "{static,varying,changing}",
+    "sample": "{still,moving,deep}",
     "iterations": "N",
     "frame_step": "N",
     "tolerance": "RADIANS",
@@ -168,13 +169,14 @@ def add_settings(parser: argparse.ArgumentParser, only: Collection[str] | None =
 
 def wanted(arguments: argparse.Namespace) -> "SavedSettings":
     """The defaults, then the `--settings` file, then the flags."""
+    from napari_iclass.core.models.registry import model_for
     from napari_iclass.core.settings import Settings
     from napari_iclass.io.settings_file import SavedSettings, load_settings
 
     base = load_settings(arguments.settings) if arguments.settings else SavedSettings(Settings())
     changes = {name: value for name, value in vars(arguments).items() if name in Settings.model_fields}
     settings = base.settings.replace(**changes)
-    if settings.scatterer != base.settings.scatterer:  # the recorded σ was for another kind of image
+    if model_for(settings) is not model_for(base.settings):  # the recorded σ was for another kind of image
         return SavedSettings(settings, *display(arguments))
     return SavedSettings(settings, *display(arguments, base.sigma, base.reweighting))
 

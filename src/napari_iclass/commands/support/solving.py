@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from napari_iclass.commands.support.terminal import ProgressBar, deferred_interrupt, say
-from napari_iclass.core.reconstruction import NO_FIXED_PSF
+from napari_iclass.core.models.registry import model_for
 from napari_iclass.core.settings import Settings
 from napari_iclass.errors import SettingsError
 from napari_iclass.io.saving.rescue import rescuing
@@ -34,8 +34,8 @@ def solve_and_save(
 ) -> tuple[Result, bool]:
     """The result, and whether Ctrl-C cut it short. It is saved either way."""
     settings, sigma, reweighting = wanted
-    if corrected_frames and settings.scatterer == "changing":
-        raise SettingsError(NO_FIXED_PSF)
+    if corrected_frames and (reason := model_for(settings).lacks.get("frames")):
+        raise SettingsError(reason)
     sources = origin.source.paths if origin.source else ()
     check_folder(folder, overwrite=overwrite, corrected_frames=corrected_frames, sources=sources)
     count, height, width = frames.shape

@@ -19,6 +19,7 @@ from napari_iclass.core.imaging.reweighting import (
 )
 from napari_iclass.core.solve.fit import State
 from napari_iclass.core.solve.matrix import ReflectionMatrix
+from napari_iclass.core.solve.sweeps import on_device, on_device_alongside
 
 PREVIEW_FRAMES = 16  # for a reweighting that the iteration does not make in passing
 GRAIN_PIXELS = 0.8  # on the working grid
@@ -45,7 +46,7 @@ class PreviewCache:
 
     @cached_property
     def mtf(self) -> DeviceArray:
-        return self.on_device(self.source.mtf)
+        return self.on_working_grid(self.source.mtf)
 
     @cached_property
     def psf_amplitude(self) -> DeviceArray:
@@ -56,7 +57,7 @@ class PreviewCache:
         """Stands in for the grain filter of the finished `balanced` image."""
         return self.matrix.backend.to_device(gaussian_filter(self.matrix.working, GRAIN_PIXELS))
 
-    def on_device(self, spectrum: np.ndarray) -> DeviceArray:
+    def on_working_grid(self, spectrum: np.ndarray) -> DeviceArray:
         return self.matrix.backend.to_device(regrid(np, spectrum, self.matrix.shape, self.matrix.working))
 
 
@@ -65,6 +66,7 @@ class Previews:
 
     def __init__(self, state: State, shared: PreviewCache) -> None:
         self._state, self._shared, self._matrix = state, shared, shared.matrix
+        self.sweeps = shared.matrix.sweeps
         self._native = "balanced" if shared.matrix.settings.method == "robust" else "image"  # made in passing
         self._dehazers: dict[Reweighting, Dehazer] = {}
 
@@ -73,45 +75,45 @@ class Previews:
         asked, matrix = reweighting or DEFAULT_REWEIGHTING[self._matrix.settings.method], self._matrix
         if asked == "frames":
             chosen = sigma or frames_sigma(matrix.spectra.power, matrix.whitening.noise)
-            return Preview(matrix.sweeps.attempt(lambda: self._reweighted_frames(chosen)), chosen, asked)
+            return Preview(self._reweighted_frames(chosen), chosen, asked)
         # Restoration comes at the end. Until then `balanced` stands in, at about the same brightness.
         kind: Reweighting = "balanced" if asked == "restored" else asked
-
-        def work() -> Preview:
-            if kind not in self._dehazers:
-                self._dehazers[kind] = self._dehazer(kind)
-            chosen = sigma or self._auto_sigma(kind)
-            image = self._dehazers[kind].image(chosen, matrix.shape)
-            if asked == "restored":
-                image *= divide(self._shared.light, float(image.mean()))
-            return Preview(image, chosen, asked)
-
-        needs_frames = kind != self._native and kind not in self._dehazers
-        return matrix.sweeps.attempt(work) if needs_frames else matrix.sweeps.alongside(work)
+        if kind not in self._dehazers:
+            power = self._state.iterate.power if kind == self._native else self._other_power(kind)
+            self._dehazers[kind] = self._dehazer(kind, power)
+        image, sigma = self._dehazed(kind, sigma)
+        if asked == "restored":
+            image *= divide(self._shared.light, float(image.mean()))
+        return Preview(image, sigma, asked)
 
     @cached_property
+    @on_device_alongside
     def phase_mask(self) -> np.ndarray:
         matrix, backend = self._matrix, self._matrix.backend
-
-        def work() -> np.ndarray:
-            shift, sign = self._centring
-            correction = moved(backend, self._state.iterate.tried, matrix.working, shift) * sign
-            return backend.to_host(backend.xp.angle(correction + 0))  # the angle of −0 is π
-
-        phase = regrid(np, matrix.sweeps.alongside(work), matrix.working, matrix.shape)
-        return phase_picture(phase, matrix.shape)
+        shift, sign = self._centring
+        correction = moved(backend, self._state.iterate.tried, matrix.working, shift) * sign
+        phase = backend.to_host(backend.xp.angle(correction + 0))  # the angle of −0 is π
+        return phase_picture(regrid(np, phase, matrix.working, matrix.shape), matrix.shape)
 
     @cached_property
     def _centring(self) -> tuple[tuple[float, float], float]:
         matrix, tried = self._matrix, self._state.iterate.tried
         return centring_shift(matrix.backend, tried, self._shared.psf_amplitude, matrix.working, matrix.shape)
 
-    def _dehazer(self, kind: Reweighting) -> Dehazer:
-        matrix, power = self._matrix, self._state.iterate.power
-        if kind != self._native:
-            power = self._few_frames(
-                self._shared.on_device(matrix.whitening.gain) if kind == "balanced" else 1
-            )
+    @on_device_alongside
+    def _dehazed(self, kind: Reweighting, sigma: float | None) -> tuple[np.ndarray, float]:
+        sigma = sigma or self._auto_sigma(kind)
+        return self._dehazers[kind].image(sigma, self._matrix.shape), sigma
+
+    @on_device
+    def _other_power(self, kind: Reweighting) -> DeviceArray:
+        """That of a reweighting which the iteration does not make in passing."""
+        gain = self._shared.on_working_grid(self._matrix.whitening.gain) if kind == "balanced" else 1
+        return self._few_frames(gain)
+
+    @on_device_alongside
+    def _dehazer(self, kind: Reweighting, power: DeviceArray) -> Dehazer:
+        matrix = self._matrix
         spectrum = self._centred_spectrum(power) * (
             divide(self._shared.source.contrast, float(power.mean()) ** 0.5)
         )
@@ -119,6 +121,7 @@ class Previews:
             spectrum *= self._shared.softening
         return Dehazer(matrix.backend, spectrum, self._shared.mtf, matrix.working, kind)
 
+    @on_device
     def _reweighted_frames(self, sigma: float) -> np.ndarray:
         matrix, backend, spectra = self._matrix, self._matrix.backend, self._matrix.spectra
         spectrum = self._centred_spectrum(self._few_frames(inverse_mtf(self._shared.mtf, sigma)))

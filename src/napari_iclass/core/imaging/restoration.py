@@ -31,7 +31,7 @@ SCALES = (1, 2.5, 6, 15)  # resolution pixels, between which that is decided sep
 
 
 class Restoration:
-    """Make it and use it inside `Sweeps.attempt`."""
+    """Make it and use it within `on_device`."""
 
     def __init__(
         self, backend: Backend, matrix: ReflectionMatrix, rings: Rings, tick: Callable[[], None]

@@ -1,20 +1,20 @@
 """The solution for one isoplanatic field, as plain data."""
 
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from napari_iclass.backends.base import Shape
 from napari_iclass.backends.cpu import CpuBackend
+from napari_iclass.core.calibration import Calibration
 from napari_iclass.core.imaging.centring import moved
 from napari_iclass.core.imaging.reweighting import Reweighting
 from napari_iclass.core.judge.resolution import Resolution
 from napari_iclass.core.judge.verdict import Verdict
 from napari_iclass.core.solve.fit import Record
-
-if TYPE_CHECKING:
-    from napari_iclass.core.models.varying.local_psfs import LocalPsfs
 
 
 class Tile(NamedTuple):
@@ -32,6 +32,34 @@ class Tile(NamedTuple):
     @property
     def slices(self) -> tuple[slice, slice]:
         return np.s_[self.top : self.top + self.height, self.left : self.left + self.width]
+
+
+class ModelData(ABC):
+    """What one model alone adds to its solution of a whole field. It knows how to be saved."""
+
+    name: ClassVar[str]  # of the `Result` member that gives it, and of one of its `arrays`
+    several_psfs: ClassVar[bool] = False  # then it has no one pupil, and corrects the frames itself
+
+    @abstractmethod
+    def arrays(self) -> dict[str, np.ndarray]:
+        """All of it, under names that no other part of a saved result has."""
+
+    @classmethod
+    @abstractmethod
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray], shape: Shape) -> Self:
+        """The reverse, for an image of `shape`. Damaged arrays raise ValueError or KeyError."""
+
+    def pictures(self, calibration: Calibration) -> dict[str, tuple[np.ndarray, Calibration]]:
+        """The TIFF files that show it, by name. `calibration` is that of the image."""
+        return {}
+
+    def corrected(self, frame: np.ndarray) -> np.ndarray:
+        """With `several_psfs`: one frame, with its phase corrected."""
+        raise NotImplementedError
+
+    def correction_at(self, y: int, x: int, shape: Shape) -> np.ndarray:
+        """With `several_psfs`: the half spectrum that corrects the phase around one pixel."""
+        raise NotImplementedError
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,17 +81,19 @@ class Solution:
     psf: np.ndarray | None = None  # centred in the image, with a sum of 1
     agreement_map: np.ndarray | None = None
     resolution: Resolution | None = None
-    local_psfs: "LocalPsfs | None" = None  # they, and not `correction`, then made the images
+    model_data: ModelData | None = None
 
     def corrected(self, spectrum: np.ndarray) -> np.ndarray:
         """The frame that has this spectrum, with its phase corrected."""
-        if self.local_psfs:
-            return self.local_psfs.corrected(CpuBackend().irfft2(spectrum, self.tile.shape))
+        if self.model_data and self.model_data.several_psfs:
+            return self.model_data.corrected(CpuBackend().irfft2(spectrum, self.tile.shape))
         return CpuBackend().irfft2(spectrum * self.correction, self.tile.shape)
 
     def correction_at(self, y: int, x: int) -> np.ndarray:
         """The one that holds around this pixel of the tile."""
-        return self.local_psfs.correction_at(y, x, self.tile.shape) if self.local_psfs else self.correction
+        if self.model_data and self.model_data.several_psfs:
+            return self.model_data.correction_at(y, x, self.tile.shape)
+        return self.correction
 
     def start(self, kind: Reweighting) -> np.ndarray:
         """The image that this reweighting divides by MTF + σ."""

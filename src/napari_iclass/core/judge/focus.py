@@ -15,6 +15,7 @@ from napari_iclass.core.arithmetic import divide
 from napari_iclass.core.grid import energy, gaussian_filter, regrid
 from napari_iclass.core.rings import Rings
 from napari_iclass.core.solve.matrix import ReflectionMatrix
+from napari_iclass.core.solve.sweeps import on_device_alongside
 
 PIXELS, FRAMES = 2_000_000, (4, 24)  # so many in all, from between so many frames
 CELLS = 32  # a side
@@ -69,6 +70,7 @@ def measure_focus(matrix: ReflectionMatrix, correction: np.ndarray, rings: Rings
     return focus_through(matrix, correction * matrix.whitening.gain, rings)
 
 
+@on_device_alongside
 def focus_through(
     matrix: ReflectionMatrix,
     gain: np.ndarray,
@@ -94,23 +96,21 @@ def focus_through(
             backend.irfft2(backend.to_device(regrid(np, spectrum * gain, matrix.shape, shape)), shape) * unit
         )
 
-    def work() -> tuple[np.ndarray, float]:
-        steady, sums, changes = corrected(mean), xp.zeros((3, *shape), "float32"), xp.zeros((2,), "float32")
-        for position in positions:
-            frame = corrected(spectra.frame(position))
-            cubes = frame * frame * frame
-            changes[0] += cubes.sum()
-            changes[1] += xp.abs(cubes).sum()
-            frame += steady
-            squares = frame * frame
-            cubes = squares * frame
-            for total, term in zip(sums, (cubes, xp.abs(cubes), squares), strict=True):
-                total += term
-        cells = sums[:, top : top + rows * cell[0], left : left + columns * cell[1]]
-        cells = cells.reshape(3, rows, cell[0], -1).sum(axis=2).reshape(3, rows, columns, -1).sum(axis=3)
-        return backend.to_host(cells).astype(np.float64), float(divide(changes[0], changes[1]))
-
-    (cubes, sizes, squares), changes = matrix.sweeps.alongside(work)
+    steady, sums, swings = corrected(mean), xp.zeros((3, *shape), "float32"), xp.zeros((2,), "float32")
+    for position in positions:
+        frame = corrected(spectra.frame(position))
+        cubes = frame * frame * frame
+        swings[0] += cubes.sum()
+        swings[1] += xp.abs(cubes).sum()
+        frame += steady
+        squares = frame * frame
+        cubes = squares * frame
+        for total, term in zip(sums, (cubes, xp.abs(cubes), squares), strict=True):
+            total += term
+    cells = sums[:, top : top + rows * cell[0], left : left + columns * cell[1]]
+    cells = cells.reshape(3, rows, cell[0], -1).sum(axis=2).reshape(3, rows, columns, -1).sum(axis=3)
+    cubes, sizes, squares = backend.to_host(cells).astype(np.float64)
+    changes = float(divide(swings[0], swings[1]))
     noise = (
         matrix.whitening.noise * 2 * float(energy(gain).sum()) / unit**2 * len(positions) * cell[0] * cell[1]
     )

@@ -2,10 +2,12 @@
 
 import statistics
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+
+from napari_iclass.core.models.registry import remedy_for
 
 VERDICTS = {True: "reliable", False: "not reliable", None: "not judged"}
 
@@ -17,6 +19,12 @@ class Verdict:
     threshold: float
     message: str  # in plain words, with what to try if it is not reliable
     cause: str | None = None  # a short name for scripts; None if it is reliable
+    model: str = field(default="static", compare=False, repr=False)  # as the settings say, so it is not saved
+
+    @property
+    def remedy(self) -> dict[str, str]:
+        """The settings to change for another run, as `Settings.with_remedy` takes them; empty if none."""
+        return remedy_for(self.cause, self.model)
 
     @property
     def word(self) -> str:

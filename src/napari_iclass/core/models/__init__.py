@@ -1,1 +1,1 @@
-"""A module for each kind of scatterer. Its `snapshots` fit a whole field, one iteration at a time."""
+"""A package for each model of a recording. `protocol` says what a model is, and `registry` lists them."""

@@ -1,4 +1,4 @@
-"""What a fit of any kind of scatterer gives after each iteration."""
+"""What the fit of any model gives after each iteration."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass

@@ -8,7 +8,6 @@ import numpy as np
 from napari_iclass.backends.cpu import CpuBackend
 from napari_iclass.core.arithmetic import divide
 from napari_iclass.core.grid import radius, regrid
-from napari_iclass.core.models.changing.halo import spread_over
 from napari_iclass.core.rings import Rings
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 from napari_iclass.core.spectra.transform import Spectra
@@ -23,6 +22,11 @@ MIN_TWINKLE = 0.75
 FEATURELESS, MAX_FIXED_DETAIL = 0.02, 2.0  # the second leaves room for unscattered light
 STEADY_FLUX = 0.2
 MAX_IN_REGISTER = 0.35
+
+
+def spread_over(spectra: Spectra, count: int) -> list[int]:
+    """The positions of up to `count` frames, evenly from the first to the last."""
+    return np.unique(np.linspace(0, spectra.count - 1, count).astype(int)).tolist()
 
 
 def scatterer_changes(matrix: ReflectionMatrix, mean: np.ndarray) -> bool:

@@ -12,9 +12,9 @@ from napari_iclass.backends.threads import Progress, ignore_progress
 from napari_iclass.core.grid import half_shape, multiplicity, regrid
 from napari_iclass.core.memory_plan import Mode
 from napari_iclass.core.settings import Settings
-from napari_iclass.core.solve.fit import RobustFit, State, fit_classic
+from napari_iclass.core.solve.fit import ClassicFit, RobustFit, State
 from napari_iclass.core.solve.solvers import working_shape
-from napari_iclass.core.solve.sweeps import Sweeps
+from napari_iclass.core.solve.sweeps import Sweeps, on_device
 from napari_iclass.core.spectra.patterns import Patterns, find_patterns
 from napari_iclass.core.spectra.svd import keep_components, mixed
 from napari_iclass.core.spectra.transform import Spectra
@@ -66,11 +66,15 @@ class ReflectionMatrix:
         spectra = mixed(self.spectra, mixtures, store, ignore_progress)
         return ReflectionMatrix(spectra, self.settings, self.backend, "uncached")
 
-    def fit(self) -> Iterator[State]:
+    def fit(self, start: np.ndarray | None = None) -> Iterator[State]:
+        """A state for each iteration. The robust method can `start` from a centred correction of `shape`."""
         matrix = self.fitted
         arguments = matrix.sweeps, matrix.whitening, matrix.working, self.settings
         try:
-            yield from RobustFit(*arguments) if self.settings.method == "robust" else fit_classic(*arguments)
+            if self.settings.method == "robust":
+                yield from RobustFit(*arguments, start)
+            else:
+                yield from ClassicFit(*arguments)
         finally:
             matrix.sweeps.drop_cache()
 
@@ -85,10 +89,8 @@ class ReflectionMatrix:
         """On the working grid: the weight of each frequency when the PSF is located."""
         return regrid(np, self.mtf * self.whitening.signal, self.shape, self.working)
 
+    @on_device
     def variance(self, gain: np.ndarray, frames: range) -> np.ndarray:
         """What `frames`, filtered by `gain`, add to each pixel's variance."""
-        backend, sweeps = self.backend, self.sweeps
-        power = sweeps.attempt(
-            lambda: backend.to_host(sweeps.power(backend.to_device(gain), self.shape, frames))
-        )
-        return power / self.spectra.degrees_of_freedom
+        power = self.sweeps.power(self.backend.to_device(gain), self.shape, frames)
+        return self.backend.to_host(power) / self.spectra.degrees_of_freedom

@@ -108,7 +108,9 @@ class ClassicSolver:
 class RobustSolver(ClassicSolver):
     """Whitened spectra, a compact PSF, momentum, and a weight that saturates so that no pixel can win."""
 
-    def __init__(self, sweeps: Sweeps, whitening: Whitening, shape: Shape) -> None:
+    def __init__(
+        self, sweeps: Sweeps, whitening: Whitening, shape: Shape, start: np.ndarray | None = None
+    ) -> None:
         super().__init__(sweeps, whitening, shape)
         backend = sweeps.backend
         self.gain = backend.to_device(regrid(np, whitening.gain, sweeps.spectra.shape, shape))
@@ -119,6 +121,8 @@ class RobustSolver(ClassicSolver):
         self._band = backend.to_device(
             regrid(np, (radius(field) <= (whitening.band or 1)).astype(np.float32), field, shape)
         )
+        if start is not None:
+            self.correction = backend.to_device(regrid(np, start, field, shape))
         self._previous = self.correction = self.correction * self._band
         self._halo, self.searching = whitening.halo, False
         self._support: tuple[DeviceArray, ...] = ()

@@ -3,6 +3,10 @@
 import threading
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial, wraps
+from typing import ParamSpec
+
+import numpy as np
 
 from napari_iclass.backends.base import Backend, DeviceArray, Shape, T
 from napari_iclass.backends.stores import CardStore, on_card
@@ -10,9 +14,11 @@ from napari_iclass.backends.threads import add_up, in_lanes
 from napari_iclass.core.grid import half_shape, overlap
 from napari_iclass.core.spectra.transform import Spectra
 
+P = ParamSpec("P")
+
 
 class Sweeps:
-    """Holds the spectra where the device can best reach them. Call its methods inside `attempt`.
+    """Holds the spectra where the device can best reach them. Make passes within `on_device`.
 
     Images may be made on any grid that covers the field: the spectra are cropped or padded on the way.
     """
@@ -22,7 +28,7 @@ class Sweeps:
         self._resident: DeviceArray | None = on_card(spectra.store)
         resident = self._resident is not None
         self.layout = backend.attempt(
-            lambda: backend.layout(spectra.usable, spectra.shape, working_shape, host_cache, resident)
+            partial(backend.layout, spectra.usable, spectra.shape, working_shape, host_cache, resident)
         )
         self._full_batch = self.layout.batch
         self._cache: DeviceArray | None = None
@@ -36,6 +42,13 @@ class Sweeps:
     def alongside(self, work: Callable[[], T]) -> T:
         """Like `attempt` for work that needs no frames, and so need not wait for an iteration to end."""
         return self.backend.attempt(work, self._shrink)
+
+    def to_host(self, array: DeviceArray) -> np.ndarray:
+        """For a lone copy, outside `on_device`."""
+        return self.alongside(partial(self.backend.to_host, array))
+
+    def to_device(self, array: np.ndarray) -> DeviceArray:
+        return self.alongside(partial(self.backend.to_device, array))
 
     def power(self, gain: DeviceArray, shape: Shape, frames: range, keep: bool = False) -> DeviceArray:
         """Σ irfft2(gain · spectrum)². With `keep`, `gradient` must follow, with the same gain and frames."""
@@ -154,3 +167,27 @@ class Sweeps:
                     self.spectra.store.leave_card()
                 self.layout, self._resident = replace(layout, batch=self._full_batch, resident=False), None
             return self.layout != layout
+
+
+def on_device(step: Callable[P, T]) -> Callable[P, T]:
+    """Marks a step that computes on the device, and may pass over the frames.
+
+    If a card's memory runs out the step is begun again with less, so it must be safe to repeat. One of its
+    positional arguments, `self` included, is the field's `Sweeps` or has them as `sweeps`.
+    """
+    return _run_by(Sweeps.attempt, step)
+
+
+def on_device_alongside(step: Callable[P, T]) -> Callable[P, T]:
+    """The same for a step that makes no pass over the frames, and so need not wait for an iteration."""
+    return _run_by(Sweeps.alongside, step)
+
+
+def _run_by(runner: Callable[[Sweeps, Callable[[], T]], T], step: Callable[P, T]) -> Callable[P, T]:
+    @wraps(step)
+    def run(*arguments: P.args, **keywords: P.kwargs) -> T:
+        held = (getattr(argument, "sweeps", argument) for argument in arguments)
+        sweeps = next(each for each in held if isinstance(each, Sweeps))
+        return runner(sweeps, partial(step, *arguments, **keywords))
+
+    return run

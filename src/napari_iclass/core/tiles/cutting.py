@@ -1,7 +1,7 @@
 """Cutting clean frames into overlapping tiles, each of which is solved as a stack of its own."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from napari_iclass.core.frames.cleaning import FrameSource
 from napari_iclass.core.frames.repairs import Fault
 from napari_iclass.core.imaging.solution import Solution, Tile
 from napari_iclass.core.memory_plan import Mode, tile_mode
-from napari_iclass.core.models.static.finishing import finish
+from napari_iclass.core.models.registry import model_for
 from napari_iclass.core.settings import Settings
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 from napari_iclass.core.spectra.edges import FrameTransform
@@ -111,6 +111,6 @@ def solve_tile(job: tuple[TileFrames, Tile, Settings]) -> Solution:
     mode = tile_mode(frames.count, tile.shape, settings.memory_limit)
     matrix = frames.matrix(settings, select_backend(settings.device, tile.shape), mode)
     history = []
-    for state in matrix.fit():
-        history.append(state.record)
-    return finish(matrix, tile, state, history, ignore_progress)
+    for snapshot in model_for(settings).fit(matrix):
+        history.append(snapshot.record)
+    return replace(snapshot.finish(history, ignore_progress), tile=tile)

@@ -2,22 +2,18 @@
 
 import zipfile
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 
-from napari_iclass.core.imaging.reweighting import REWEIGHTINGS
-from napari_iclass.core.imaging.solution import Solution
+from napari_iclass.core.imaging.solution import ModelData, Solution
+from napari_iclass.core.models.registry import model_for
 from napari_iclass.core.reconstruction import Reconstruction
 from napari_iclass.core.tiles.layout import lay_tiles
 from napari_iclass.io.saving.manifest import Manifest, damaged
 
-if TYPE_CHECKING:
-    from napari_iclass.core.models.varying.local_psfs import LocalPsfs
-
 _IMAGES, _SPECTRA = ("confocal", "class_image", "balanced"), ("correction", "mtf")
 _LATER_IMAGES = "restored", "psf", "agreement_map"  # which format version 1 lacks
-_LOCAL = {"local_rows": "rows", "local_columns": "columns", "local_psfs": "psfs", "local_light": "light"}
 
 
 def write_solution(handle: BinaryIO, result: Reconstruction, frames_image: np.ndarray | None) -> None:
@@ -29,8 +25,8 @@ def write_solution(handle: BinaryIO, result: Reconstruction, frames_image: np.nd
     }
     if frames_image is not None:
         arrays["frames_image"] = frames_image.astype(np.float32, copy=False)
-    if result.local_psfs:
-        arrays |= {name: getattr(result.local_psfs, field) for name, field in _LOCAL.items()}
+    if data := result.solutions[0].model_data:
+        arrays |= data.arrays()
     np.savez(handle, **arrays)
 
 
@@ -46,7 +42,7 @@ def read_solution(path: Path, manifest: Manifest) -> tuple[tuple[Solution, ...],
             if "frames_image" in archive:
                 shapes["frames_image"] = manifest.shape
             arrays = {name: archive[name] for name in shapes}
-            local = _local_psfs(archive, manifest) if "local_psfs" in archive else None
+            data = _model_data(archive, manifest)
     except (EOFError, KeyError, TypeError, ValueError, zipfile.BadZipFile) as error:
         raise damaged(path, "it does not hold a result's arrays") from error
     for name, array in arrays.items():
@@ -55,19 +51,15 @@ def read_solution(path: Path, manifest: Manifest) -> tuple[tuple[Solution, ...],
     _check_layout(path.parent, manifest)
     frames_image = arrays.pop("frames_image", None)
     solutions = tuple(
-        Solution(**dict(entry), **{name: array[index] for name, array in arrays.items()}, local_psfs=local)
+        Solution(**dict(entry), **{name: array[index] for name, array in arrays.items()}, model_data=data)
         for index, entry in enumerate(entries)
     )
     return solutions, frames_image
 
 
-def _local_psfs(archive: Any, manifest: Manifest) -> "LocalPsfs":
-    from napari_iclass.core.models.varying.local_psfs import LocalPsfs
-
-    local = LocalPsfs(**{field: archive[name] for name, field in _LOCAL.items()})
-    if len(manifest.patches) > 1 or not local.suits(manifest.shape):
-        raise ValueError("the local PSFs do not suit the image")
-    return local
+def _model_data(archive: Any, manifest: Manifest) -> ModelData | None:
+    kind = model_for(manifest.settings).data_type()
+    return kind.from_arrays(archive, manifest.shape) if kind and kind.name in archive else None
 
 
 def _check_layout(folder: Path, manifest: Manifest) -> None:
@@ -79,7 +71,7 @@ def _check_layout(folder: Path, manifest: Manifest) -> None:
         raise damaged(folder, "the shape and tile settings in result.json do not match its patches")
     if manifest.shifts is not None and len(manifest.shifts) != manifest.frames_used:
         raise damaged(folder, "result.json lacks a shift for each frame")
-    needed = set(REWEIGHTINGS) if settings.scatterer == "static" else {"balanced"}
+    needed = set(model_for(settings).reweightings)
     if not all(needed <= entry.auto_sigma.keys() for entry in entries):
         raise damaged(folder, "result.json lacks an automatic σ")
 

@@ -109,7 +109,7 @@ def describe(
         "source": origin.source and _source_entry(origin.source, folder),
         "fingerprint": fingerprint,
         "reliable": result.reliable,
-        "verdict": asdict(result.verdict),
+        "verdict": _verdict_entry(result.verdict),
         "converged": result.converged,
         "iterations": result.iterations,
         "frames_used": result.frames_used,
@@ -130,7 +130,7 @@ def describe(
                 "box": solution.tile,
                 "auto_sigma": solution.auto_sigma,
                 "converged": solution.converged,
-                "verdict": asdict(solution.verdict),
+                "verdict": _verdict_entry(solution.verdict),
                 "resolution": solution.resolution and solution.resolution._asdict(),
                 "history": [asdict(record) for record in solution.history],
             }
@@ -167,6 +167,10 @@ def damaged(path: Path, detail: str) -> InputError:
 def checksum(path: Path) -> str:
     with path.open("rb") as handle:
         return hashlib.file_digest(handle, "sha256").hexdigest()
+
+
+def _verdict_entry(verdict: Verdict) -> dict[str, Any]:
+    return {name: value for name, value in asdict(verdict).items() if name != "model"}
 
 
 def _resolution_entry(result: Reconstruction) -> dict[str, Any] | None:

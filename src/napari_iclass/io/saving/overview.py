@@ -24,11 +24,10 @@ def draw_overview(result: Reconstruction, image: np.ndarray, sigma: float, rewei
     page = Image.new("RGB", (2 * PANEL + 3 * MARGIN, bottom + LINE * len(verdict) + MARGIN // 2), BACKGROUND)
     draw, font = ImageDraw.Draw(page), ImageFont.load_default(16)
 
-    settings = result.settings
-    uncorrected = "mean frame" if settings.scatterer == "changing" else "uncorrected confocal image"
-    fit = settings.method if settings.scatterer == "static" else settings.scatterer
+    model = result.model
+    fit = model.name if "method" in model.needs else result.settings.method
     titles = (  # Pillow's own font has no Greek
-        f"Before: {uncorrected}, {result.frames_used} frames",
+        f"Before: {model.uncorrected}, {result.frames_used} frames",
         f"After: I-CLASS ({fit}), sigma {sigma:.3g}, {reweighting} reweighting",
     )
     if result.reliable is False:  # on the picture itself, so that cropping the page keeps the mark

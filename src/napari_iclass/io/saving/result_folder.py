@@ -4,6 +4,7 @@ import os
 from collections.abc import Collection
 from pathlib import Path
 
+from napari_iclass.core.models.registry import models
 from napari_iclass.errors import InputError, ResultExistsError, SaveError
 from napari_iclass.io import atomic, documents
 from napari_iclass.io.saving.manifest import checksum
@@ -11,7 +12,7 @@ from napari_iclass.io.series import filenames
 from napari_iclass.io.settings_file import RESULT_FILE
 
 SOLUTION_FILE, FRAMES_FILE = "solution.npz", "corrected_frames.tif"
-AGREEMENT_FILE, LOCAL_PSFS_FILE = "agreement.tif", "local_psfs.tif"
+AGREEMENT_FILE = "agreement.tif"
 ALWAYS_WRITTEN = (
     "iclass.tif",
     "confocal.tif",
@@ -79,7 +80,8 @@ def replaceable_files(
     recorded = _recorded_checksums(folder / RESULT_FILE)
     in_use = {path.resolve() for path in sources}
     ours = []
-    for name in (*ALWAYS_WRITTEN, AGREEMENT_FILE, LOCAL_PSFS_FILE, FRAMES_FILE):
+    of_models = [name for model in models().values() for name in model.files]
+    for name in (*ALWAYS_WRITTEN, AGREEMENT_FILE, *of_models, FRAMES_FILE):
         path, is_needed = folder / name, corrected_frames or name != FRAMES_FILE
         if not os.path.lexists(path):
             continue

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from napari_iclass.backends.threads import Progress, ignore_progress
-from napari_iclass.core.calibration import Calibration
 from napari_iclass.core.imaging.reweighting import Reweighting
 from napari_iclass.core.reconstruction import Reconstruction
 from napari_iclass.errors import InputError
@@ -21,7 +20,6 @@ from napari_iclass.io.saving.overview import draw_overview
 from napari_iclass.io.saving.result_folder import (
     AGREEMENT_FILE,
     FRAMES_FILE,
-    LOCAL_PSFS_FILE,
     SOLUTION_FILE,
     check_vacant,
     replaceable_files,
@@ -149,8 +147,8 @@ def _writers(rendering: Rendering) -> dict[str, atomic.Writer]:
     }
     if result.agreement_map is not None:
         tiffs[AGREEMENT_FILE] = result.agreement_map, space
-    if result.local_psfs:
-        tiffs[LOCAL_PSFS_FILE] = result.local_psfs.sheet(), Calibration(space.pixel_size, space.unit)
+    if data := result.solutions[0].model_data:
+        tiffs |= data.pictures(space)
     writers: dict[str, atomic.Writer] = {
         name: partial(
             write_tiff, pixels=np.asarray(pixels, np.float32), calibration=calibration, verdict=result.verdict

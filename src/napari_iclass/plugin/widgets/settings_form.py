@@ -7,7 +7,8 @@ from magicgui.widgets import CheckBox, Container, LineEdit, SpinBox
 from napari.layers import Image, Shapes
 from pydantic.fields import FieldInfo
 
-from napari_iclass.core.settings import STATIC_ONLY, Scatterer, Settings
+from napari_iclass.core.models.protocol import STATIC_ONLY
+from napari_iclass.core.settings import Scatterer, Settings
 from napari_iclass.errors import ResultExistsError
 from napari_iclass.io.settings_file import SavedSettings, load_settings, save_settings
 from napari_iclass.plugin.controller import Controller

@@ -6,6 +6,7 @@ from scipy import ndimage
 
 from napari_iclass import Settings, iterate, reconstruct
 from napari_iclass.core.similarity import register, score
+from napari_iclass.loading import load, select
 from napari_iclass.simulation import Scene, simulate
 from tests.scenes import recorded, solved
 
@@ -156,3 +157,14 @@ def test_a_halo_of_half_the_field_locks_in():
 def test_only_the_last_step_has_no_iterations_left(options):
     left = [step.iterations_left for step in iterate(recorded(**options).frames)]
     assert min(left[:-1]) > left[-1] == 0
+
+
+@pytest.mark.parametrize("target", ["beads", "filaments"])
+def test_a_start_from_fewer_frames_gives_the_same_image_sooner(target):
+    frames, cold = recorded(target).frames, solved(target)
+    start = reconstruct(frames[:14]).solutions[0].correction
+    snapshots = list(cold.model.fit(load(select(frames, Settings()), "cpu").field.whole, start))
+    warm = cold.solved((snapshots[-1].finish([each.record for each in snapshots], lambda *_: None),))
+    assert (warm.reliable, warm.converged) == (True, True)
+    assert warm.iterations < 0.7 * cold.iterations
+    assert score(warm.image(), cold.image()) > 0.98

@@ -157,7 +157,7 @@ def test_frames_may_come_one_by_one_from_a_scratch_file(monkeypatch):
     store = matrix.spectra.store
     matrix.spectra.store = ScratchStore(store.count, store.shape, np.complex64)
     matrix.spectra.store.write(0, store.read(slice(None)))
-    monkeypatch.setattr("napari_iclass.core.models.varying.frames.LOCAL_BATCH_PIXELS", 1)
+    monkeypatch.setattr("napari_iclass.core.models.varying.frames.BATCH_PIXELS", 1)
     found = next(itertools.islice(fit_varying(matrix, correction), 2, None))
     assert_close(found.power, expected.power, 1e-3)
 

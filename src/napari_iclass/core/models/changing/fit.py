@@ -81,7 +81,7 @@ class _Object:
     def _halo(self) -> np.ndarray:
         """The envelope within which the PSFs flicker."""
         matrix, cpu = self._matrix, CpuBackend()
-        power = matrix.sweeps.alongside(lambda: matrix.backend.to_host(self._state.iterate.power))
+        power = matrix.sweeps.to_host(self._state.iterate.power)
         spread = np.sqrt(np.maximum(power - np.median(power), 0))
         spectrum = resized(np, cpu.rfft2(spread), matrix.working, matrix.shape)
         halo = np.maximum(cpu.irfft2(spectrum, matrix.shape), 0)

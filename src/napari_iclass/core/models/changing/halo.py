@@ -6,17 +6,13 @@ import math
 import numpy as np
 
 from napari_iclass.core.arithmetic import divide
+from napari_iclass.core.solve.kind import spread_over
 from napari_iclass.core.spectra.transform import Spectra
 from napari_iclass.core.spectra.whitening import Whitening
 
 SAMPLE_FRAMES, SAMPLE_BINS = 24, 20_000  # enough for a width to about a tenth
 FALL = 0.4  # of the coherence, at which its width is read: well down the slope, and far above chance
 WIDTH_RANGE = (1.5, 0.25)  # from so many pixels to this share of the side
-
-
-def spread_over(spectra: Spectra, count: int) -> list[int]:
-    """The positions of up to `count` frames, evenly from the first to the last."""
-    return np.unique(np.linspace(0, spectra.count - 1, count).astype(int)).tolist()
 
 
 def halo_widths(spectra: Spectra, whitening: Whitening) -> tuple[float, float]:

@@ -43,7 +43,7 @@ class ObjectImager:
 
     def __call__(self, state: ChangingState) -> ObjectSpectra:
         matrix, rings = self._matrix, self._rings
-        corrections = matrix.sweeps.alongside(lambda: [matrix.backend.to_host(half) for half in state.halves])
+        corrections = [matrix.sweeps.to_host(half) for half in state.halves]
         phases = [regrid(np, half.conj(), matrix.working, matrix.shape) for half in corrections]
 
         # A PSF of N grains passes 1/√N of the object's detail. Coarser than the halo nothing fluctuates,

@@ -20,6 +20,7 @@ from napari_iclass.core.solve.fit import Record, State
 from napari_iclass.core.solve.kind import Mismatch, why_not_changing
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 from napari_iclass.core.solve.solvers import Iterate
+from napari_iclass.core.solve.sweeps import on_device
 
 # The best of a few values, on simulated beads, filaments and cells with halos of 4% to 30% of the field.
 MOMENTUM = 0.9
@@ -57,10 +58,10 @@ class ChangingFit:
     """
 
     def __init__(self, matrix: ReflectionMatrix, mean: np.ndarray) -> None:
-        self._matrix, self._xp = matrix, matrix.backend.xp
+        self._matrix, self.sweeps, self._xp = matrix, matrix.sweeps, matrix.backend.xp
         self._halo = halo_widths(matrix.spectra, matrix.whitening)
         self._mismatch = why_not_changing(matrix, mean)
-        matrix.sweeps.attempt(lambda: self._prepare(mean))
+        self._prepare(mean)
 
     def __iter__(self) -> Iterator[ChangingState]:
         matrix = self._matrix
@@ -69,7 +70,7 @@ class ChangingFit:
         figures: list[float] = []
         try:
             for iteration in range(1, limit + 1):
-                self._halves, aligned, iterate, figure = matrix.sweeps.attempt(self._advance)
+                self._halves, aligned, iterate, figure = self._advance()
                 self._merged = iterate.correction
                 figures.append(figure)
                 # A wide halo creeps for long, so the span over which it must stand still grows with the run.
@@ -98,15 +99,16 @@ class ChangingFit:
         finally:
             matrix.sweeps.drop_cache()
 
+    @on_device
     def _prepare(self, mean: np.ndarray) -> None:
         matrix, backend = self._matrix, self._matrix.backend
         shape, working, whitening = matrix.shape, matrix.working, matrix.whitening
 
-        def on_device(spectrum: np.ndarray) -> DeviceArray:
+        def on_working_grid(spectrum: np.ndarray) -> DeviceArray:
             return backend.to_device(regrid(np, spectrum, shape, working))
 
-        self._gain = on_device(whitening.gain)
-        self._evenness = on_device(1 / (whitening.signal + 0.1))  # so that faint frequencies keep pace
+        self._gain = on_working_grid(whitening.gain)
+        self._evenness = on_working_grid(1 / (whitening.signal + 0.1))  # so that faint frequencies keep pace
         y, x = (
             np.fft.fftfreq(count) * side / width
             for count, side, width in zip(working, shape, self._halo, strict=True)
@@ -123,12 +125,13 @@ class ChangingFit:
         self._detail = backend.to_device(divide(detail, float(detail.sum())))
         self._frequencies = [backend.to_device(each.astype(np.float32)) for each in frequencies(working)]
 
-        self._merged = start = on_device(seed)
+        self._merged = start = on_working_grid(seed)
         count = matrix.spectra.count
         self._halves = [
             _Half(frames, start, start) for frames in (range(count // 2), range(count // 2, count))
         ]
 
+    @on_device
     def _advance(self) -> tuple[list[_Half], tuple[DeviceArray, DeviceArray], Iterate, float]:
         """One iteration of both halves. It changes nothing, so that it can be retried."""
         xp = self._xp

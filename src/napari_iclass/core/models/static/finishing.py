@@ -30,11 +30,10 @@ from napari_iclass.core.models.static.side_fit import judge_classic
 from napari_iclass.core.rings import Rings
 from napari_iclass.core.solve.fit import Record, State
 from napari_iclass.core.solve.matrix import ReflectionMatrix
+from napari_iclass.core.solve.sweeps import on_device, on_device_alongside
 
 
-def finish(
-    matrix: ReflectionMatrix, tile: Tile, state: State, history: Sequence[Record], progress: Progress
-) -> Solution:
+def finish(matrix: ReflectionMatrix, state: State, history: Sequence[Record], progress: Progress) -> Solution:
     stage, rings = "Forming the images", Rings(matrix.shape)
     progress(stage, 0, 3)
     correction, (first, second) = _centred_with_halves(matrix.fitted, state)
@@ -71,39 +70,47 @@ def finish(
         "image": class_sigma,
         "frames": frames_sigma(matrix.spectra.power, matrix.whitening.noise),
     }
-    images, run = (uncorrected, class_image, balanced), (tuple(history), verdict, state.converged)
-    pictures = restored, psf, focus.picture(matrix.shape)
-    return Solution(tile, *images, correction, matrix.mtf, auto_sigma, *run, *pictures, resolution=resolution)
+    return Solution(
+        tile=Tile(0, 0, *matrix.shape),
+        confocal=uncorrected,
+        class_image=class_image,
+        balanced=balanced,
+        correction=correction,
+        mtf=matrix.mtf,
+        auto_sigma=auto_sigma,
+        history=tuple(history),
+        verdict=verdict,
+        converged=state.converged,
+        restored=restored,
+        psf=psf,
+        agreement_map=focus.picture(matrix.shape),
+        resolution=resolution,
+    )
 
 
+@on_device
 def _centred_with_halves(matrix: ReflectionMatrix, state: State) -> tuple[np.ndarray, list[np.ndarray]]:
     """The final correction, and the powers that it gives the two halves of the Wiener-deconvolved frames."""
     backend, spectra, iterate = matrix.backend, matrix.spectra, state.iterate
     # A last iteration that hardly moved has made them already.
     made = bool(state.converged and iterate.halves and matrix.working == matrix.shape)
-
-    def work() -> tuple[np.ndarray, list[np.ndarray]]:
-        final, amplitude = (
-            iterate.tried if made else iterate.correction,
-            backend.to_device(matrix.psf_amplitude),
-        )
-        correction, (y, x) = centred(backend, final, amplitude, matrix.working, matrix.shape)
-        halves = [
-            np.roll(backend.to_host(half), (round(y), round(x)), (0, 1)) for half in iterate.halves if made
-        ]
-        return backend.to_host(correction), halves
-
-    correction, halves = matrix.sweeps.attempt(work)
-    # Two frames less their mean are one pattern twice, which must not check itself.
-    middle = 2 if spectra.usable > spectra.count else max(1, spectra.count // 2)
-    parts = range(middle), range(min(middle, spectra.usable - 1), spectra.usable)
-    return correction, halves or [matrix.variance(correction * matrix.whitening.gain, part) for part in parts]
+    final, amplitude = iterate.tried if made else iterate.correction, backend.to_device(matrix.psf_amplitude)
+    correction, (y, x) = centred(backend, final, amplitude, matrix.working, matrix.shape)
+    if made:
+        halves = [np.roll(backend.to_host(half), (round(y), round(x)), (0, 1)) for half in iterate.halves]
+    else:
+        # Two frames less their mean are one pattern twice, which must not check itself.
+        middle = 2 if spectra.usable > spectra.count else max(1, spectra.count // 2)
+        parts = range(middle), range(min(middle, spectra.usable - 1), spectra.usable)
+        gain = correction * backend.to_device(matrix.whitening.gain)
+        powers = (matrix.sweeps.power(gain, matrix.shape, part) for part in parts)
+        halves = [backend.to_host(power) / spectra.degrees_of_freedom for power in powers]
+    return backend.to_host(correction), halves
 
 
+@on_device_alongside
 def _best_sigma(matrix: ReflectionMatrix, image: np.ndarray, kind: Reweighting) -> float:
-    return matrix.sweeps.alongside(
-        lambda: Dehazer.of_image(matrix.backend, image, matrix.mtf, kind).auto_sigma()
-    )
+    return Dehazer.of_image(matrix.backend, image, matrix.mtf, kind).auto_sigma()
 
 
 def _restored(

@@ -1,19 +1,20 @@
-"""One PSF, fixed over the field and in time, under speckled light."""
+"""The fit of one PSF, as snapshots."""
 
 from collections.abc import Iterator
 from functools import partial
 
+import numpy as np
+
 from napari_iclass.core.imaging.preview import PreviewCache, Previews
-from napari_iclass.core.imaging.solution import Tile
 from napari_iclass.core.models.snapshot import Snapshot
 from napari_iclass.core.models.static.finishing import finish
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 
 
-def snapshots(matrix: ReflectionMatrix) -> Iterator[Snapshot]:
-    cache, tile = PreviewCache(matrix), Tile(0, 0, *matrix.shape)
-    for state in matrix.fit():
-        finishing = partial(finish, matrix, tile, state)
+def snapshots(matrix: ReflectionMatrix, start: np.ndarray | None = None) -> Iterator[Snapshot]:
+    cache = PreviewCache(matrix)
+    for state in matrix.fit(start):
+        finishing = partial(finish, matrix, state)
         yield Snapshot(
             state.record, state.iterations_left, state.converged, Previews(state, cache), finishing
         )

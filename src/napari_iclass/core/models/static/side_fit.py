@@ -53,7 +53,7 @@ def _side_fit(matrix: ReflectionMatrix, progress: Progress) -> tuple[Agreement |
     shape = working_shape(matrix.shape, "robust", whitening.band)
     state = None
     try:
-        for state in RobustFit(sweeps, whitening, shape, Settings()).without_held_out(SIDE_FIT_ITERATIONS):
+        for state in RobustFit(sweeps, whitening, shape, Settings()).search(SIDE_FIT_ITERATIONS):
             progress(
                 "Checking the result", state.record.iteration, state.record.iteration + state.iterations_left
             )
@@ -61,10 +61,7 @@ def _side_fit(matrix: ReflectionMatrix, progress: Progress) -> tuple[Agreement |
         sweeps.drop_cache()
     if state is None:
         return None, None
-    found = state.iterate.correction
-    return state.agreement, regrid(
-        np, sweeps.attempt(lambda: matrix.backend.to_host(found)), shape, matrix.shape
-    )
+    return state.agreement, regrid(np, sweeps.to_host(state.iterate.correction), shape, matrix.shape)
 
 
 def _match(matrix: ReflectionMatrix, first: np.ndarray, second: np.ndarray) -> float:

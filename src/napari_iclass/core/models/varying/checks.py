@@ -18,6 +18,7 @@ from napari_iclass.core.models.varying.solver import Estimate
 from napari_iclass.core.models.varying.unmixing import Unmixer
 from napari_iclass.core.rings import Rings
 from napari_iclass.core.solve.matrix import ReflectionMatrix
+from napari_iclass.core.solve.sweeps import on_device_alongside
 from napari_iclass.core.spectra.edges import tukey
 
 # Causes that lie in the frames, whatever corrects them.
@@ -81,12 +82,11 @@ def wander(local: LocalPsfs, band: float) -> float:
     return float(divide(between, within)) ** 0.5
 
 
+@on_device_alongside
 def local_focus(matrix: ReflectionMatrix, estimate: Estimate, rings: Rings) -> Focus:
     """The frames are only filtered, so that nothing of the fitted image is printed on them."""
     frames, grid = WhitenedFrames(matrix), estimate.grid
-    unmixer = matrix.sweeps.attempt(
-        lambda: Unmixer(NodeModel(matrix.backend, grid), estimate.otfs, frames.signal(grid.window))
-    )
+    unmixer = Unmixer(NodeModel(matrix.backend, grid), estimate.otfs, frames.signal(grid.window))
     gain = regrid(np, frames.gain, matrix.working, matrix.shape)
     return focus_through(matrix, gain, rings, lambda frame: unmixer.filtered(frame[None])[0])
 

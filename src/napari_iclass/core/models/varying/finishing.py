@@ -64,7 +64,7 @@ def local_solution(
         verdict=verdict,
         agreement_map=focus.picture(matrix.shape),
         resolution=ring_correlation(*images.halves, matrix.whitening.band) if verdict.reliable else None,
-        local_psfs=local,
+        model_data=local,
     )
 
 

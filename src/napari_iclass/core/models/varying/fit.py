@@ -13,10 +13,10 @@ from napari_iclass.core.imaging.preview import Preview, PreviewCache, Previews
 from napari_iclass.core.imaging.reweighting import Reweighting, check_display
 from napari_iclass.core.imaging.solution import Solution
 from napari_iclass.core.models.snapshot import Snapshot
+from napari_iclass.core.models.static import fit as static
 from napari_iclass.core.models.varying.checks import NO_GRID_HELPS, after_search
 from napari_iclass.core.models.varying.finishing import local_solution
 from napari_iclass.core.models.varying.search import VaryingState, fit_varying
-from napari_iclass.core.scatterers import static
 from napari_iclass.core.solve.fit import Record, State
 from napari_iclass.core.solve.held_out import can_hold_out
 from napari_iclass.core.solve.matrix import ReflectionMatrix
@@ -25,9 +25,9 @@ from napari_iclass.core.solve.solvers import Iterate
 TYPICAL_ITERATIONS, LAST_ITERATIONS = 70, 8  # of the local fit, for the progress bar
 
 
-def snapshots(matrix: ReflectionMatrix) -> Iterator[Snapshot]:
+def snapshots(matrix: ReflectionMatrix, start: np.ndarray | None = None) -> Iterator[Snapshot]:
     limit = matrix.settings.iterations
-    for first in static.snapshots(matrix):
+    for first in static.snapshots(matrix, start):
         if first.iterations_left:
             yield _unfinished(first, limit)
     ordinary, done = first.finish((), ignore_progress), first.record.iteration
@@ -61,7 +61,7 @@ def _judged(snapshot: Snapshot, searched: bool) -> Snapshot:
 
     def finish(history: Sequence[Record], progress: Progress) -> Solution:
         solution = snapshot.finish(history, progress)
-        verdict = after_search(solution.verdict, searched, solution.local_psfs is not None)
+        verdict = after_search(solution.verdict, searched, solution.model_data is not None)
         return replace(solution, verdict=verdict, converged=converged)
 
     return replace(snapshot, converged=converged, finish=finish)
@@ -85,6 +85,6 @@ class _LocalPictures:
     def _previews(self) -> Previews:
         matrix = self._cache.matrix
         on_grid = regrid(np, self._correction, matrix.shape, matrix.working)
-        centred = matrix.sweeps.alongside(lambda: matrix.backend.to_device(on_grid))  # so nothing is moved
+        centred = matrix.sweeps.to_device(on_grid)  # so nothing is moved
         iterate = Iterate(centred, self._state.best.estimate.power, centred, self._state.change)
         return Previews(State(self._plain.record, iterate, None, False, False, 0), self._cache)

@@ -9,7 +9,7 @@ from napari_iclass.backends.base import DeviceArray, Shape
 from napari_iclass.backends.cpu import CpuBackend
 from napari_iclass.core.arithmetic import TINY, divide
 from napari_iclass.core.grid import distances, frequencies, half_shape, multiplicity, overlap, radius, regrid
-from napari_iclass.core.memory_plan import LOCAL_BATCH_PIXELS
+from napari_iclass.core.models.varying import BATCH_PIXELS
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 
 CARD_BATCH_SHARE = 8  # a frame in a node model needs about so many times the room of one in a plain sweep
@@ -68,9 +68,7 @@ class WhitenedFrames:
         backend = self.backend
         if self._device_gain is None:
             self._device_gain = backend.to_device(self.gain)
-        size = max(
-            1, LOCAL_BATCH_PIXELS // math.prod(self.shape), self.sweeps.layout.batch // CARD_BATCH_SHARE
-        )
+        size = max(1, BATCH_PIXELS // math.prod(self.shape), self.sweeps.layout.batch // CARD_BATCH_SHARE)
         for start in frames[::size]:
             batch = slice(start, min(start + size, frames.stop))
             spectra = backend.to_device(self._read(batch))

@@ -18,6 +18,7 @@ from napari_iclass.core.models.varying.solver import Estimate
 from napari_iclass.core.models.varying.unmixing import LENIENT, Unmixer, lit_nodes, sample_weight
 from napari_iclass.core.solve.held_out import Agreement, HeldOutCheck
 from napari_iclass.core.solve.matrix import ReflectionMatrix
+from napari_iclass.core.solve.sweeps import on_device, on_device_alongside
 
 UNMIXING_STEPS = 3  # more add under 0.005 to a score
 MIN_COVERAGE = 1e-4
@@ -41,7 +42,7 @@ def finish_varying(
 ) -> VaryingImages:
     """The images of the best grid so far. The fit can go on afterwards."""
     frames, estimate = WhitenedFrames(matrix), state.best.estimate
-    powers = matrix.sweeps.attempt(lambda: _powers(frames, estimate, progress))
+    powers = _powers(frames, estimate, progress)
     unwhitened = powers["unwhitened"]
     return VaryingImages(
         (powers["first"], powers["second"]),
@@ -53,6 +54,7 @@ def finish_varying(
     )
 
 
+@on_device
 def _powers(frames: WhitenedFrames, estimate: Estimate, progress: Progress) -> dict[str, np.ndarray]:
     backend, spectra, xp = frames.backend, frames.spectra, frames.backend.xp
     model = NodeModel(backend, estimate.grid)
@@ -96,9 +98,10 @@ def _agreement(matrix: ReflectionMatrix, fitted: np.ndarray, held_out: np.ndarra
     return Agreement(*check.measure(fitted, held_out), uncorrected)
 
 
+@on_device_alongside
 def _local_psfs(frames: WhitenedFrames, estimate: Estimate) -> LocalPsfs:
     backend, grid, cpu = frames.backend, estimate.grid, CpuBackend()
-    whitened, power = frames.sweeps.attempt(lambda: (estimate.psfs(backend), backend.to_host(estimate.power)))
+    whitened, power = estimate.psfs(backend), backend.to_host(estimate.power)
     psfs = cpu.irfft2(cpu.rfft2(whitened) * frames.amplitude(grid.window), grid.window)
     zoom_y, zoom_x = (side / working for side, working in zip(frames.spectra.shape, grid.shape, strict=True))
     down, across = (

@@ -1,12 +1,17 @@
 """The local PSFs as plain arrays, which can be saved, shown and applied to a frame."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Self
 
 import numpy as np
 
 from napari_iclass.backends.base import Shape
 from napari_iclass.backends.cpu import CpuBackend
+from napari_iclass.core.calibration import Calibration
 from napari_iclass.core.grid import unit
+from napari_iclass.core.imaging.solution import ModelData
+from napari_iclass.core.models.varying import PSFS_FILE
 from napari_iclass.core.models.varying.model import NodeModel
 from napari_iclass.core.models.varying.nodes import NodeGrid
 
@@ -14,13 +19,29 @@ SHOWN_LIGHT = 0.01  # of the brightest node's
 
 
 @dataclass(frozen=True, eq=False)
-class LocalPsfs:
+class LocalPsfs(ModelData):
     """In pixels of the output image. Between the nodes, the PSF is their bilinear blend."""
+
+    name = "local_psfs"
+    several_psfs = True
 
     rows: np.ndarray  # the nodes' y
     columns: np.ndarray
     psfs: np.ndarray  # float32 (row, column, y, x), of odd size and centred; the highest peak is 1
     light: np.ndarray  # (row, column), the brightest being 1; a node near 0 only repeats its neighbours
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        return {f"local_{field}": array for field, array in vars(self).items()}
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray], shape: Shape) -> Self:
+        local = cls(**{field.name: arrays[f"local_{field.name}"] for field in fields(cls)})
+        if not local._suits(shape):
+            raise ValueError("the local PSFs do not suit the image")
+        return local
+
+    def pictures(self, calibration: Calibration) -> dict[str, tuple[np.ndarray, Calibration]]:
+        return {PSFS_FILE: (self.sheet(), Calibration(calibration.pixel_size, calibration.unit))}
 
     def corrected(self, frame: np.ndarray) -> np.ndarray:
         """One frame of the output shape, with each part's own phase correction."""
@@ -54,7 +75,7 @@ class LocalPsfs:
         shown = self.psfs * (self.light > SHOWN_LIGHT)[:, :, None, None]
         return shown.transpose(0, 2, 1, 3).reshape(rows * height, -1)
 
-    def suits(self, shape: Shape) -> bool:
+    def _suits(self, shape: Shape) -> bool:
         """Whether arrays from a file are well formed, for an image of `shape`."""
         if not all(each.dtype.kind == "f" and np.isfinite(each).all() for each in vars(self).values()):
             return False

@@ -4,14 +4,13 @@ import itertools
 import math
 from collections.abc import Generator, Iterable, Iterator
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
 from napari_iclass.backends.base import DeviceArray, Shape
 from napari_iclass.backends.stores import ScratchStore, new_store
 from napari_iclass.core.arithmetic import divide
-from napari_iclass.core.memory_plan import MAX_REDUNDANCY
+from napari_iclass.core.models.varying import MAX_REDUNDANCY
 from napari_iclass.core.models.varying.frames import WhitenedFrames
 from napari_iclass.core.models.varying.growth import Growth, Limits, upright
 from napari_iclass.core.models.varying.nodes import NodeGrid
@@ -19,6 +18,7 @@ from napari_iclass.core.models.varying.solver import NodeSolver
 from napari_iclass.core.models.varying.trial import Referee, Trial
 from napari_iclass.core.solve.held_out import can_hold_out
 from napari_iclass.core.solve.matrix import ReflectionMatrix
+from napari_iclass.core.solve.sweeps import on_device, on_device_alongside
 
 # These values were found on simulated beads, filaments and cells.
 SEARCH_FRAMES = 20  # noise-free frames' worth that the search for a grid uses
@@ -76,11 +76,11 @@ def fit_varying(
 
 class _Search:
     def __init__(self, frames: WhitenedFrames, suspected: bool) -> None:
-        self._frames, self._attempt = frames, frames.sweeps.attempt
+        self._frames, self.sweeps = frames, frames.sweeps
         spectra = frames.spectra
         scratch = isinstance(spectra.store, ScratchStore)
         self._corrected = new_store(spectra.fitted, frames.shape, np.float32, scratch)
-        self._referee = self._attempt(lambda: Referee(frames, suspected))
+        self._referee = Referee(frames, suspected)
         signal = frames.signal(frames.shape)
         enough = math.ceil(divide(SEARCH_FRAMES * np.count_nonzero(signal), float(signal.sum())))
         self._count = enough if 0 < 1.25 * enough < spectra.fitted else spectra.fitted
@@ -99,11 +99,11 @@ class _Search:
 
     def _choose_grid(self, one: Trial) -> Stage:
         """A coarser grid starts from a finer one. A finer one is grown anew, free of the other's faults."""
-        backend, whole = self._frames.backend, one.estimate.grid
+        whole = one.estimate.grid
         side = math.prod(whole.shape) ** 0.5
         spacing = min(max(SPACING_PER_REACH * whole.reach, side / FIRST_CELLS[1]), side / FIRST_CELLS[0])
         spacing = max(spacing, MIN_FIRST_SPACING)
-        growth = Growth(self._attempt(lambda: backend.to_host(one.estimate.power)), spacing)
+        growth = Growth(self.sweeps.to_host(one.estimate.power), spacing)
         seed = upright(
             self._psfs((yield from self._stage(whole, self._psfs(one), growth.seed(), settling=0)))
         )
@@ -146,11 +146,11 @@ class _Search:
         settling: int = SETTLING_ITERATIONS,
     ) -> Stage:
         """An iteration for each of the `limited`, and then some without limits."""
-        solver = self._attempt(partial(NodeSolver, self._frames, self._corrected, self._count, grid, psfs))
+        solver = NodeSolver(self._frames, self._corrected, self._count, grid, psfs)
         del psfs  # as large as all the OTFs
         unlimited = 0
         for limits in itertools.chain(limited, [NO_LIMITS] * settling):
-            trial, self._change = self._attempt(partial(self._advance, solver, limits))
+            trial, self._change = self._advance(solver, limits)
             best = trial if self._best is None or trial.beats(self._best) else self._best
             self._iteration += 1
             yield VaryingState(self._iteration, self._change, self._count, trial, best)
@@ -160,6 +160,7 @@ class _Search:
         self._best = best
         return trial
 
+    @on_device
     def _advance(self, solver: NodeSolver, limits: Limits) -> tuple[Trial, float]:
         estimate, change = solver.advance(limits)
         return self._referee.judge(estimate), change
@@ -167,5 +168,6 @@ class _Search:
     def _grid(self, spacing: float) -> NodeGrid:
         return NodeGrid.regular(self._frames.shape, spacing, self._frames.reach)
 
+    @on_device_alongside
     def _psfs(self, trial: Trial) -> np.ndarray:
-        return self._attempt(lambda: trial.estimate.psfs(self._frames.backend))
+        return trial.estimate.psfs(self._frames.backend)

@@ -13,6 +13,7 @@ from napari_iclass.core.models.varying.growth import Limits
 from napari_iclass.core.models.varying.model import NodeModel
 from napari_iclass.core.models.varying.nodes import NodeGrid
 from napari_iclass.core.models.varying.unmixing import Unmixer, lit_nodes, sample_weight
+from napari_iclass.core.solve.sweeps import on_device_alongside
 
 STEP = 0.6  # overlapping tents all answer the same residual, 2.25 times over, so a full step diverges
 STEP_DAMPING = 0.3  # of a node's mean power, for the frequencies at which it emits little
@@ -39,8 +40,9 @@ class Estimate:
 
 
 class NodeSolver:
-    """Call it inside `Sweeps.attempt`. `corrected` keeps the corrected frames between the passes."""
+    """Advance it within `on_device`. `corrected` keeps the corrected frames between the passes."""
 
+    @on_device_alongside
     def __init__(
         self, frames: WhitenedFrames, corrected: Store, count: int, grid: NodeGrid, psfs: np.ndarray
     ) -> None:

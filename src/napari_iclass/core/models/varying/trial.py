@@ -10,6 +10,7 @@ from napari_iclass.core.models.varying.frames import WhitenedFrames
 from napari_iclass.core.models.varying.solver import Estimate
 from napari_iclass.core.models.varying.unmixing import SURROUND, blurred, sample_weight
 from napari_iclass.core.solve.held_out import HeldOutCheck
+from napari_iclass.core.solve.sweeps import on_device_alongside
 
 # On simulations a grid that gained less than the first scored much as the ordinary result did.
 GAIN_OVER_ONE, GAIN_OVER_COARSER = 0.2, 0.03
@@ -46,6 +47,7 @@ class Referee:
     So the merit adds the two, each on a scale where a gain counts the same at any level.
     """
 
+    @on_device_alongside
     def __init__(self, frames: WhitenedFrames, suspected: bool) -> None:
         self._gain_needed = GAIN_IF_SUSPECTED if suspected else GAIN_OVER_ONE
         self._backend = frames.backend
