@@ -7,11 +7,9 @@ from tests.changing_scenes import changing, fit
 @pytest.mark.parametrize("pupil", [0.2, 0.1], ids=["whole band", "cropped band"])
 def test_a_changing_scatterer_gives_the_cpus_object(card, pupil):
     frames = changing(frames=12, shape=(72, 96), pupil=pupil).frames
-    (states, found), (cpu_states, expected) = (
-        fit(frames, device, iterations=8) for device in ("cuda", "cpu")
-    )
-    assert states[-1].record.figure == pytest.approx(cpu_states[-1].record.figure, abs=0.005)
-    assert_close(found.spectrum, expected.spectrum, tolerance=0.01)
+    found, expected = (fit(frames, device, iterations=8) for device in ("cuda", "cpu"))
+    assert found.verdict.figure == pytest.approx(expected.verdict.figure, abs=0.005)
+    assert_close(found.image(), expected.image(), tolerance=0.01)
 
 
 def test_it_stays_in_single_precision(stand_in):

@@ -71,12 +71,12 @@ def overlap(source: Shape, target: Shape) -> Overlap:
 
 
 def regrid(xp: Any, spectrum: DeviceArray, source: Shape, target: Shape) -> DeviceArray:
-    """Crop a spectrum, or pad it with zeros, to that of another image shape."""
+    """Crop a spectrum or a batch of them, or pad it with zeros, to that of another image shape."""
     if source == target:
         return spectrum
-    result = xp.zeros(half_shape(target), spectrum.dtype)
+    result = xp.zeros((*spectrum.shape[:-2], *half_shape(target)), spectrum.dtype)
     for old, new in overlap(source, target):
-        result[new] = spectrum[old]
+        result[..., *new] = spectrum[..., *old]
     return result
 
 

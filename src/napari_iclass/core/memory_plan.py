@@ -4,11 +4,13 @@ import math
 from dataclasses import dataclass
 from typing import Literal
 
+from napari_iclass.backends.base import Shape
 from napari_iclass.backends.batches import batch_size
 from napari_iclass.backends.cpu import thread_count
 from napari_iclass.backends.host_memory import allowed_memory, format_bytes, free_scratch
 from napari_iclass.core.frames.selection import MIN_SIDE, Selection
 from napari_iclass.core.models.registry import model_for
+from napari_iclass.core.spectra import patterns
 from napari_iclass.errors import MemoryLimitError
 
 # Float32 images held at once: while the frames are cleaned, and while they are solved and shown.
@@ -76,24 +78,28 @@ def plan_run(selection: Selection) -> MemoryPlan:
     return MemoryPlan("scratch", working, limit, stored)
 
 
-def tile_mode(count: int, shape: tuple[int, int], limit: int | None) -> Mode:
+def tile_mode(count: int, shape: Shape, limit: int | None) -> Mode:
     """For a tile whose frames are already at hand, within the memory of the process that solves it."""
-    allowed, image = allowed_memory(limit), 4 * math.prod(shape)
-    working = (SOLVING_IMAGES + SOLVING_IMAGES_PER_THREAD * thread_count(shape)) * image
+    allowed, working = allowed_memory(limit), solving_bytes(shape)
     if working > allowed:
         raise MemoryLimitError(
             f"A tile needs at least {format_bytes(working)} of memory, but only {format_bytes(allowed)} is "
             "allowed where it is solved. Choose a smaller tile, or raise the limit there."
         )
-    copies = (allowed - working) // (count * image)  # the spectra are one, the corrected frames another
+    copies = (allowed - working) // (4 * count * math.prod(shape))  # the spectra, and the corrected frames
     return "cached" if copies >= 2 else "uncached" if copies else "scratch"
+
+
+def solving_bytes(shape: Shape) -> int:
+    """What a static fit of a field holds beside its stacks."""
+    return 4 * (SOLVING_IMAGES + SOLVING_IMAGES_PER_THREAD * thread_count(shape)) * math.prod(shape)
 
 
 def _sample_bytes(count: int, pixels: int) -> int:
     """What the checks that compare frames hold, one at a time. It matters for small frames."""
     thumbnails = 48 * min(count, 256) * min(pixels, 32**2)
-    pattern_sample, gram = 16 * min(400_000, count * min(4000, pixels // 2)), 48 * min(count, 400) ** 2
-    return max(thumbnails, pattern_sample, gram)
+    pattern_sample = 16 * min(patterns.MAX_VALUES, count * min(patterns.MAX_BINS, pixels // 2))
+    return max(thumbnails, pattern_sample, 48 * min(count, patterns.MAX_FRAMES) ** 2)
 
 
 def _working_bytes(selection: Selection) -> int:
@@ -101,9 +107,8 @@ def _working_bytes(selection: Selection) -> int:
     threads = thread_count(shape)
     batched = CLEANING_IMAGES_PER_BATCHED_FRAME * (batch_size(shape, len(selection.indices)) - 1)
     cleaning = (CLEANING_IMAGES + (CLEANING_IMAGES_PER_THREAD + batched) * threads) * math.prod(shape)
-    solving = (SOLVING_IMAGES + SOLVING_IMAGES_PER_THREAD * threads) * math.prod(output)
     for_model = model_for(selection.settings).working_bytes(len(selection.indices), math.prod(output))
-    return max(4 * cleaning, 4 * solving + for_model) + _reading_bytes(selection, threads)
+    return max(4 * cleaning, solving_bytes(output) + for_model) + _reading_bytes(selection, threads)
 
 
 def _reading_bytes(selection: Selection, threads: int) -> int:

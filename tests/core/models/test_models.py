@@ -3,8 +3,6 @@
 import itertools
 import pickle
 import tracemalloc
-from dataclasses import replace
-from functools import cache
 
 import numpy as np
 import pytest
@@ -12,25 +10,15 @@ import tifffile
 
 from napari_iclass import IClassError, Settings, iterate, load_result, plan_memory, reconstruct
 from napari_iclass.batch import run_batch
-from napari_iclass.core.models.varying.checks import MAX_WANDER, wander
 from napari_iclass.core.similarity import score
 from tests.backends.stand_in import StandIn
 from tests.changing_scenes import changing
 from tests.core.imaging.test_pupil import strehl
+from tests.core.models.runs import run, sample
 from tests.pupil_scenes import aberrated
-from tests.scenes import PATCHY, assert_close, noise, recorded, solved
+from tests.scenes import assert_close, noise, recorded, solved
 
 KINDS = ("varying", "changing")
-
-
-def sample(kind):
-    return recorded(**PATCHY) if kind == "varying" else changing()
-
-
-@cache
-def run(kind):
-    steps = list(iterate(sample(kind).frames, Settings(scatterer=kind)))
-    return steps, steps[-1].result()
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -93,7 +81,7 @@ def test_a_batch_solves_it_once(kind, tmp_path):
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_card_gives_the_same_within_the_same_precision(kind, monkeypatch):
     # The stand-in is slow, so the first grid is made to win at once, on a small stack.
-    monkeypatch.setattr("napari_iclass.core.models.varying.trial.GAIN_OVER_ONE", -9)
+    monkeypatch.setattr("napari_iclass.core.models.varying.search.GAIN_OVER_ONE", -9)
     frames = changing().frames if kind == "changing" else recorded(frames=15, shape=(64, 64)).frames
     machine, outcomes = StandIn().install(monkeypatch), []
     for device in "cpu", "cuda":
@@ -162,32 +150,6 @@ def test_where_one_psf_is_enough_varying_gives_the_ordinary_result():
 def test_the_limit_counts_both_fits(limit):
     result = reconstruct(sample("varying").frames, Settings(scatterer="varying", iterations=limit))
     assert (result.iterations, result.converged, result.verdict.cause) == (limit, False, "unsettled")
-
-
-def test_columns_and_frames_are_corrected_by_the_psf_of_their_place():
-    result, truth = run("varying")[1], sample("varying").truth
-    image = result.image()
-    for rows, columns in itertools.product((slice(20, 45), slice(70, 95)), (slice(20, 50), slice(85, 115))):
-        y, x = np.unravel_index(image[rows, columns].argmax(), image[rows, columns].shape)
-        y, x = y + rows.start, x + columns.start
-        before, after = result.column(y, x)
-        assert after[y, x] > 1.3 * before[y, x]
-    assert score(result.corrected_frames.compute().std(0), truth) > score(result.confocal, truth) + 0.1
-
-
-def test_restoration_improves_on_the_variance_and_keeps_the_light():
-    result, simulation = run("varying")[1], sample("varying")
-    restored, balanced = (score(result.image(None, kind), simulation.truth) for kind in result.reweightings)
-    assert restored > balanced
-    light = simulation.frames.mean() - simulation.scene.offset
-    assert result.image().mean() == pytest.approx(light, rel=0.4)
-
-
-def test_a_part_that_is_sharp_but_misplaced_is_noticed():
-    local = run("varying")[1].local_psfs
-    psfs = local.psfs.copy()
-    psfs[: len(psfs) // 2] = np.roll(psfs[: len(psfs) // 2], 8, axis=3)
-    assert wander(local, 0.4) < MAX_WANDER < wander(replace(local, psfs=psfs), 0.4)
 
 
 def test_a_changing_scatterer_has_a_halo_but_no_fixed_psf():

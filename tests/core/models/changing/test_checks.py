@@ -3,31 +3,30 @@ from typing import get_args
 import numpy as np
 import pytest
 
-from napari_iclass.core.models.changing.checks import ADVICE, cause_of_doubt
+from napari_iclass.core.models.changing.checks import ADVICE
 from napari_iclass.core.solve.kind import Mismatch
 from tests.changing_scenes import changing, fit, fitted
 from tests.scenes import noise, recorded
 
 
 def test_a_finished_fit_is_trusted_and_an_early_stop_is_not():
-    states, _ = fitted()
-    assert cause_of_doubt(states[-1]) is None
-    assert cause_of_doubt(states[1]) == "unsettled"
+    assert fitted().reliable
+    assert fit(changing().frames, iterations=2).verdict.cause == "unsettled"
 
 
 @pytest.mark.parametrize(
     ("options", "cause"), [({}, "light_unsteady"), ({"even_light": True, "shake": 4}, "scatterer_static")]
 )
 def test_halves_that_agree_on_a_psf_or_a_blurred_image_are_not_trusted(options, cause):
-    states, _ = fit(recorded("filaments", 40, fill=0.3, **options).frames)
-    assert states[-1].record.figure > 0.6
-    assert cause_of_doubt(states[-1]) == cause
-    assert len(states) <= 80
+    result = fit(recorded("filaments", 40, fill=0.3, **options).frames)
+    assert result.verdict.figure > 0.6
+    assert result.verdict.cause == cause
+    assert result.iterations <= 80
 
 
 def test_too_little_light_is_not_trusted():
-    states, _ = fit(changing("filaments", 8, halo=22, photons=150).frames)
-    assert cause_of_doubt(states[-1]) == "halves_disagree"
+    result = fit(changing("filaments", 8, halo=22, photons=150).frames)
+    assert result.verdict.cause == "halves_disagree"
 
 
 @pytest.mark.parametrize(
@@ -35,15 +34,15 @@ def test_too_little_light_is_not_trusted():
     [
         (2, (40, 40), "few_frames"),
         (7, (33, 50), "few_frames"),
-        (12, (8, 8), "only_noise"),
+        (12, (8, 8), "small_field"),
         (12, (48, 48), "only_noise"),
     ],
 )
 def test_hopeless_stacks_end_soon_with_finite_pictures(count, shape, cause):
-    states, found = fit(noise(count, shape))
-    assert cause_of_doubt(states[-1]) == cause
-    assert len(states) <= 80
-    assert np.isfinite(found.spectrum).all()
+    result = fit(noise(count, shape))
+    assert result.verdict.cause == cause
+    assert result.iterations <= 80
+    assert np.isfinite(result.image()).all()
 
 
 def test_every_mismatch_has_advice():

@@ -1,10 +1,12 @@
 import numpy as np
 import pytest
 
+from napari_iclass.core.grid import regrid
 from napari_iclass.core.models.changing.halo import halo_widths
+from napari_iclass.core.models.changing.solver import ChangingFit
 from napari_iclass.core.similarity import register, score
 from napari_iclass.core.solve.kind import scatterer_changes, why_not_changing
-from tests.changing_scenes import changing, fit, fitted, image_of, matrix_and_mean
+from tests.changing_scenes import changing, fit, fitted, matrix_and_mean
 from tests.scenes import noise, recorded
 
 
@@ -12,33 +14,31 @@ from tests.scenes import noise, recorded
     ("target", "shape"), [("beads", (80, 80)), ("filaments", (75, 110)), ("cells", (96, 96))]
 )
 def test_the_object_is_found_where_it_lies_and_the_run_stops(target, shape):
-    simulation, (states, found) = changing(target, shape=shape), fitted(target, shape=shape)
-    match = register(image_of(found, shape), simulation.truth)
+    simulation, result = changing(target, shape=shape), fitted(target, shape=shape)
+    match = register(result.image(), simulation.truth)
     assert match.correlation > max(0.85, score(simulation.frames.mean(0), simulation.truth) + 0.15)
     assert np.hypot(*match.shift) < 2
-    assert states[-1].converged
-    assert states[-1].iterations_left == 0
-    assert [state.record.iteration for state in states] == list(range(1, len(states) + 1))
-    assert len(states) < 80
+    assert result.converged
+    assert result.iterations < 80
 
 
 def test_halves_that_lie_apart_are_brought_into_register():
-    simulation = changing(knock=4)
-    states, found = fit(simulation.frames)
-    assert np.hypot(*register(*(np.fft.irfft2(half) for half in found.halves)).shift) < 0.2
-    assert states[-1].record.figure > 0.8
+    matrix, mean = matrix_and_mean(changing(knock=4).frames)
+    *_, state = ChangingFit(matrix, mean)
+    modulus = regrid(np, np.sqrt(matrix.spectra.power), matrix.shape, matrix.working)
+    assert np.hypot(*register(*(np.fft.irfft2(half * modulus) for half in state.halves)).shift) < 0.2
+    assert state.record.figure > 0.8
 
 
 def test_halves_of_different_objects_disagree_and_are_given_up():
-    frames = np.concatenate([changing(seed=seed).frames[:15] for seed in (0, 1)])
-    states, _ = fit(frames)
-    assert states[-1].record.figure < 0.4
-    assert not states[-1].converged
-    assert len(states) <= 80
+    result = fit(np.concatenate([changing(seed=seed).frames[:15] for seed in (0, 1)]))
+    assert result.verdict.figure < 0.4
+    assert not result.converged
+    assert result.iterations <= 80
 
 
 def test_a_tolerance_of_zero_runs_every_iteration():
-    assert len(fit(changing(frames=10).frames, tolerance=0, iterations=90)[0]) == 90
+    assert fit(changing(frames=10).frames, tolerance=0, iterations=90).iterations == 90
 
 
 @pytest.mark.parametrize("halo", [6, 14])

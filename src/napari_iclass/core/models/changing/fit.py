@@ -1,5 +1,6 @@
-"""A new PSF in every frame, under steady light. The correction undoes the object's phase, not a PSF's."""
+"""The changing scatterer's fit, as snapshots. Its correction undoes the object's phase, not a PSF's."""
 
+import math
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 
@@ -8,81 +9,94 @@ import numpy as np
 from napari_iclass.backends.cpu import CpuBackend
 from napari_iclass.backends.threads import Progress
 from napari_iclass.core.arithmetic import divide
-from napari_iclass.core.grid import phase_picture, resized, unit
+from napari_iclass.core.grid import phase_picture, radius, regrid, resized, unit
 from napari_iclass.core.imaging.preview import Preview
 from napari_iclass.core.imaging.reweighting import Dehazer, Reweighting, check_display
 from napari_iclass.core.imaging.solution import Solution, Tile
 from napari_iclass.core.judge.resolution import ring_correlation
 from napari_iclass.core.models.changing.checks import judge_changing
-from napari_iclass.core.models.changing.imaging import AUTO_SIGMA, ObjectImager, ObjectSpectra
-from napari_iclass.core.models.changing.solver import ChangingFit, ChangingState
+from napari_iclass.core.models.changing.solver import ChangingFit, ChangingState, signal_power
 from napari_iclass.core.models.snapshot import Snapshot
-from napari_iclass.core.solve.fit import Record
+from napari_iclass.core.rings import Rings
+from napari_iclass.core.solve.history import Record
 from napari_iclass.core.solve.matrix import ReflectionMatrix
+
+AUTO_SIGMA = 0.3  # simulated objects and a real double star score within 0.03 of their best here
+MID_BAND_TRANSFER = 0.6  # what a round pupil's speckle keeps, in amplitude, half way to its cutoff
 
 
 def snapshots(matrix: ReflectionMatrix) -> Iterator[Snapshot]:
     mean = matrix.spectra.mean_spectrum.copy()
     mean[0, 0] = matrix.spectra.mean.sum()  # a sample that fills the field needs its level
-    imager = ObjectImager(matrix, mean)
     for state in ChangingFit(matrix, mean):
-        found = _Object(matrix, imager, state)
+        found = _Object(matrix, mean, state)
         yield Snapshot(state.record, state.iterations_left, state.converged, found, found.finish)
 
 
 class _Object:
-    """As one iteration has it."""
+    """As one iteration has it. Its half spectra are on the output grid, in camera counts."""
 
-    def __init__(self, matrix: ReflectionMatrix, imager: ObjectImager, state: ChangingState) -> None:
-        self._matrix, self._imager, self._state = matrix, imager, state
+    def __init__(self, matrix: ReflectionMatrix, mean: np.ndarray, state: ChangingState) -> None:
+        self._matrix, self._mean, self._state = matrix, mean, state
 
     def preview(self, sigma: float | None = None, reweighting: Reweighting | None = None) -> Preview:
         check_display(sigma, reweighting)
-        found, sigma = self._spectra, sigma or AUTO_SIGMA
-        dehazer = Dehazer(CpuBackend(), found.spectrum, found.mtf, self._matrix.shape, "balanced")
+        (spectrum, mtf, _), sigma = self._spectra, sigma or AUTO_SIGMA
+        dehazer = Dehazer(CpuBackend(), spectrum, mtf, self._matrix.shape, "balanced")
         return Preview(dehazer.image(sigma), sigma, "balanced")
 
     @property
     def phase_mask(self) -> np.ndarray:
-        return phase_picture(np.angle(self._correction), self._matrix.shape)
+        return phase_picture(np.angle(self._spectra[0].conj() + 0), self._matrix.shape)  # −0 has angle π
 
     def finish(self, history: Sequence[Record], progress: Progress) -> Solution:
-        matrix, found, cpu = self._matrix, self._spectra, CpuBackend()
-        shape, state = matrix.shape, self._state
+        matrix, state, cpu, shape = self._matrix, self._state, CpuBackend(), self._matrix.shape
         progress("Forming the images", 0, 1)
+        spectrum, mtf, halves = self._spectra
         verdict, resolution = judge_changing(matrix, state), None
         if verdict.reliable:
-            first, second = (np.square(np.maximum(cpu.irfft2(half, shape), 0)) for half in found.halves)
+            first, second = (np.square(np.maximum(cpu.irfft2(half, shape), 0)) for half in halves)
             resolution = ring_correlation(first, second, matrix.whitening.band)
-        image = cpu.irfft2(found.spectrum, shape)
+        image, power = cpu.irfft2(spectrum, shape), matrix.sweeps.to_host(state.power)
+        envelope = np.sqrt(np.maximum(power - np.median(power), 0))  # within which the PSFs flicker
+        halo = np.maximum(cpu.irfft2(resized(np, cpu.rfft2(envelope), matrix.working, shape), shape), 0)
         return Solution(
-            Tile(0, 0, *shape),
+            tile=Tile(0, 0, *shape),
             confocal=np.maximum(matrix.spectra.mean * np.float32(matrix.spectra.scale), 0),
             class_image=np.maximum(image, 0),
             balanced=image,
-            correction=self._correction,
-            mtf=found.mtf,
+            correction=unit(np, spectrum.conj(), np.complex64(1)),
+            mtf=mtf,
             auto_sigma={"balanced": AUTO_SIGMA},
             history=tuple(history),
             verdict=verdict,
             converged=state.converged,
-            psf=self._halo(),
+            psf=np.fft.fftshift(divide(halo, halo.sum())),
             resolution=resolution,
         )
 
     @cached_property
-    def _spectra(self) -> ObjectSpectra:
-        return self._imager(self._state)
+    def _spectra(self) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
+        """The object's spectrum, its mean over rings peaking at 1, and the spectrum that each half gives.
 
-    @property
-    def _correction(self) -> np.ndarray:
-        return unit(np, self._spectra.spectrum.conj(), np.complex64(1))
+        The modulus is √(detail² + |outline|²). The detail is the frames' rms over what a PSF passes, which
+        for N grains is 1/√N. Coarser than the halo nothing fluctuates, and the mean frame gives the outline.
+        """
+        matrix, shape, whitening = self._matrix, self._matrix.shape, self._matrix.whitening
+        rings, band, scale = Rings(shape, even=True), min(whitening.band or 0.5, 0.5), matrix.spectra.scale
+        outline = self._mean * (radius(shape) <= band) * np.float32(scale)
+        # Light is never negative, whatever dark level was taken off.
+        outline[0, 0] -= min(CpuBackend().irfft2(outline, shape).min(), 0) * math.prod(shape)
+        transfer = min(MID_BAND_TRANSFER / (math.pi * math.sqrt(math.prod(self._state.halo)) * band), 1)
+        detail = np.sqrt(signal_power(matrix)) * (scale / transfer)
+        modulus = np.hypot(detail, np.abs(outline))
+        corrections = map(matrix.sweeps.to_host, self._state.halves)
+        phases = (regrid(np, correction.conj(), matrix.working, shape) for correction in corrections)
+        first, second = (modulus * unit(np, phase * detail + outline, np.complex64(0)) for phase in phases)
 
-    def _halo(self) -> np.ndarray:
-        """The envelope within which the PSFs flicker."""
-        matrix, cpu = self._matrix, CpuBackend()
-        power = matrix.sweeps.to_host(self._state.iterate.power)
-        spread = np.sqrt(np.maximum(power - np.median(power), 0))
-        spectrum = resized(np, cpu.rfft2(spread), matrix.working, matrix.shape)
-        halo = np.maximum(cpu.irfft2(spectrum, matrix.shape), 0)
-        return np.fft.fftshift(divide(halo, halo.sum()))
+        # The Wiener filter of an average of two, whose correlation is known.
+        power = rings.mean(np.square(modulus, dtype=np.float64))
+        shared = divide(rings.mean(np.multiply(first, second.conj(), dtype=complex).real), power).clip(0, 1)
+        # The zero frequency holds the camera's offset too, so it does not set the scale.
+        mtf = rings.spread(np.sqrt(np.minimum(divide(power, power[1:].max()), 1)))
+        return (first + second) * rings.spread(shared / (1 + shared)), mtf, [first, second]

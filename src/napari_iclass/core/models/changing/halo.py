@@ -6,6 +6,7 @@ import math
 import numpy as np
 
 from napari_iclass.core.arithmetic import divide
+from napari_iclass.core.grid import energy
 from napari_iclass.core.solve.kind import spread_over
 from napari_iclass.core.spectra.transform import Spectra
 from napari_iclass.core.spectra.whitening import Whitening
@@ -36,7 +37,7 @@ def _width(lines: np.ndarray, signal: np.ndarray, side: int) -> float:
 
     def coherence(step: int) -> float:
         products = lines[..., step:] * lines[..., :-step].conj()
-        shared = np.sum(np.square(np.abs(products.sum(0)))) - np.sum(np.square(np.abs(products)))
+        shared = energy(products.sum(0)).sum() - energy(products).sum()  # over pairs of different frames
         return float(divide(shared, np.sum(signal[:, step:] * signal[:, :-step])))
 
     narrowest, widest = WIDTH_RANGE[0], WIDTH_RANGE[1] * side

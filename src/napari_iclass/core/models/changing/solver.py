@@ -1,7 +1,11 @@
 """Steady light through a scatterer that changes in every frame (Sunray et al., Nature Communications 2025).
 
 Object and PSF swap roles: the correction undoes the object's phase, and so gathers each frame into the halo
-of its PSF. Two halves of the frames are fitted apart, to check each other.
+of its PSF. With B_m a frame's whitened spectrum, the correction c takes the direction of
+
+    pull = Σ_m conj(B_m) · rfft2(window · irfft2(c · B_m))        for a Gaussian window as wide as the halo
+
+Two halves of the frames are fitted apart, to check each other.
 """
 
 import math
@@ -13,13 +17,13 @@ import numpy as np
 
 from napari_iclass.backends.base import DeviceArray
 from napari_iclass.core.arithmetic import divide
-from napari_iclass.core.grid import frequencies, multiplicity, regrid, shift_ramps, unit
+from napari_iclass.core.grid import energy, frequencies, multiplicity, regrid, unit
+from napari_iclass.core.imaging.centring import moved
 from napari_iclass.core.models.changing.halo import halo_widths
 from napari_iclass.core.settings import DEFAULT_TOLERANCE
-from napari_iclass.core.solve.fit import Record, State
+from napari_iclass.core.solve.history import Record
 from napari_iclass.core.solve.kind import Mismatch, why_not_changing
 from napari_iclass.core.solve.matrix import ReflectionMatrix
-from napari_iclass.core.solve.solvers import Iterate
 from napari_iclass.core.solve.sweeps import on_device
 
 # The best of a few values, on simulated beads, filaments and cells with halos of 4% to 30% of the field.
@@ -36,9 +40,12 @@ TYPICAL_ITERATIONS = 25
 
 
 @dataclass(frozen=True)
-class ChangingState(State):
-    """`record.figure` is the halves' agreement, `iterate.power` the halo squared, and `agreement` None."""
-
+class ChangingState:
+    record: Record  # its figure is the halves' agreement
+    converged: bool
+    settled: bool  # near enough to the end to be judged
+    iterations_left: int  # an estimate
+    power: DeviceArray  # Σ corrected frames², which is the halo squared
     halves: tuple[DeviceArray, DeviceArray]  # their corrections, of modulus 1 and in register
     threshold: float  # the agreement that is needed
     halo: tuple[float, float]  # its standard deviation along y and x, in pixels of the output
@@ -51,6 +58,11 @@ class _Half(NamedTuple):
     previous: DeviceArray
 
 
+def signal_power(matrix: ReflectionMatrix) -> np.ndarray:
+    """The frames' variance at each frequency of the band, less that of the noise."""
+    return np.maximum(matrix.spectra.power - matrix.whitening.noise, 0) * (matrix.whitening.gain > 0)
+
+
 class ChangingFit:
     """Grows the object's phase outwards from the low frequencies, until the halves stop agreeing better.
 
@@ -61,7 +73,7 @@ class ChangingFit:
         self._matrix, self.sweeps, self._xp = matrix, matrix.sweeps, matrix.backend.xp
         self._halo = halo_widths(matrix.spectra, matrix.whitening)
         self._mismatch = why_not_changing(matrix, mean)
-        self._prepare(mean)
+        self._prepare(matrix, mean)
 
     def __iter__(self) -> Iterator[ChangingState]:
         matrix = self._matrix
@@ -70,8 +82,7 @@ class ChangingFit:
         figures: list[float] = []
         try:
             for iteration in range(1, limit + 1):
-                self._halves, aligned, iterate, figure = self._advance()
-                self._merged = iterate.correction
+                aligned, power, figure, change = self._advance()
                 figures.append(figure)
                 # A wide halo creeps for long, so the span over which it must stand still grows with the run.
                 span = max(MIN_SPAN, iteration // 3)
@@ -83,9 +94,8 @@ class ChangingFit:
                 ended = converged or (tolerance > 0 and hopeless and iteration >= PATIENCE)
                 left = max(TYPICAL_ITERATIONS - iteration, span) if tolerance else limit
                 yield ChangingState(
-                    record=Record(iteration, iterate.change, figure, matrix.spectra.count),
-                    iterate=iterate,
-                    agreement=None,
+                    record=Record(iteration, change, figure, matrix.spectra.count),
+                    power=power,
                     converged=converged,
                     settled=settled or ended,
                     iterations_left=0 if ended else min(left, limit - iteration),
@@ -100,19 +110,15 @@ class ChangingFit:
             matrix.sweeps.drop_cache()
 
     @on_device
-    def _prepare(self, mean: np.ndarray) -> None:
-        matrix, backend = self._matrix, self._matrix.backend
-        shape, working, whitening = matrix.shape, matrix.working, matrix.whitening
+    def _prepare(self, matrix: ReflectionMatrix, mean: np.ndarray) -> None:
+        backend, shape, working, whitening = matrix.backend, matrix.shape, matrix.working, matrix.whitening
 
         def on_working_grid(spectrum: np.ndarray) -> DeviceArray:
             return backend.to_device(regrid(np, spectrum, shape, working))
 
         self._gain = on_working_grid(whitening.gain)
         self._evenness = on_working_grid(1 / (whitening.signal + 0.1))  # so that faint frequencies keep pace
-        y, x = (
-            np.fft.fftfreq(count) * side / width
-            for count, side, width in zip(working, shape, self._halo, strict=True)
-        )
+        y, x = (np.fft.fftfreq(working[axis]) * shape[axis] / self._halo[axis] for axis in (0, 1))
         window = np.exp(-(y[:, None] ** 2 + x**2) / 2).astype(np.float32)
         self._window = backend.to_device(window - OVERSTEP * window.mean())
 
@@ -120,28 +126,27 @@ class ChangingFit:
         reach = np.hypot(fy * self._halo[0], fx * self._halo[1]) / SEED_BAND
         seed = unit(np, mean.conj(), np.complex64(0)) * (reach <= 1)
         # The halves share the seed, and a blurred outline proves nothing: only finer detail is compared.
-        power = np.maximum(matrix.spectra.power - whitening.noise, 0) * (whitening.gain > 0)
-        detail = regrid(np, power * (reach > 2), shape, working) * multiplicity(working)
+        detail = regrid(np, signal_power(matrix) * (reach > 2), shape, working) * multiplicity(working)
         self._detail = backend.to_device(divide(detail, float(detail.sum())))
         self._frequencies = [backend.to_device(each.astype(np.float32)) for each in frequencies(working)]
 
         self._merged = start = on_working_grid(seed)
-        count = matrix.spectra.count
-        self._halves = [
-            _Half(frames, start, start) for frames in (range(count // 2), range(count // 2, count))
-        ]
+        frames, middle = range(matrix.spectra.count), matrix.spectra.count // 2
+        self._halves = [_Half(part, start, start) for part in (frames[:middle], frames[middle:])]
 
     @on_device
-    def _advance(self) -> tuple[list[_Half], tuple[DeviceArray, DeviceArray], Iterate, float]:
-        """One iteration of both halves. It changes nothing, so that it can be retried."""
+    def _advance(self) -> tuple[tuple[DeviceArray, DeviceArray], DeviceArray, float, float]:
+        """One iteration: the halves' corrections, their power, their agreement, and the change in radians."""
         xp = self._xp
         halves, powers = zip(*(self._step(half) for half in self._halves), strict=True)
         first, second = (unit(xp, half.correction, half.correction) for half in halves)
         first, second = self._in_register(first, second)
         figure = float(xp.sum((first * second.conj()).real * self._detail))
         merged = unit(xp, first + second, first)
-        change = float(xp.sum(xp.square(xp.abs(merged - self._merged)) * self._detail)) ** 0.5
-        return list(halves), (first, second), Iterate(merged, powers[0] + powers[1], merged, change), figure
+        change = float(xp.sum(energy(merged - self._merged) * self._detail)) ** 0.5
+        power = powers[0] + powers[1]
+        self._halves, self._merged = list(halves), merged  # last, so that a failed try changes nothing
+        return (first, second), power, figure, change
 
     def _step(self, half: _Half) -> tuple[_Half, DeviceArray]:
         """Frequencies that are pulled weakly get little weight, or their guesses would freeze into ghosts."""
@@ -151,27 +156,23 @@ class ChangingFit:
         pull = sweeps.gradient(gain, self._window, half.frames) * self._gain * self._evenness
         pull *= divide(1, xp.abs(pull).max())
         size = xp.abs(pull)
-        energy = size * size
-        typical = xp.sqrt(divide(xp.sum(energy * energy), xp.sum(energy)))
-        correction = divide(pull, size + typical * DOUBT)
-        return _Half(half.frames, correction, half.correction), power
+        squares = size * size
+        typical = xp.sqrt(divide(xp.sum(squares * squares), xp.sum(squares)))
+        return _Half(half.frames, divide(pull, size + typical * DOUBT), half.correction), power
 
     def _in_register(self, first: DeviceArray, second: DeviceArray) -> tuple[DeviceArray, DeviceArray]:
         """Each half lies where its own PSFs average out, so the two are moved to meet in the middle."""
         xp, backend, shape = self._xp, self._matrix.backend, self._matrix.working
-
-        def moved(spectrum: DeviceArray, shift: np.ndarray) -> DeviceArray:
-            rows, columns = shift_ramps(shape, (shift[0], shift[1]))
-            return spectrum * backend.to_device(rows) * backend.to_device(columns)
-
         cross = first * second.conj() * self._detail
         peak = np.unravel_index(int(xp.argmax(backend.irfft2(cross, shape))), shape)
         middle = np.array(shape) // 2
         shift = ((peak + middle) % shape - middle).astype(float)
         for _ in range(2):  # Newton steps, to a fraction of a pixel
-            rest = moved(cross, -shift)
+            rest = moved(backend, cross, shape, tuple(-shift))
             for axis, frequency in enumerate(self._frequencies):
                 slope = float(xp.sum(rest.imag * frequency))
                 bend = 2 * math.pi * float(xp.sum(rest.real * (frequency * frequency)))
                 shift[axis] -= np.clip(slope / bend, -0.5, 0.5) if bend > 0 else 0
-        return moved(first, -shift / 2), moved(second, shift / 2)
+        return moved(backend, first, shape, tuple(-shift / 2)), moved(
+            backend, second, shape, tuple(shift / 2)
+        )

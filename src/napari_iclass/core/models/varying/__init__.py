@@ -1,4 +1,7 @@
-"""A PSF that differs over the field, under speckled light."""
+"""A PSF that differs over the field, under speckled light: frame_m = Σ_k PSF_k * (tent_k · emission_m).
+
+Each node k of a grid has a PSF, and a tent that falls linearly from 1 there to 0 at its neighbours.
+"""
 
 from __future__ import annotations
 
@@ -14,11 +17,11 @@ if TYPE_CHECKING:
     from napari_iclass.core.models.snapshot import Snapshot
     from napari_iclass.core.solve.matrix import ReflectionMatrix
 
-# The local fit's windows cover the field up to about so many times. It holds this many sets of their OTFs
-# at once, and one more set for each frame of a batch.
-MAX_REDUNDANCY, OTF_SETS = 24, 9
-# Enough to hide the cost of each call, and a node's part still fits a core's cache.
-BATCH_PIXELS = 2**18
+# A grid's windows cover the field this many times: at most, and behind a halo that is narrow for its field.
+# The halo is not known in advance, so only a small field is planned for any; see `GridSearch._shortfall`.
+MAX_REDUNDANCY, NARROW_REDUNDANCY, SMALL_FIELD = 24, 6, 200**2
+OTF_SETS = 10  # as measured: the fit holds so many arrays for each window, and one for each frame of a batch
+BATCH_PIXELS = 2**18  # enough to hide the cost of each call, and a node's part still fits a core's cache
 PSFS_FILE = "local_psfs.tif"
 
 
@@ -37,13 +40,18 @@ class Varying(Model):
         return snapshots(matrix, start)
 
     def working_bytes(self, count: int, pixels: int) -> int:
-        batch = min(max(BATCH_PIXELS, pixels), count * pixels)
-        return 4 * MAX_REDUNDANCY * (OTF_SETS * pixels + batch)
+        area = max(NARROW_REDUNDANCY * pixels, MAX_REDUNDANCY * min(pixels, SMALL_FIELD))
+        return window_bytes(area, count, pixels)
 
     def data_type(self) -> type[ModelData]:
         from napari_iclass.core.models.varying.local_psfs import LocalPsfs
 
         return LocalPsfs
+
+
+def window_bytes(area: float, count: int, pixels: int) -> int:
+    """The memory for a grid whose windows have this `area` in all, and `count` frames of `pixels`."""
+    return int(4 * area * (OTF_SETS + min(max(BATCH_PIXELS // pixels, 1), count)))
 
 
 MODEL = Varying()

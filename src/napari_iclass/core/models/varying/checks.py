@@ -13,9 +13,8 @@ from napari_iclass.core.judge.focus import Focus, focus_through
 from napari_iclass.core.judge.verdict import Doubt, Verdict, verdict_of
 from napari_iclass.core.models.varying.frames import WhitenedFrames
 from napari_iclass.core.models.varying.local_psfs import LocalPsfs
-from napari_iclass.core.models.varying.model import NodeModel
-from napari_iclass.core.models.varying.solver import Estimate
-from napari_iclass.core.models.varying.unmixing import Unmixer
+from napari_iclass.core.models.varying.nodes import NodeModel
+from napari_iclass.core.models.varying.solver import Estimate, Unmixer
 from napari_iclass.core.rings import Rings
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 from napari_iclass.core.solve.sweeps import on_device_alongside
@@ -95,7 +94,7 @@ def mean_explained(matrix: ReflectionMatrix, predicted: np.ndarray, rings: Rings
     """The correlation between the detail of the mean frame and of the `predicted` one."""
     window = np.outer(*(tukey(side, 0.5) for side in matrix.shape))
     real, model = (
-        CpuBackend().rfft2((image - image.mean()) * (divide(window, np.ptp(image))))
+        CpuBackend().rfft2((image - image.mean()) * divide(window, np.ptp(image)))
         for image in (matrix.spectra.mean, predicted)
     )
     shared, own, total = map(rings.mean, ((real * model.conj()).real, energy(model), energy(real)))

@@ -1,4 +1,4 @@
-"""A PSF that differs over the field. The ordinary fit comes first, and stands unless local PSFs beat it."""
+"""The local fit, as snapshots. The ordinary fit comes first, and stands unless local PSFs beat it."""
 
 import itertools
 from collections.abc import Iterator, Sequence
@@ -16,7 +16,7 @@ from napari_iclass.core.models.snapshot import Snapshot
 from napari_iclass.core.models.static import fit as static
 from napari_iclass.core.models.varying.checks import NO_GRID_HELPS, after_search
 from napari_iclass.core.models.varying.finishing import local_solution
-from napari_iclass.core.models.varying.search import VaryingState, fit_varying
+from napari_iclass.core.models.varying.search import GridSearch, VaryingState
 from napari_iclass.core.solve.fit import Record, State
 from napari_iclass.core.solve.held_out import can_hold_out
 from napari_iclass.core.solve.matrix import ReflectionMatrix
@@ -38,12 +38,12 @@ def snapshots(matrix: ReflectionMatrix, start: np.ndarray | None = None) -> Iter
     yield _unfinished(first, limit)
 
     cache = PreviewCache(matrix)
-    states = fit_varying(matrix.fitted, ordinary.correction, ordinary.verdict.cause == "psf_varies")
+    states = GridSearch(matrix.fitted, ordinary.verdict.cause == "psf_varies").run(ordinary.correction)
     for state in itertools.islice(states, limit - done):
-        record = Record(done + state.iteration, state.change, state.figure, state.frames)
+        record = Record(done + state.iteration, state.change, state.current.figure, state.frames)
         left = min(max(TYPICAL_ITERATIONS - state.iteration, LAST_ITERATIONS), limit - record.iteration)
         snapshot = replace(first, record=record, iterations_left=0 if state.converged else left)
-        if state.varies:
+        if state.best.varies:
             pictures = _LocalPictures(snapshot, state, ordinary, cache)
             finish = partial(local_solution, matrix, ordinary, state)
             snapshot = replace(snapshot, converged=True, pictures=pictures, finish=finish)
@@ -86,5 +86,6 @@ class _LocalPictures:
         matrix = self._cache.matrix
         on_grid = regrid(np, self._correction, matrix.shape, matrix.working)
         centred = matrix.sweeps.to_device(on_grid)  # so nothing is moved
-        iterate = Iterate(centred, self._state.best.estimate.power, centred, self._state.change)
-        return Previews(State(self._plain.record, iterate, None, False, False, 0), self._cache)
+        iterate = Iterate(tried=centred, power=self._state.best.estimate.power, correction=centred, change=0)
+        state = State(self._plain.record, iterate, None, converged=False, settled=False, iterations_left=0)
+        return Previews(state, self._cache)

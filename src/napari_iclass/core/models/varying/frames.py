@@ -2,13 +2,16 @@
 
 import math
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
 from napari_iclass.backends.base import DeviceArray, Shape
+from napari_iclass.backends.batches import cut
 from napari_iclass.backends.cpu import CpuBackend
+from napari_iclass.backends.stores import fetch
 from napari_iclass.core.arithmetic import TINY, divide
-from napari_iclass.core.grid import distances, frequencies, half_shape, multiplicity, overlap, radius, regrid
+from napari_iclass.core.grid import distances, energy, frequencies, multiplicity, radius, regrid
 from napari_iclass.core.models.varying import BATCH_PIXELS
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 
@@ -23,23 +26,19 @@ RIPPLE_FRAMES = 64
 class WhitenedFrames:
     """The ordinary whitening divides by one PSF's speckled MTF, which would give all the others long tails.
 
-    So this one is smooth, and each local PSF keeps its own amplitude.
+    So this gain is smooth, √(1 − noise / P) / √P for the mean power P of each ring of frequencies, and each
+    local PSF keeps its own amplitude. `reach` is how far a PSF extends, in working pixels.
     """
 
     def __init__(self, matrix: ReflectionMatrix) -> None:
         self.backend, self.sweeps, self.spectra = matrix.backend, matrix.sweeps, matrix.spectra
-        self.shape: Shape = matrix.working
-        self.band = matrix.whitening.band
-        field = self.spectra.shape
-        self._field_rings = min(field)
-        position = radius(field) * self._field_rings
-        ring = np.rint(position).astype(int).ravel()
-        power = np.bincount(ring, self.spectra.power.ravel()) / np.maximum(np.bincount(ring), 1)
+        self.shape, self.band = matrix.working, matrix.whitening.band
+        power = _ring_means(self.spectra.power, _ring_numbers(self.spectra.shape))
         power[0] = power[1]  # levelling empties the zero frequency
         power = np.maximum(power, TINY)
         # With no band the spectrum is flat, and there is no telling signal from noise.
         share = np.maximum(1 - matrix.whitening.noise / power, 0) if self.band else np.ones_like(power)
-        share[np.arange(len(share)) > (self.band or 1) * self._field_rings] = 0
+        share[np.arange(len(share)) > (self.band or 1) * min(self.spectra.shape)] = 0
         self._signal, self._amplitude = share, np.sqrt(power / power.max())
 
         self._rms = self._on_grid(np.sqrt(power), self.shape)
@@ -47,7 +46,6 @@ class WhitenedFrames:
         gain[0, 0] = 0
         variance = np.sum(self.signal(self.shape) * multiplicity(self.shape))
         self.gain = gain * np.float32(divide(math.prod(self.shape), variance**0.5))
-        self._device_gain: DeviceArray | None = None
         self.reach = max(min(REACH_PER_WIDTH * self._halo_width(), MAX_REACH * max(self.shape)), MIN_REACH)
 
     def signal(self, shape: Shape) -> np.ndarray:
@@ -65,30 +63,21 @@ class WhitenedFrames:
 
     def batches(self, frames: range) -> Iterator[tuple[slice, DeviceArray]]:
         """Each batch's positions, and its frames, which have unit variance, on the device."""
-        backend = self.backend
-        if self._device_gain is None:
-            self._device_gain = backend.to_device(self.gain)
-        size = max(1, BATCH_PIXELS // math.prod(self.shape), self.sweeps.layout.batch // CARD_BATCH_SHARE)
-        for start in frames[::size]:
-            batch = slice(start, min(start + size, frames.stop))
-            spectra = backend.to_device(self._read(batch))
-            yield batch, backend.irfft2(spectra * self._device_gain, self.shape)
+        size = max(BATCH_PIXELS // math.prod(self.shape), self.sweeps.layout.batch // CARD_BATCH_SHARE, 1)
+        for batch in cut(frames, size):
+            spectra = fetch(self.spectra.store, self.backend, batch)
+            spectra = regrid(self.backend.xp, spectra, self.spectra.shape, self.shape) * self._device_gain
+            yield batch, self.backend.irfft2(spectra, self.shape)
 
-    def _read(self, batch: slice) -> np.ndarray:
-        stored = self.spectra.store.read(batch)
-        spectra = np.zeros((len(stored), *half_shape(self.shape)), np.complex64)
-        for old, new in overlap(self.spectra.shape, self.shape):
-            spectra[:, *new] = stored[:, *old]
-        return spectra
+    @cached_property
+    def _device_gain(self) -> DeviceArray:
+        return self.backend.to_device(self.gain)
 
     def _on_grid(self, rings: np.ndarray, shape: Shape) -> np.ndarray:
-        fy, fx = (
-            f * working / side
-            for f, working, side in zip(frequencies(shape), self.shape, self.spectra.shape, strict=True)
-        )
-        return np.interp(np.hypot(fy, fx) * self._field_rings, np.arange(len(rings)), rings).astype(
-            np.float32
-        )
+        """A value for each ring of the field's spectrum, spread over the half spectrum of a window."""
+        (fy, fx), (zoom_y, zoom_x) = frequencies(shape), np.divide(self.spectra.shape, self.shape)
+        ring = np.hypot(fy / zoom_y, fx / zoom_x) * min(self.spectra.shape)
+        return np.interp(ring, np.arange(len(rings)), rings).astype(np.float32)
 
     def _halo_width(self) -> float:
         """The radius that holds half the energy of the PSFs' autocorrelation, less its central peak.
@@ -96,17 +85,25 @@ class WhitenedFrames:
         That is the transform of the ripple on the power spectrum. Two halves of the frames share the PSFs'
         ripple but not that of their own speckle, so the product of theirs has no floor.
         """
-        count = min(self.spectra.fitted, RIPPLE_FRAMES)
-        frequency = radius(self.shape) / radius(self.shape)[self.gain > 0].max(initial=1e-3)
+        spectra, shape, ring = self.spectra, self.shape, _ring_numbers(self.shape)
+        frequency = radius(shape) / radius(shape)[self.gain > 0].max(initial=1e-3)
         inside = (frequency > RIPPLE_BAND[0]) & (frequency < RIPPLE_BAND[1])
-        ring = np.rint(radius(self.shape) * min(self.shape)).astype(int)
-        product = np.ones(self.shape, np.float32)
-        for half in np.array_split(np.arange(count), 2):
-            power = np.zeros(half_shape(self.shape), np.float32)
-            for position in half:
-                power += np.square(np.abs(self._read(slice(position, position + 1))[0] / self._rms))
-            mean = np.bincount(ring.ravel(), power.ravel()) / np.maximum(np.bincount(ring.ravel()), 1)
-            product *= CpuBackend().irfft2((divide(power, mean[ring]) - 1) * inside, self.shape)
-        distance = np.rint(distances(self.shape)).astype(int)
-        energy = np.cumsum(np.bincount(distance.ravel(), product.ravel())[: max(self.shape) // 2])
-        return float(np.argmax(energy >= energy.max() / 2))
+        product = np.ones(shape, np.float32)
+        for half in np.array_split(np.arange(min(spectra.fitted, RIPPLE_FRAMES)), 2):
+            power = np.zeros(ring.shape, np.float32)
+            for at in half:
+                stored = spectra.store.read(slice(at, at + 1))[0]
+                power += energy(regrid(np, stored, spectra.shape, shape) / self._rms)
+            ripple = divide(power, _ring_means(power, ring)[ring]) - 1
+            product *= CpuBackend().irfft2(ripple * inside, shape)
+        distance = np.rint(distances(shape)).astype(int)
+        enclosed = np.cumsum(np.bincount(distance.ravel(), product.ravel())[: max(shape) // 2])
+        return float(np.argmax(enclosed >= enclosed.max() / 2))
+
+
+def _ring_numbers(shape: Shape) -> np.ndarray:
+    return np.rint(radius(shape) * min(shape)).astype(int)
+
+
+def _ring_means(values: np.ndarray, ring: np.ndarray) -> np.ndarray:
+    return np.bincount(ring.ravel(), values.ravel()) / np.maximum(np.bincount(ring.ravel()), 1)

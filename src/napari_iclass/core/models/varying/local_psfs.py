@@ -12,8 +12,7 @@ from napari_iclass.core.calibration import Calibration
 from napari_iclass.core.grid import unit
 from napari_iclass.core.imaging.solution import ModelData
 from napari_iclass.core.models.varying import PSFS_FILE
-from napari_iclass.core.models.varying.model import NodeModel
-from napari_iclass.core.models.varying.nodes import NodeGrid
+from napari_iclass.core.models.varying.nodes import NodeGrid, NodeModel
 
 SHOWN_LIGHT = 0.01  # of the brightest node's
 

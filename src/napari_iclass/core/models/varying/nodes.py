@@ -1,28 +1,16 @@
-"""A grid of nodes over the field, and the part of the field that each one works on."""
+"""A grid of nodes over the field, and the forward model and the local filters that work on it."""
 
 import itertools
 import math
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from napari_iclass.backends.base import Block, Shape
+from napari_iclass.backends.base import Backend, Block, DeviceArray, Shape
 from napari_iclass.backends.fft import fast_length
-
-
-class Span(NamedTuple):
-    """The same pixels, as indices into the field and into a node's window."""
-
-    field: Block
-    window: Block
-
-
-class Node(NamedTuple):
-    tent: np.ndarray  # its bilinear share of each pixel of `source`
-    source: Span  # where the tent is above 0
-    seen: Span  # the part of its window that the camera records
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,18 +58,9 @@ class NodeGrid:
         """The area of all windows over that of the field, which time and memory follow."""
         return math.prod((*self.counts, *self.window)) / math.prod(self.shape)
 
-    def nodes(self) -> list[Node]:
-        down, across = (
-            [_along_axis(tent, length) for tent in tents]
-            for tents, length in zip(self.tents, self.window, strict=True)
-        )
-        return [
-            Node(
-                np.outer(tent_y, tent_x),
-                *(Span(*zip(y, x, strict=True)) for y, x in zip(ys, xs, strict=True)),
-            )
-            for (tent_y, *ys), (tent_x, *xs) in itertools.product(down, across)
-        ]
+    def energies(self, power: np.ndarray) -> np.ndarray:
+        """Σ tent² · power, for each node."""
+        return (np.square(self.tents[0]) @ power @ np.square(self.tents[1]).T).ravel().astype(float)
 
     def neighbours(self, index: int) -> list[tuple[int, float]]:
         """The nodes around one, with weights that sum to 1 away from the edges."""
@@ -103,19 +82,69 @@ class NodeGrid:
         return result
 
 
+class Span(NamedTuple):
+    """The same pixels, as indices into the field and into a node's window."""
+
+    field: Block
+    window: Block
+
+
+class NodeModel:
+    """Works on (frame, y, x) batches on the device. Light that falls outside the field is lost."""
+
+    def __init__(self, backend: Backend, grid: NodeGrid) -> None:
+        self.backend, self.grid = backend, grid
+        self._tents: list[DeviceArray] = []
+        self._sources: list[Span] = []  # where each node's tent is above 0
+        self._views: list[Span] = []  # the part of its window that the camera records
+        for down, across in itertools.product(*grid.tents):
+            lit = np.array([np.flatnonzero(tent)[[0, -1]] for tent in (down, across)])
+            start, stop = lit[:, 0], lit[:, 1] + 1
+            corner = (start + stop - grid.window) // 2  # of the window, which is centred on the tent
+            source = _span(start, stop, corner)
+            self._sources.append(source)
+            self._views.append(_span(corner.clip(0), np.minimum(corner + grid.window, grid.shape), corner))
+            self._tents.append(backend.to_device(np.outer(down[source.field[0]], across[source.field[1]])))
+
+    def emitted(self, emission: DeviceArray, node: int) -> DeviceArray:
+        """The spectra of tent · emission, within one node's window."""
+        source = self._sources[node]
+        return self._transformed(emission[:, *source.field] * self._tents[node], source)
+
+    def seen(self, frames: DeviceArray, node: int) -> DeviceArray:
+        """The spectra of the frames within one node's window."""
+        return self._transformed(frames[:, *self._views[node].field], self._views[node])
+
+    def unexplained(self, frames: DeviceArray, scattered: Iterable[tuple[int, DeviceArray]]) -> DeviceArray:
+        """The frames less the light of some nodes, each given by its number and its spectra on the camera."""
+        residual = frames.copy()
+        for node, spectra in scattered:
+            part = residual[:, *self._views[node].field]
+            part -= self.backend.irfft2(spectra, self.grid.window)[:, *self._views[node].window]
+        return residual
+
+    def corrected(self, frames: DeviceArray, filters: Sequence[DeviceArray]) -> DeviceArray:
+        """Σ_k tent_k · (filter_k * frames). The filters are half spectra of the window."""
+        result = self.backend.xp.zeros(frames.shape, "float32")
+        for node, (source, tent) in enumerate(zip(self._sources, self._tents, strict=True)):
+            spectra = self.seen(frames, node)
+            spectra *= filters[node]
+            part = result[:, *source.field]
+            part += self.backend.irfft2(spectra, self.grid.window)[:, *source.window] * tent
+        return result
+
+    def _transformed(self, part: DeviceArray, span: Span) -> DeviceArray:
+        window = self.backend.xp.zeros((len(part), *self.grid.window), "float32")
+        window[:, *span.window] = part
+        return self.backend.rfft2(window)
+
+
 def _shares(nodes: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """(node, place): the weights of linear interpolation along one axis."""
     return np.array([np.interp(places, nodes, one) for one in np.eye(len(nodes))], np.float32)
 
 
-def _along_axis(tent: np.ndarray, length: int) -> tuple[np.ndarray, tuple[slice, slice], tuple[slice, slice]]:
-    first, last = (int(index) for index in np.flatnonzero(tent)[[0, -1]])
-    origin = (first + last + 1 - length) // 2
-
-    def span(start: int, stop: int) -> tuple[slice, slice]:
-        return slice(start, stop), slice(start - origin, stop - origin)
-
-    return (
-        tent[first : last + 1],
-        span(first, last + 1),
-        span(max(origin, 0), min(origin + length, len(tent))),
-    )
+def _span(start: np.ndarray, stop: np.ndarray, corner: np.ndarray) -> Span:
+    """Between two (y, x) places of the field, for a window that begins at `corner`."""
+    (top, left), (bottom, right), (y, x) = start.tolist(), stop.tolist(), corner.tolist()
+    return Span(np.s_[top:bottom, left:right], np.s_[top - y : bottom - y, left - x : right - x])

@@ -1,4 +1,9 @@
-"""Running the local fit to its end: where it starts, how it spreads, and which grid it keeps."""
+"""Running the local fit to its end: where it starts, how it spreads, and which grid it keeps.
+
+The frames leave each PSF's position open, so parts of the field that lock in on their own land a few pixels
+apart. So the fit spreads from one spot: a node that learns from light which its neighbour has already placed
+stays in register with it. Grids are compared by what frames that they never saw make of them.
+"""
 
 import itertools
 import math
@@ -7,18 +12,27 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from napari_iclass.backends.base import DeviceArray, Shape
-from napari_iclass.backends.stores import ScratchStore, new_store
+from napari_iclass.backends.cpu import CpuBackend
+from napari_iclass.backends.host_memory import allowed_memory, format_bytes
+from napari_iclass.backends.stores import CardStore, ScratchStore, Store, new_store
 from napari_iclass.core.arithmetic import divide
-from napari_iclass.core.models.varying import MAX_REDUNDANCY
+from napari_iclass.core.memory_plan import solving_bytes
+from napari_iclass.core.models.varying import MAX_REDUNDANCY, MODEL, window_bytes
 from napari_iclass.core.models.varying.frames import WhitenedFrames
-from napari_iclass.core.models.varying.growth import Growth, Limits, upright
 from napari_iclass.core.models.varying.nodes import NodeGrid
-from napari_iclass.core.models.varying.solver import NodeSolver
-from napari_iclass.core.models.varying.trial import Referee, Trial
-from napari_iclass.core.solve.held_out import can_hold_out
+from napari_iclass.core.models.varying.solver import (
+    GRAIN,
+    SURROUND,
+    Estimate,
+    Limits,
+    NodeSolver,
+    blurred,
+    sample_weight,
+)
+from napari_iclass.core.solve.held_out import HeldOutCheck
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 from napari_iclass.core.solve.sweeps import on_device, on_device_alongside
+from napari_iclass.errors import MemoryLimitError
 
 # These values were found on simulated beads, filaments and cells.
 SEARCH_FRAMES = 20  # noise-free frames' worth that the search for a grid uses
@@ -26,10 +40,30 @@ SPACING_PER_REACH = 0.7  # of the first grid
 MIN_FIRST_SPACING, MIN_SPACING = 25, 19  # working pixels; a smaller tent draws the sample into a blob
 FIRST_CELLS = (3, 10)  # the fewest and the most along the side of a square field, in the first grid
 COARSER, FINER = 1.5, 0.8  # the ratio of a grid's spacing to that of the one before
-MIN_ITERATIONS, SETTLING_ITERATIONS = 4, 8  # on each grid, once every node may learn
-TOLERANCE = 0.04
-NO_LIMITS = Limits()
-STEEP_LOSS = 0.05  # a finer grid is tried only if a coarser one, and one PSF, lose so much merit
+MIN_ITERATIONS, SETTLING_ITERATIONS, TOLERANCE = 4, 8, 0.04  # on each grid, once every node may learn
+SEED_ITERATIONS, SEED_RADIUS = 12, 0.7  # this and the front are in node spacings
+FRONT_START, FRONT_WIDTH, FRONT_SPEED = 1.0, 0.6, 0.15  # a faster front leaves more parts out of register
+LIT = 0.3  # of the mean power; the front stops once it has passed all that is brighter
+
+# Of merit. A grid that gained less than the first scored much as the static result did. One PSF can reach
+# the third too, so that counts only if the static verdict found the PSF to vary.
+GAIN_OVER_ONE, GAIN_OVER_COARSER, GAIN_IF_SUSPECTED = 0.2, 0.03, 0.1
+STEEP_LOSS = 0.05  # a finer grid is tried only if a coarser one, and one PSF, lose so much
+# Behind a narrow halo frames agree on their ghosts too, so one PSF has high merit. The skew does not
+# follow: a grid that raised that by the first, and lost less merit than the second, scored no worse.
+SKEW_OVER_ONE, TOLERATED_LOSS = 0.08, 0.1
+MIN_CONTRAST = 0.2  # below this lies chance, whose ratios are not gains
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    estimate: Estimate
+    figure: float  # the held-out agreement
+    merit: float  # only its differences mean anything
+
+    @property
+    def varies(self) -> bool:
+        return self.estimate.grid.counts != (1, 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,56 +72,37 @@ class VaryingState:
     change: float  # how far the local OTFs moved, as an rms share; for small changes, radians
     frames: int  # how many were fitted
     current: Trial
-    best: Trial  # what to finish if the run ends here
+    best: Trial  # what to finish if the run ends here. Unless it `varies`, the static result is better
     converged: bool = False
-
-    @property
-    def figure(self) -> float:
-        return self.current.figure
-
-    @property
-    def grid(self) -> Shape:
-        return self.current.estimate.grid.counts
-
-    @property
-    def power(self) -> DeviceArray:
-        return self.current.estimate.power
-
-    @property
-    def varies(self) -> bool:
-        """Whether any grid has gained on one PSF. If not, the ordinary result is the better one."""
-        return self.best.varies
 
 
 Stage = Generator[VaryingState, None, Trial]
 
 
-def fit_varying(
-    matrix: ReflectionMatrix, correction: np.ndarray, suspected: bool = False
-) -> Iterator[VaryingState]:
-    """A state for each iteration, or none if no frames are held out to choose a grid by.
+class GridSearch:
+    """Needs held-out frames. `suspected` says that the static verdict found the PSF to vary."""
 
-    `correction` is the centred one of the whole field, at the output shape. `suspected` says that its verdict
-    found the PSF to vary.
-    """
-    if can_hold_out(matrix.spectra):
-        yield from _Search(WhitenedFrames(matrix), suspected).run(correction)
-
-
-class _Search:
-    def __init__(self, frames: WhitenedFrames, suspected: bool) -> None:
-        self._frames, self.sweeps = frames, frames.sweeps
-        spectra = frames.spectra
-        scratch = isinstance(spectra.store, ScratchStore)
-        self._corrected = new_store(spectra.fitted, frames.shape, np.float32, scratch)
-        self._referee = Referee(frames, suspected)
+    @on_device_alongside
+    def __init__(self, matrix: ReflectionMatrix, suspected: bool = False) -> None:
+        frames = self._frames = WhitenedFrames(matrix)
+        self._matrix, self.sweeps = matrix, matrix.sweeps
+        backend, spectra = matrix.backend, matrix.spectra
+        self._gain_needed = GAIN_IF_SUSPECTED if suspected else GAIN_OVER_ONE
+        self._check = HeldOutCheck(backend, frames.shape, spectra.shape, frames.band)
+        self._scratch = isinstance(spectra.store, ScratchStore)
+        self._corrected: Store
+        if backend.xp is not np and self.sweeps.layout.cache:
+            self._corrected = CardStore(backend, backend.xp.empty((spectra.fitted, *frames.shape), "float32"))
+        else:
+            self._corrected = new_store(spectra.fitted, frames.shape, np.float32, self._scratch)
         signal = frames.signal(frames.shape)
-        enough = math.ceil(divide(SEARCH_FRAMES * np.count_nonzero(signal), float(signal.sum())))
+        enough = math.ceil(divide(SEARCH_FRAMES * np.count_nonzero(signal), signal.sum()))
         self._count = enough if 0 < 1.25 * enough < spectra.fitted else spectra.fitted
         self._iteration, self._change = 0, 0.0
         self._best: Trial | None = None
 
     def run(self, correction: np.ndarray) -> Iterator[VaryingState]:
+        """A state for each iteration, starting from the static fit's centred correction."""
         whole, fitted = self._grid(math.inf), self._frames.spectra.fitted
         psf = self._frames.whitened_psf(correction)[None, None]
         one = yield from self._stage(whole, whole.interpolated(psf, whole))
@@ -103,27 +118,35 @@ class _Search:
         side = math.prod(whole.shape) ** 0.5
         spacing = min(max(SPACING_PER_REACH * whole.reach, side / FIRST_CELLS[1]), side / FIRST_CELLS[0])
         spacing = max(spacing, MIN_FIRST_SPACING)
-        growth = Growth(self.sweeps.to_host(one.estimate.power), spacing)
-        seed = upright(
-            self._psfs((yield from self._stage(whole, self._psfs(one), growth.seed(), settling=0)))
-        )
+        if shortfall := self._shortfall(self._grid(spacing)):
+            raise MemoryLimitError(
+                f"Local PSFs under so wide a halo need {format_bytes(shortfall)} more memory than is "
+                "allowed. Crop or low-pass the frames, or raise memory_limit."
+            )
+        distance, farthest = _from_sharpest_spot(self.sweeps.to_host(one.estimate.power), spacing)
+        spot = Limits(spot=np.exp(-np.square(distance / (SEED_RADIUS * spacing)) / 2))
+        seeded = yield from self._stage(whole, self._psfs(one), [spot] * SEED_ITERATIONS, settling=0)
+        seed = _upright(self._psfs(seeded))
 
         def grown(grid: NodeGrid) -> Stage:
-            return self._stage(grid, whole.interpolated(seed, grid), growth.over(grid))
+            to_nodes = distance[np.ix_(grid.rows.astype(int), grid.columns.astype(int))] / grid.spacing
+            fronts = np.arange(FRONT_START, farthest / grid.spacing, FRONT_SPEED)
+            freedoms = (np.square(np.clip((front - to_nodes) / FRONT_WIDTH, 0, 1)) for front in fronts)
+            return self._stage(grid, whole.interpolated(seed, grid), [Limits(freedom=f) for f in freedoms])
 
         best = first = last = yield from grown(self._grid(spacing))
         for grid in self._other_grids(spacing, COARSER):
             last = yield from self._refit(best, grid)
-            if not last.beats(best):
+            if not self._beats(last, best):
                 break
             best = last
         if best is first and first.merit - STEEP_LOSS > max(last.merit, one.merit):
             for grid in self._other_grids(spacing, FINER):
                 last = yield from grown(grid)
-                if not last.beats(best):
+                if not self._beats(last, best):
                     break
                 best = last
-        return best if best.beats(one) else one
+        return best if self._beats(best, one) else one
 
     def _other_grids(self, spacing: float, ratio: float) -> Iterator[NodeGrid]:
         seen = self._grid(spacing).counts
@@ -131,9 +154,18 @@ class _Search:
             grid = self._grid(spacing)
             if grid.counts == (1, 1) or (ratio < 1 and grid.redundancy > MAX_REDUNDANCY):
                 return
-            if grid.counts != seen:
+            if grid.counts != seen and not self._shortfall(grid):
                 seen = grid.counts
                 yield grid
+
+    def _shortfall(self, grid: NodeGrid) -> int:
+        """The bytes of host memory that this grid lacks, if it is larger than the memory plan foresaw."""
+        matrix, pixels, count = self._matrix, math.prod(grid.shape), self._matrix.spectra.count
+        windows, field = window_bytes(grid.redundancy * pixels, count, pixels), math.prod(matrix.shape)
+        if matrix.backend.xp is not np or windows <= MODEL.working_bytes(count, field):
+            return 0
+        held = solving_bytes(matrix.shape) + (0 if self._scratch else 4 * count * (field + pixels))
+        return max(held + windows - allowed_memory(matrix.settings.memory_limit), 0)
 
     def _refit(self, trial: Trial, grid: NodeGrid) -> Stage:
         return self._stage(grid, trial.estimate.grid.interpolated(self._psfs(trial), grid))
@@ -145,25 +177,46 @@ class _Search:
         limited: Iterable[Limits] = (),
         settling: int = SETTLING_ITERATIONS,
     ) -> Stage:
-        """An iteration for each of the `limited`, and then some without limits."""
+        """An iteration for each of the `limited`, and then up to `settling` without limits."""
         solver = NodeSolver(self._frames, self._corrected, self._count, grid, psfs)
         del psfs  # as large as all the OTFs
-        unlimited = 0
-        for limits in itertools.chain(limited, [NO_LIMITS] * settling):
+        free = zip(itertools.repeat(Limits()), range(1, settling + 1))
+        for limits, settled in itertools.chain(zip(limited, itertools.repeat(0)), free):
             trial, self._change = self._advance(solver, limits)
-            best = trial if self._best is None or trial.beats(self._best) else self._best
+            best = trial if self._best is None or self._beats(trial, self._best) else self._best
             self._iteration += 1
             yield VaryingState(self._iteration, self._change, self._count, trial, best)
-            unlimited += limits is NO_LIMITS
-            if unlimited >= MIN_ITERATIONS and self._change < TOLERANCE:
+            if settled >= MIN_ITERATIONS and self._change < TOLERANCE:
                 break
         self._best = best
         return trial
 
     @on_device
     def _advance(self, solver: NodeSolver, limits: Limits) -> tuple[Trial, float]:
-        estimate, change = solver.advance(limits)
-        return self._referee.judge(estimate), change
+        """Agreement alone is nearly as high with one patch sharp as with all; contrast alone favours blobs.
+
+        So merit = atanh(agreement) + log(contrast): on these scales a gain counts the same at any level. The
+        contrast is how strongly the held-out frames' light gathers on the fitted detail.
+        """
+        backend, (estimate, change) = self._frames.backend, solver.advance(limits)
+        figure, finest, _ = self._check.measure(estimate.power, estimate.held_out_power)
+        agreement = float(np.arctanh(np.clip([figure, finest], -0.999, 0.999)).mean())
+        weight = sample_weight(backend, estimate.power)
+        detail, light = (
+            weight - blurred(backend, weight, SURROUND),
+            blurred(backend, estimate.power, SURROUND),
+        )
+        gathered = divide((detail * estimate.held_out_power).sum(), estimate.held_out_power.sum())
+        contrast = divide(float(gathered), float(divide((detail * detail * light).sum(), light.sum())) ** 0.5)
+        return Trial(estimate, figure, agreement + math.log(max(contrast, MIN_CONTRAST))), change
+
+    def _beats(self, trial: Trial, other: Trial) -> bool:
+        """More nodes have to earn their place."""
+        finer, gain = len(trial.estimate.otfs) > len(other.estimate.otfs), trial.merit - other.merit
+        if other.varies:
+            return gain > (GAIN_OVER_COARSER if finer else 0)
+        sharper = trial.estimate.held_out_skew > other.estimate.held_out_skew + SKEW_OVER_ONE
+        return gain > self._gain_needed or (finer and sharper and gain > -TOLERATED_LOSS)
 
     def _grid(self, spacing: float) -> NodeGrid:
         return NodeGrid.regular(self._frames.shape, spacing, self._frames.reach)
@@ -171,3 +224,24 @@ class _Search:
     @on_device_alongside
     def _psfs(self, trial: Trial) -> np.ndarray:
         return trial.estimate.psfs(self._frames.backend)
+
+
+def _from_sharpest_spot(power: np.ndarray, spacing: float) -> tuple[np.ndarray, float]:
+    """Each pixel's distance from where one correction shows the most detail, and that of the farthest lit."""
+    cpu, power = CpuBackend(), divide(power, power.mean())
+    surround = blurred(cpu, power, SURROUND)
+    detail = blurred(cpu, np.square(blurred(cpu, power, GRAIN) - surround), SEED_RADIUS * spacing / 2)
+    spot_y, spot_x = divmod(int(detail.argmax()), power.shape[1])
+    y, x = np.ogrid[: power.shape[0], : power.shape[1]]
+    distance = np.hypot(y - spot_y, x - spot_x, dtype=np.float32)
+    return distance, float(distance[surround > LIT].max(initial=0))
+
+
+def _upright(psf: np.ndarray) -> np.ndarray:
+    """A PSF on its last two axes, made positive and moved so that its energy is centred on [0, 0]."""
+    energy = np.square(psf).reshape(psf.shape[-2:])
+    shift = [
+        round(np.angle(np.fft.rfft(energy.sum(axis=1 - axis))[1]) / (2 * np.pi) * side)
+        for axis, side in enumerate(energy.shape)
+    ]
+    return np.roll(psf, shift, (-2, -1)) * (-1 if np.sum(psf * energy) < 0 else 1)
