@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 
 from napari_iclass import Settings, iterate
+from napari_iclass.backends.devices import COMPILING, select_backend
 from napari_iclass.backends.stores import CardStore, on_card
+from napari_iclass.errors import DeviceError
 from napari_iclass.loading import load, select
 from tests.backends.scenes import FRAMES, SHAPE, SPECTRUM_BYTES, assert_close, beads
 from tests.scenes import recorded
@@ -79,7 +81,7 @@ def test_faults_are_found_and_mended_alike(card, repair):
     assert getattr(assert_loaded_alike(FAULTS[repair](recorded().frames)).repairs, repair)
 
 
-@pytest.mark.parametrize("dtype", ["u1", ">u2", "i4", "f2", ">f8"])
+@pytest.mark.parametrize("dtype", ["u1", ">u2", "i4", "f2", ">f8", "longdouble"])
 def test_any_type_of_pixel_is_loaded_alike(card, dtype):
     assert_loaded_alike(np.asfortranarray((beads() / beads().max() * 250).astype(dtype)))
 
@@ -121,10 +123,28 @@ def test_the_host_downloads_a_spectrum_once_when_it_asks(card):
     assert sum(card.batches(SHAPE, card.downloads)) == FRAMES
 
 
-def test_an_error_from_the_progress_is_not_taken_for_the_cards(card):
-    def cancel(stage, done, total):
-        if stage == "Transforming frames":
-            raise RuntimeError("stop")
+@pytest.mark.parametrize("kind", [RuntimeError, MemoryError, DeviceError])
+@pytest.mark.parametrize("at", [COMPILING, "Transforming frames"])
+def test_an_error_from_the_progress_is_not_taken_for_the_cards(card, at, kind):
+    error = kind("cudaErrorMemoryAllocation")
 
-    with pytest.raises(RuntimeError, match=r"^stop$"):
-        next(iterate(beads(), Settings(device="cuda"), progress=cancel))
+    def cancel(stage, done, total):
+        if stage == at:
+            raise error
+
+    with pytest.raises(kind) as raised:
+        next(iterate(beads(), Settings(device="cuda:0"), progress=cancel))
+    assert raised.value is error
+
+
+def test_sorting_on_a_full_card_is_tried_again_but_a_full_host_is_not_blamed_on_it(card):
+    backend, errors = select_backend("cuda"), [MemoryError("std::bad_alloc")]
+
+    def sort():
+        if errors:
+            raise errors.pop()
+        return "sorted"
+
+    assert backend.attempt(sort) == "sorted"
+    with pytest.raises(MemoryError, match="Unable to allocate"):
+        backend.attempt(lambda: np.empty(2**60, np.uint8))

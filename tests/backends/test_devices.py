@@ -73,7 +73,7 @@ REASONS = {
         "does not load.*no_such_pathfinder",
     ),
     "the remains of CuPy": (broken_cupy(""), f"CuPy does not load.*{REPLACE}"),
-    "old CuPy": (replaced("cupy", "__version__", "13.6.0"), f"CuPy 13.6.0 is older than 14.*{REPLACE}"),
+    "old CuPy": (replaced("cupy", "__version__", "14.0.1"), f"CuPy 14.0.1 is older than 14.1.*{REPLACE}"),
     "no driver": (driver(OLD_DRIVER, 0), "there is no NVIDIA driver.*install"),
     "CUDA 12 driver": (
         driver(OLD_DRIVER, 12040),

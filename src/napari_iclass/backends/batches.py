@@ -9,8 +9,7 @@ import numpy as np
 from napari_iclass.backends.base import Backend, DeviceArray, Shape, T
 from napari_iclass.backends.cpu import thread_count
 from napari_iclass.backends.stores import CardStore, Store, new_store
-from napari_iclass.backends.threads import Progress, ignore_progress, in_lanes
-from napari_iclass.errors import DeviceError
+from napari_iclass.backends.threads import Progress, ignore_progress, in_lanes, marked
 
 BATCH_PIXELS = 2**16  # small frames go together, which hides the cost of a call and still fits the cache
 CARD_BATCHES = 16  # of the host's batches; it gathers them first, within the memory that a run plans for
@@ -29,10 +28,9 @@ class Batches:
     ) -> None:
         self.backend, self.on_card = backend, backend.xp is not np
         self.size, self.lanes = batch_size(shape, count), thread_count(shape)
-        self._readers, self._progress = self.lanes, progress
+        self._readers, self.progress = self.lanes, marked(progress)
         self._resident = False  # the spectra stay on the card
         self._raw: dict[int, DeviceArray] | None = None  # and so do the raw frames, until they are loaded
-        self._cancelled: list[RuntimeError] = []
         if self.on_card:
             layout = backend.attempt(lambda: backend.layout(count, shape, shape, host_cache=False))
             self.size, self.lanes = min(layout.batch, CARD_BATCHES * self.size), 1
@@ -41,19 +39,7 @@ class Batches:
 
     def attempt(self, work: Callable[[], T]) -> T:
         """Do `work`, and again from its start with less device memory if that runs out."""
-        try:
-            return self.backend.attempt(work, self._shrink)
-        except DeviceError:
-            if self._cancelled:
-                raise self._cancelled.pop() from None
-            raise
-
-    def progress(self, stage: str, done: int, total: int) -> None:
-        try:
-            self._progress(stage, done, total)
-        except RuntimeError as error:  # which a card would take for one of its own
-            self._cancelled += [error] * self.on_card
-            raise
+        return self.backend.attempt(work, self._shrink)
 
     def run(self, work: Callable[[Iterator[slice]], T], count: int, stage: str, split: int = 0) -> list[T]:
         """What `work` makes of each lane's share of the positions. No batch reaches across `split`."""

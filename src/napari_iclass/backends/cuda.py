@@ -9,6 +9,7 @@ import numpy as np
 from napari_iclass.backends.base import Backend, DeviceArray, Layout, Overlap, Shape, T
 from napari_iclass.backends.cuda_fft import CudaFft
 from napari_iclass.backends.cuda_memory import CardMemory, selected
+from napari_iclass.backends.threads import is_from_progress
 from napari_iclass.errors import DeviceError
 
 FREE_MEMORY_SHARE = 0.8
@@ -50,6 +51,8 @@ class CudaBackend(Backend):
         return f"{version // 1000}.{version % 1000 // 10}"
 
     def to_device(self, array: np.ndarray) -> DeviceArray:
+        if array.dtype.type is np.longdouble:  # which no card has
+            array = array.astype(np.float64)
         return self.xp.asarray(array, order="C")
 
     def to_host(self, array: DeviceArray) -> np.ndarray:
@@ -121,7 +124,10 @@ class CudaBackend(Backend):
             try:
                 with selected(self.xp, self._index), cuda.using_allocator(self.memory.allocate):
                     return work()
-            except (cuda.memory.OutOfMemoryError, cuda.compiler.CompileException, RuntimeError) as error:
+            except (MemoryError, cuda.compiler.CompileException, RuntimeError) as error:
+                # Sorting raises a plain MemoryError. NumPy's, about the host, is of a type of its own.
+                if is_from_progress(error) or type(error).__module__.startswith("numpy"):
+                    raise
                 full = isinstance(error, MemoryError) or any(code in str(error) for code in OUT_OF_MEMORY)
                 if last_try and full:
                     raise CardFullError(

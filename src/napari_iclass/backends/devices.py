@@ -1,6 +1,7 @@
 """Choosing a device, and saying why one cannot be used."""
 
 import importlib
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,15 +10,15 @@ import numpy as np
 from napari_iclass.backends.base import Backend, Shape
 from napari_iclass.backends.cpu import CpuBackend
 from napari_iclass.backends.cuda import TOO_SMALL, CardFullError, CudaBackend, one_line
-from napari_iclass.backends.threads import Progress, ignore_progress
+from napari_iclass.backends.threads import Progress, ignore_progress, is_from_progress, marked
 from napari_iclass.errors import DeviceError
 
 INSTALL_CUPY = 'pip install "cupy-cuda13x[ctk]" (cupy-cuda12x for an older driver or card)'
 # The packages all write to one folder, so a second one damages the first.
 UNINSTALL_CUPY = "pip uninstall cupy cupy-cuda11x cupy-cuda12x cupy-cuda13x"
 REPLACE_CUPY = f"{UNINSTALL_CUPY}, and then: {INSTALL_CUPY}"
-OLDEST_CUPY = 14
-COMPILING = "Compiling GPU kernels (slow only the first time)"
+OLDEST_CUPY = (14, 1)  # before it, sorting on a full card gives garbage and no error
+COMPILING = "Starting the GPU (a first run compiles as it goes)"
 
 
 def select_backend(device: str, shape: Shape | None = None, progress: Progress = ignore_progress) -> Backend:
@@ -64,9 +65,11 @@ def _open_numbered(index: int, progress: Progress) -> CudaBackend:
         if index >= count:
             choice = "cuda:0" if count == 1 else f"cuda:0 to cuda:{count - 1}"
             raise DeviceError(f"this machine has no cuda:{index}. Set the device to {choice}.")
-        progress(COMPILING, 0, 1)
+        marked(progress)(COMPILING, 0, 1)
         return _open(cupy, index)
     except DeviceError as error:
+        if is_from_progress(error):
+            raise
         raise DeviceError(f"No GPU: {error}") from error
 
 
@@ -90,8 +93,9 @@ def _import_cupy() -> Any:
         if missing:
             raise DeviceError(f"CuPy is not installed. With an NVIDIA card, run: {INSTALL_CUPY}") from error
         raise DeviceError(f"CuPy does not load ({one_line(error)}). Run: {REPLACE_CUPY}") from error
-    if int(version.partition(".")[0]) < OLDEST_CUPY:
-        raise DeviceError(f"CuPy {version} is older than {OLDEST_CUPY}. Run: {REPLACE_CUPY}")
+    if tuple(map(int, re.findall(r"\d+", version)[:2])) < OLDEST_CUPY:
+        oldest = ".".join(map(str, OLDEST_CUPY))
+        raise DeviceError(f"CuPy {version} is older than {oldest}. Run: {REPLACE_CUPY}")
     return cupy
 
 

@@ -2,9 +2,11 @@
 
 import itertools
 import threading
+import traceback
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import partial
 from typing import TypeVar
 
 T = TypeVar("T")
@@ -18,6 +20,19 @@ MAX_LEAD = 3  # items by which a lane may be ahead of another, so that they shar
 
 def ignore_progress(stage: str, done: int, total: int) -> None:
     pass
+
+
+def marked(progress: Progress) -> Progress:
+    """The same, but `is_from_progress` knows what it raises, which a card could take for its own failure."""
+    return partial(_report, progress)
+
+
+def _report(progress: Progress, stage: str, done: int, total: int) -> None:
+    progress(stage, done, total)
+
+
+def is_from_progress(error: BaseException) -> bool:
+    return any(frame.f_code is _report.__code__ for frame, _ in traceback.walk_tb(error.__traceback__))
 
 
 def in_lanes(

@@ -14,7 +14,7 @@ class StandIn(parts.Machine):
         super().__init__(cards, capacity)
         self.fft = Module(**kernels.fft_functions(self))
         self.cupy = Module(
-            __version__="14.0.0",
+            __version__="14.1.0",
             ndarray=arrays.ndarray,
             ReductionKernel=kernels.reduction_kernel_type(self),
             get_default_memory_pool=lambda: self.pool,
