@@ -37,14 +37,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--diameter", type=float, metavar="PIXELS", help="The pupil's. Default: the largest that fits."
     )
+    group.add_argument(
+        "--two-pi", type=float, default=255, metavar="GREY", help="The level of 2π. Default: 255."
+    )
+    group.add_argument("--invert", action="store_true", help="A higher grey is less delay, as is usual.")
 
 
 def run(arguments: argparse.Namespace) -> int:
     from napari_iclass.errors import InputError
-    from napari_iclass.io.saving.slm import DEFAULT_SHAPE, UNTRIED, Slm, check_slm_files, save_slm_patterns
+    from napari_iclass.io.saving.slm import DEFAULT_SHAPE, Slm, check_slm_files, save_slm_patterns
     from napari_iclass.result import load_result
 
-    slm = Slm(arguments.slm_size or DEFAULT_SHAPE, arguments.centre, arguments.diameter)
+    size = arguments.slm_size or DEFAULT_SHAPE
+    slm = Slm(size, arguments.centre, arguments.diameter, two_pi=arguments.two_pi, invert=arguments.invert)
     result = load_result(arguments.result)
     inputs = result.origin.source.paths if result.origin.source else ()
     if arguments.output:
@@ -56,8 +61,6 @@ def run(arguments: argparse.Namespace) -> int:
     say(pupil.message)
     if arguments.output:
         paths = save_slm_patterns(arguments.output, pupil, slm, overwrite=arguments.overwrite, inputs=inputs)
-        say(
-            "Wrote {} and {}.".format(*paths),
-        )
-        say(UNTRIED)
+        say("Wrote {} and {}.".format(*paths))
+        say(slm.advice("--invert"))
     return 0

@@ -34,6 +34,29 @@ def test_the_patterns_cancel_the_wavefront_and_its_twin_without_tilt(tilt):
         assert not pattern[~inside].any()
 
 
+@pytest.mark.parametrize("two_pi", [140, 203.5, 256, 290])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_any_panel_focuses_once_its_sign_and_its_level_of_two_pi_are_given(two_pi, sign):
+    y, x = (np.indices(SLM.shape) - np.array(SLM.centre)[:, None, None]) / 50
+
+    def strehl(slm):
+        fields = np.exp(
+            1j * (aberration(y, x) + sign * 2 * np.pi / two_pi * np.array(slm_patterns(pupil_with(), slm)))
+        )
+        return max(np.abs(fields[:, np.hypot(y, x) <= 1].mean(1)) ** 2)
+
+    assert strehl(replace(SLM, two_pi=two_pi, invert=sign < 0)) > 0.97
+    assert strehl(replace(SLM, two_pi=two_pi, invert=sign > 0)) < 0.1
+
+
+def test_a_bmp_leaves_its_reserved_bytes_at_zero_and_an_earlier_one_is_still_ours(tmp_path):
+    path = tmp_path / "mask.bmp"
+    Image.new("L", (4, 4)).save(path)
+    path.write_bytes(path.read_bytes()[:6] + b"iCLS" + path.read_bytes()[10:])
+    save_slm_patterns(path, pupil_with(), SLM, overwrite=True)
+    assert path.read_bytes()[6:10] == bytes(4)
+
+
 def test_by_default_the_pupil_fills_the_middle_of_the_panel():
     rows, columns = np.nonzero(slm_patterns(pupil_with(), Slm((120, 200)))[0])
     assert (rows.min(), rows.max(), columns.min(), columns.max()) == (0, 119, 40, 159)
@@ -50,6 +73,8 @@ def test_by_default_the_pupil_fills_the_middle_of_the_panel():
         (((120, 200), None, 0), "diameter"),
         (((120.5, 200),), "size"),
         (((120,),), "size"),
+        (((120, 200), None, None, 0), "level of 2π"),
+        (((120, 200), None, None, np.nan), "level of 2π"),
     ],
 )
 def test_a_pupil_that_does_not_fit_the_panel_is_refused(arguments, words):

@@ -1,7 +1,6 @@
 """The phase that undoes a pupil, as 8-bit images for a spatial light modulator. Never tried on one."""
 
 import functools
-import io
 import math
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -18,15 +17,12 @@ from napari_iclass.errors import SaveError, SettingsError
 from napari_iclass.io import atomic
 from napari_iclass.io.saving.images import check_image, save_image, write_png
 
-UNTRIED = (
-    "The pattern and its twin fit the PSF equally well, so try both. These patterns have been checked only "
-    "on simulations, never on an SLM."
-)
-FULL_TURN = 255  # the grey level of 2π
+UNTRIED = "These patterns have been checked only on simulations, never on an SLM."
+TWO_PI_RANGE = (8, 512)  # at 512 the panel's 255 levels reach only π
 DEFAULT_SHAPE = (1080, 1920)
 SIDE_RANGE = (8, 16_384)
-# A BMP has no place for text, so ours are known by the four bytes that its header leaves to the writer.
-BMP_MARK, BMP_MARK_PLACE = b"iCLS", slice(6, 10)
+# A BMP has no place for text, so ours are known by an odd resolution. Earlier ones bear a mark instead.
+BMP_PIXELS_PER_METRE, EARLIER_BMP_MARK = 3803, b"iCLS"
 
 
 @dataclass(frozen=True)
@@ -36,8 +32,13 @@ class Slm:
     shape: tuple[int, int]  # rows and columns
     centre: tuple[float, float] | None = None  # (y, x); by default the panel's middle
     diameter: float | None = None  # by default the largest that fits
+    two_pi: float = 255  # the grey level of 2π at the wavelength in use
+    invert: bool = False  # a higher grey is less delay, not more
 
     def __post_init__(self) -> None:
+        low, high = TWO_PI_RANGE
+        if not (isinstance(self.two_pi, Real) and low <= self.two_pi <= high):
+            raise SettingsError(f"The grey level of 2π cannot be {self.two_pi!r}: give {low} to {high}.")
         low, high = SIDE_RANGE
         if not (_is_pair(self.shape, Integral) and all(low <= side <= high for side in self.shape)):
             raise SettingsError(
@@ -71,6 +72,18 @@ class Slm:
         middle = np.array(self.middle)
         return 2 * float(np.minimum(middle + 0.5, np.array(self.shape) - 0.5 - middle).min())
 
+    def advice(self, switch: str) -> str:
+        """How to find which of the four cases, two patterns by two signs, is this bench's."""
+        return (
+            "Show both files, and keep the one that focuses. If neither does, the panel has the other sign: "
+            f"write both again {'without' if self.invert else 'with'} {switch}, and keep to that. {UNTRIED}"
+        )
+
+    def grey(self, delay: np.ndarray) -> np.ndarray:
+        """(±delay / 2π mod 1) · two_pi, for a delay in radians. Past 255, the nearer of 255 and 0."""
+        level = np.rint((-delay if self.invert else delay) / math.tau % 1 * self.two_pi)
+        return np.where(level > (255 + max(self.two_pi, 255)) / 2, 0, np.minimum(level, 255))
+
 
 def slm_patterns(pupil: Pupil, slm: Slm) -> tuple[np.ndarray, np.ndarray]:
     """The conjugate phase of the pupil and of its twin, without tilt, as uint8 and 0 outside it."""
@@ -88,7 +101,7 @@ def slm_patterns(pupil: Pupil, slm: Slm) -> tuple[np.ndarray, np.ndarray]:
     patterns = np.zeros((2, *slm.shape), np.uint8)
     for pattern, sign in zip(patterns, (1, -1), strict=True):  # the twin is conj(field(−k))
         values = ndimage.map_coordinates(field, sides // 2 + sign * offsets, order=3, mode="nearest")
-        pattern[rows, columns] = np.rint(-sign * np.angle(values) / math.tau % 1 * FULL_TURN)
+        pattern[rows, columns] = slm.grey(-sign * np.angle(values))
     return patterns[0], patterns[1]
 
 
@@ -141,13 +154,10 @@ def _is_bmp(path: Path) -> bool:
 
 
 def _write_bmp(handle: BinaryIO, picture: Image.Image) -> None:
-    buffer = io.BytesIO()
-    picture.save(buffer, "BMP")
-    content = bytearray(buffer.getvalue())
-    content[BMP_MARK_PLACE] = BMP_MARK
-    handle.write(content)
+    picture.save(handle, "BMP", dpi=(BMP_PIXELS_PER_METRE * 0.0254,) * 2)
 
 
 def _is_our_bmp(path: Path) -> bool:
     with path.open("rb") as handle:
-        return handle.read(BMP_MARK_PLACE.stop)[BMP_MARK_PLACE] == BMP_MARK
+        header = handle.read(46)
+    return header[38:] == 2 * BMP_PIXELS_PER_METRE.to_bytes(4, "little") or header[6:10] == EARLIER_BMP_MARK

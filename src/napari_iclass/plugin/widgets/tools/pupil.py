@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from magicgui.widgets import LineEdit
+from magicgui.widgets import CheckBox, LineEdit
 
 from napari_iclass.core.imaging.pupil import Pupil
 from napari_iclass.errors import ResultExistsError
@@ -28,11 +28,14 @@ class PupilTool(Tool):
         self.size = _entry("SLM size", "{}, {}".format(*DEFAULT_SHAPE), "The panel's rows and columns.")
         self.centre = _entry("Centre", "middle, or y, x", "Of the pupil, in SLM pixels from 0.")
         self.diameter = _entry("Diameter", "the largest that fits", "Of the pupil, in SLM pixels.")
+        self.two_pi = _entry("Grey of 2π", "255", "At your wavelength, from the panel's calibration.")
+        self.invert = CheckBox(text="Invert", tooltip="A higher grey is less delay, as on most panels.")
         self.find = button("Find the pupil", "Show its phase as a layer.", self._find)
         self.export = button("Export…", f"Write the phase that undoes it. {UNTRIED}", self._export)
         introduction = "The wavefront behind the PSF, for an SLM. It has not been tried on one."
         super().__init__(controller, introduction, row(self.find, self.export))
-        self.native.layout().insertLayout(1, form(self.radius, self.size, self.centre, self.diameter))
+        entries = self.radius, self.size, self.centre, self.diameter, self.two_pi, self.invert
+        self.native.layout().insertLayout(1, form(*entries))
 
     def refresh(self) -> None:
         self.find.enabled = self.export.enabled = not (self.decline("pupil") or self.working)
@@ -46,7 +49,8 @@ class PupilTool(Tool):
             session = self.finished_session()
             source = session.settled().origin.source
             inputs = source.paths if source else ()
-            slm = Slm(_numbers(self.size) or DEFAULT_SHAPE, _numbers(self.centre), _numbers(self.diameter))
+            size, two_pi = _numbers(self.size, DEFAULT_SHAPE), _numbers(self.two_pi, Slm.two_pi)
+            slm = Slm(size, _numbers(self.centre), _numbers(self.diameter), two_pi, self.invert.value)
             if not (name := dialogs.path_to_write(self, "Export for an SLM", "slm.png", PATTERN_FILES)):
                 return
             path, overwrite = Path(name if Path(name).suffix else f"{name}.png"), False
@@ -58,7 +62,7 @@ class PupilTool(Tool):
 
             def write(pupil: Pupil) -> str:
                 twin = save_slm_patterns(path, pupil, slm, overwrite=overwrite, inputs=inputs)[1]
-                return f" Wrote {path} and {twin.name}: try both."
+                return f" Wrote {path} and {twin.name}. {slm.advice('Invert')}"
 
             self._fit(write)
 
@@ -89,12 +93,12 @@ def _entry(label: str, placeholder: str, tip: str) -> LineEdit:
     return entry
 
 
-def _numbers(entry: LineEdit) -> Any:
-    """None, one number or several. Other text passes through, to be refused with the allowed range."""
+def _numbers(entry: LineEdit, default: object = None) -> Any:
+    """`default`, one number or several. Other text passes through, to be refused with the allowed range."""
     text = entry.value.strip()
     try:
         parts = [float(part) for part in text.translate(str.maketrans(",x×", "   ")).split()]
     except ValueError:
         return text
     values = tuple(int(part) if part.is_integer() else part for part in parts)
-    return values[0] if len(values) == 1 else values or None
+    return values[0] if len(values) == 1 else values or default
