@@ -32,11 +32,13 @@ contributions:
       python_name: napari_iclass.plugin.samples:thin
   readers:
     - command: napari-iclass.get_reader
-      # The suffixes of io/formats/registry.py; a test keeps them in step.
+      # The suffixes of io/formats/registry.py, which a test keeps in step, and then common ones
+      # whose format is told by the content.
       filename_patterns:
         ["*.tif", "*.tiff", "*.btf", "*.tf8", "*.stk", "*.lsm", "*.npy", "*.mat", "*.npz",
          "*.h5", "*.hdf5", "*.hdf", "*.he5", "*.sif", "*.sifx", "*.spe", "*.nd2", "*.czi",
-         "*.lif", "*.zarr", "*.png", "*.bmp", "*.jpg", "*.jpeg", "*result.json"]
+         "*.lif", "*.zarr", "*.png", "*.bmp", "*.jpg", "*.jpeg", "*result.json",
+         "*.nwb", "*.ims", "*.nxs", "*.zarr.zip", "*.ozx"]
       accepts_directories: true
   writers:
     # Naming two types also ranks this writer behind napari's own for a path with no extension.

@@ -95,7 +95,7 @@ def test_folders_variables_and_bystanders(stacks, tmp_path, out):
 def test_nothing_in_a_folder_of_stacks_is_passed_over_in_silence(stacks, out):
     folder = stacks[0].parent
     stacks[1].write_bytes(b"")
-    stacks[2].rename(folder / "other.dcimg")
+    stacks[2].rename(folder / "other.dcimg").write_bytes(b"DCIMG".ljust(50_000))
     write_stack(folder / "day2" / "a.tif")
     tifffile.imwrite(folder / "preview.tif", small_frames()[0])
     for name in ("run0.rec", "notes.txt"):

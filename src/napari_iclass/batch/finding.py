@@ -51,15 +51,15 @@ class Finder:
                     Found(source.name, StackSource((source.path,)), "", source.reason, source.is_aside)
                 )
             elif isinstance(source, StackSource):
-                found += self._in(source)
+                found += self._in(source, pick=True)  # a stack that is open already
             elif not self._covered.issuperset(source):  # any file of an OME set brings the whole set
                 found += self._in(StackSource(source, dict(self.select), self.frame_axis, self.variable))
         found = [each for each in found if not (each.is_aside and each.source.paths[0] in self._covered)]
         return list({repr(each.source): each for each in found}.values())
 
-    def _in(self, asked: StackSource) -> list[Found]:
+    def _in(self, asked: StackSource, *, pick: bool = False) -> list[Found]:
         try:
-            dataset = asked.dataset()
+            dataset = asked.dataset(pick=pick or asked.variable is not None)
             found = list(_stacks(dataset, asked))
             self._covered.update(dataset.files)
             return found

@@ -1,6 +1,7 @@
 """Guarded access to source files: no handle stays open, and every failure names the file."""
 
 import os
+import re
 import stat
 import zlib
 from collections.abc import Iterator
@@ -12,6 +13,12 @@ from typing import BinaryIO
 from napari_iclass.errors import IClassError, InputError, MemoryLimitError
 
 _SAMPLE_BYTES = 4096
+# The libraries have no type of error for a codec that they lack, only these words. Tests keep them true.
+_NO_CODEC = re.compile(
+    r"codec not available|unknown codec|(compression|predictor)\b.*\b(not supported|requires)"
+    r"|not a known (compression|predictor)|unsupported \w+ compression|not implemented",
+    re.IGNORECASE,
+)
 
 
 class DamagedFileError(InputError):
@@ -33,6 +40,10 @@ def reading(path: Path) -> Iterator[None]:
         raise MemoryLimitError(f"{path} does not fit in memory: save the stack as a TIFF.") from error
     except Exception as error:  # parsers raise nearly every type on damaged bytes
         cause = " ".join(str(error).split())[:120] or type(error).__name__
+        if _NO_CODEC.search(cause):
+            raise InputError(
+                f"{path} needs a codec that is not installed ({cause}): save it uncompressed."
+            ) from error
         raise DamagedFileError(
             f"{path} is truncated, damaged or not an image file ({cause}): copy or export it again."
         ) from error

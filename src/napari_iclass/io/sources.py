@@ -41,10 +41,9 @@ def read_source(paths: Sequence[Path], request: Request) -> Volume:
 
 def _read_folder(folder: Path, request: Request) -> Volume:
     """The first format that holds a stack of some length. The others hold previews or metadata."""
-    found = registry.image_files(folder)
-    groups = [
-        files for each in registry.FORMATS if (files := [p for p in found if registry.format_of(p) is each])
-    ]
+    groups = registry.image_files(folder)
+    if request.by_early_rules:
+        groups = [files for files in groups if registry.format_by_name(files[0])]
     if not groups:
         raise InputError(f"{folder} holds no {registry.KNOWN} file: choose the folder that holds the frames.")
     if request.by_first_rules:
@@ -69,17 +68,20 @@ def _read_folder(folder: Path, request: Request) -> Volume:
     unread = list(filter(_hides_images, errors))
     if best is None or (unread and best[0].frame_count <= FEW_FRAMES):  # previews are no substitute
         raise (unread or errors)[0]
-    rest = [path.name for files in groups if files is not best[1] and _is_image(files[0]) for path in files]
+    rest = [path.name for files in groups if files is not best[1] and _images_in(files[0]) for path in files]
     note = f"Left out, as they are in another format than the frames: {brief_list(rest)}."
     return best[0].noting(note) if rest else best[0]
 
 
-def _is_image(path: Path) -> bool:
+def _images_in(path: Path, pick: bool = True) -> list[str]:
+    """As variables of its folder: the file's name, and after a slash that of each stack if it has several."""
     try:
-        registry.read_recording(path, Request())
+        registry.read_recording(path, Request(pick=pick))
+    except SeveralStacksError as several:
+        return [f"{path.name}/{name}" for name in several.candidates]
     except IClassError as error:
-        return _hides_images(error)
-    return True
+        return [path.name] if _hides_images(error) else []
+    return [path.name]
 
 
 def _hides_images(error: IClassError) -> bool:
@@ -90,8 +92,9 @@ def _hides_images(error: IClassError) -> bool:
 def _read_files(paths: Sequence[Path], request: Request, *, is_list: bool) -> Volume:
     series = _series(paths, _FIRST_CONTINUATION if request.by_first_rules else _CONTINUATION)
     numbered = {name: files for name, files in series.items() if len(files) > 1}
-    if not is_list and (named := [path for path in paths if path.name == request.variable]):
-        return _read_joined(named, replace(request, variable=None))
+    file_name, _, within = (request.variable or "").partition("/")
+    if not is_list and (named := [path for path in paths if path.name == file_name]):
+        return _read_joined(named, replace(request, variable=within or None))
     if 2 * sum(map(len, numbered.values())) <= len(paths):  # names such as a, b, c
         return _read_joined(paths, request) if is_list else _read_unrelated(paths, request)
 
@@ -132,7 +135,14 @@ def _series(paths: Sequence[Path], continuation: re.Pattern[str]) -> dict[str, l
 
 def _read_unrelated(paths: Sequence[Path], request: Request) -> Volume:
     """Single frames in a folder belong together whatever their names; whole stacks do not."""
-    parts, notes = _read_parts(paths, request)
+    try:
+        parts, notes = _read_parts(paths, request)
+    except SeveralStacksError as error:
+        if len(paths) == 1:
+            raise
+        names = [name for path in paths for name in _images_in(path, request.pick)]
+        message = f"{paths[0].parent} holds several stacks: set variable to one of {brief_list(names, 12)}."
+        raise SeveralStacksError(message, names) from error
     stacks = {path: part for path, part in parts.items() if not part.is_one_frame}
     if len(stacks) > 1:
         sizes = {path.name: shape_text(part.planes.shape + part.frame_shape) for path, part in stacks.items()}

@@ -41,11 +41,12 @@ class StackSource:
     def open(self) -> "Stack":
         return self.dataset().stack(self.select, self.frame_axis)
 
-    def dataset(self) -> "Dataset":
-        """With all its axes, among which are those that this source names."""
+    def dataset(self, *, pick: bool = True) -> "Dataset":
+        """With all its axes, among which are those that this source names. `pick` is `open_dataset`'s."""
         paths = _absolute_paths(self.paths)
         named = [*self.select] if self.frame_axis is None else [self.frame_axis, *self.select]
-        volume = read_source(paths, Request(self.variable, tuple(map(axis_letter, named)), self.rules))
+        request = Request(self.variable, tuple(map(axis_letter, named)), self.rules, pick=pick)
+        volume = read_source(paths, request)
         if len(paths) > 1:
             name = filenames.common_name(paths)
         else:
@@ -231,9 +232,12 @@ def _is_index(value: object) -> bool:
     return isinstance(value, Integral) and not isinstance(value, bool)
 
 
-def open_dataset(source: Source, *, variable: str | None = None) -> Dataset:
-    """Open a file, a folder or a list of files with all its axes. A single image opens too."""
-    return StackSource(_absolute_paths(source), variable=variable).dataset()
+def open_dataset(source: Source, *, variable: str | None = None, pick: bool = True) -> Dataset:
+    """Open a file, a folder or a list of files with all its axes. A single image opens too.
+
+    Without `pick`, a source of several recordings always raises the `SeveralStacksError` that lists them.
+    """
+    return StackSource(_absolute_paths(source), variable=variable).dataset(pick=pick)
 
 
 def open_stack(

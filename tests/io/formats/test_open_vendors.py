@@ -62,26 +62,34 @@ def spe(folder, stamp=b""):
     return folder / "a.spe"
 
 
-def lif(folder, array=FRAMES[:, None]):
+def lif(folder, array=FRAMES[:, None], others=()):
+    """`others` are further images of the same name, each with its channels' bits."""
     pytest.importorskip("liffile")
-    plane, channels = FRAMES[0].nbytes, array.shape[1]
-    dimensions = [(1, 22, 21 * 0.25e-6, 2), (2, 18, 17 * 0.5e-6, 44), (4, 6, 1, plane * channels)]
-    xml = '<LMSDataContainerHeader Version="2"><Element Name="a"><Children><Element Name="Series1">'
-    xml += "<Data><Image><ImageDescription><Channels>" + "".join(
-        '<ChannelDescription DataType="0" ChannelTag="0" Resolution="16" NameOfMeasuredQuantity="" Min="0" '
-        f'Max="1" Unit="" LUTName="" IsLUTInverted="0" BytesInc="{channel * plane}" BitInc="0"/>'
-        for channel in range(channels)
-    )
-    xml += "</Channels><Dimensions>" + "".join(
-        f'<DimensionDescription DimID="{axis}" NumberOfElements="{size}" Origin="0" Length="{length}" '
-        f'Unit="m" BytesInc="{step}" BitInc="0"/>'
-        for axis, size, length, step in dimensions
-    )
-    xml += f'</Dimensions></ImageDescription></Image></Data><Memory Size="{array.nbytes}" MemoryBlockID="M"/>'
-    xml += "</Element></Children></Element></LMSDataContainerHeader>"
+    xml, blocks = '<LMSDataContainerHeader Version="2"><Element Name="a"><Children>', b""
+    for key, (pixels, depths) in enumerate([(array, [16] * array.shape[1]), *others]):
+        plane = FRAMES[0].nbytes
+        dimensions = [
+            (1, 22, 21 * 0.25e-6, 2),
+            (2, 18, 17 * 0.5e-6, 44),
+            (4, len(pixels), 1, pixels[0].nbytes),
+        ]
+        xml += '<Element Name="Series1"><Data><Image><ImageDescription><Channels>' + "".join(
+            f'<ChannelDescription DataType="0" ChannelTag="0" Resolution="{bits}" NameOfMeasuredQuantity="" '
+            f'Min="0" Max="1" Unit="" LUTName="" IsLUTInverted="0" BytesInc="{channel * plane}" BitInc="0"/>'
+            for channel, bits in enumerate(depths)
+        )
+        xml += "</Channels><Dimensions>" + "".join(
+            f'<DimensionDescription DimID="{axis}" NumberOfElements="{size}" Origin="0" Length="{length}" '
+            f'Unit="m" BytesInc="{step}" BitInc="0"/>'
+            for axis, size, length, step in dimensions
+        )
+        xml += "</Dimensions></ImageDescription></Image></Data>"
+        xml += f'<Memory Size="{pixels.nbytes}" MemoryBlockID="{key}"/></Element>'
+        blocks += struct.pack("<IIBQBI", 112, 16, 42, pixels.nbytes, 42, 1) + str(key).encode("utf-16-le")
+        blocks += pixels.tobytes()
+    xml += "</Children></Element></LMSDataContainerHeader>"
     data = struct.pack("<IIBI", 112, 2 * len(xml) + 5, 42, len(xml)) + xml.encode("utf-16-le")
-    data += struct.pack("<IIBQBI", 112, 16, 42, array.nbytes, 42, 1) + "M".encode("utf-16-le")
-    (folder / "a.lif").write_bytes(data + array.tobytes())
+    (folder / "a.lif").write_bytes(data + blocks)
     return folder / "a.lif"
 
 

@@ -18,7 +18,7 @@ def test_napari_offers_the_reader_for_every_suffix():
         resources.files("napari_iclass") / "napari.yaml"
     ).contributions.readers
     suffixes = [f"*{suffix}" for each in FORMATS for suffix in each.suffixes]
-    assert sorted(reader.filename_patterns) == sorted([*suffixes, "*result.json"])
+    assert set(reader.filename_patterns) >= {*suffixes, "*result.json", "*.nwb", "*.ims", "*.zarr.zip"}
 
 
 def test_opening_one_format_imports_no_library_of_another(tmp_path):

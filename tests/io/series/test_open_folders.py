@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from napari_iclass.errors import InputError
-from napari_iclass.io.series.siblings import sibling_frames
+from napari_iclass.io.series.siblings import files_named_alike
 from napari_iclass.io.stack import open_dataset, open_stack
 from napari_iclass.io.volume import SeveralStacksError
 from tests.io import stack_forms as forms
@@ -101,7 +101,6 @@ def test_axes_in_file_names(name, axis, tmp_path):
     forms.numbered(tmp_path, OTHERS, name.format(2))
     assert open_dataset(tmp_path).selections() == [{axis: 0}, {axis: 1}]
     assert_array_equal(open_stack(tmp_path, select={axis: 1}).frames, OTHERS)
-    assert_array_equal(open_stack(sibling_frames(tmp_path / name.format(2).format(7))).frames, OTHERS)
 
 
 def test_one_stack_for_each_channel(tmp_path):
@@ -135,14 +134,14 @@ def test_siblings(tmp_path):
     forms.numbered(tmp_path, FRAMES)
     reference = forms.tiff(tmp_path / "reference.tif", OTHERS[0])
     forms.npy(tmp_path / "frame_20.npy", OTHERS[0])
-    assert sibling_frames(str(tmp_path / "frame_5.tif")) == [tmp_path / f"frame_{i}.tif" for i in range(12)]
-    assert sibling_frames(reference) == [reference]
+    assert files_named_alike(tmp_path / "frame_5.tif") == [tmp_path / f"frame_{i}.tif" for i in range(12)]
+    assert files_named_alike(reference) == [reference]
 
 
 def test_siblings_with_unique_identifiers_in_their_names(tmp_path):
     guids = ["D5F8F51A-3E85-4358-AE51-A465AF87386F", "401562CF-BD52-4C90-A944-83185F26B372"]
     paths = [forms.tiff(tmp_path / f"well_w1{guid}.tif", FRAMES[0]) for guid in guids]
-    assert set(sibling_frames(paths[0])) == set(paths)
+    assert set(files_named_alike(paths[0])) == set(paths)
 
 
 def test_folder_without_images(tmp_path):

@@ -1,5 +1,6 @@
 """HDF5 files: one dataset for the stack, by convention (..., y, x), or one for each frame."""
 
+import itertools
 import math
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -9,6 +10,7 @@ from functools import partial
 from typing import Any, BinaryIO
 
 import h5py
+import hdf5plugin  # noqa: F401 (it registers zstd, Blosc, LZ4 and other filters)
 import numpy as np
 
 from napari_iclass.errors import InputError
@@ -28,11 +30,11 @@ _DAMAGE = (KeyError, OSError, RuntimeError, ValueError)
 def read(file: SourceFile, request: Request) -> Volume:
     with opened(file) as (root, is_cut):
         arrays = {
-            dataset.name.lstrip("/"): Variable(dataset.shape, partial(_volume, file, dataset, is_cut))
-            for dataset in _datasets(root, set())
-            if dataset.shape and dataset.dtype.kind in "buifc" and not is_lost(file, dataset, is_cut)
+            item.name.lstrip("/"): Variable(_shape(item), partial(_volume, file, item, is_cut, request))
+            for item in _datasets(root, set())
+            if item.shape and item.dtype.kind in "buifc" and not is_lost(file, item, is_cut)
         }
-        volume = chosen_volume(file.path, arrays, request.variable)
+        volume = chosen_volume(file.path, arrays, request)
     return volume.noting(cut_short(file.path)) if is_cut else volume
 
 
@@ -69,28 +71,52 @@ def is_lost(file: SourceFile, dataset: h5py.Dataset, is_cut: bool) -> bool:
     return is_cut and dataset.ndim == 2 and not _written(file, dataset, is_cut)((slice(None),) * 2)
 
 
-def _volume(file: SourceFile, dataset: h5py.Dataset, is_cut: bool) -> Volume:
+def _shape(dataset: h5py.Dataset) -> tuple[int, ...]:
+    """Imaris pads its images to whole chunks, and spells their true size out letter by letter."""
+    if dataset.name.startswith("/DataSet/ResolutionLevel") and dataset.ndim == 3:
+        with suppress(KeyError, TypeError, ValueError):
+            return tuple(int(bytes(dataset.parent.attrs[f"ImageSize{axis}"]).strip(b"\0")) for axis in "ZYX")
+    return dataset.shape
+
+
+def _volume(file: SourceFile, dataset: h5py.Dataset, is_cut: bool, request: Request) -> Volume:
     names = dataset.attrs.get("DIMENSION_LABELS", dataset.attrs.get("axes"))
     axes = letters_of(names, dataset.ndim)
-    volume = dataset_volume(file, dataset, axes or image_axes(dataset.shape), is_cut)
+    volume = dataset_volume(file, dataset, axes or image_axes(_shape(dataset)), is_cut, request)
     with suppress(KeyError, TypeError, ValueError):  # as Fiji and ilastik record it
         volume = replace(volume, calibration=in_microns(*map(float, dataset.attrs["element_size_um"][-2:])))
     return volume if axes else unlabelled(volume)
 
 
-def dataset_volume(file: SourceFile, dataset: h5py.Dataset, axes: str, is_cut: bool) -> Volume:
+def dataset_volume(
+    file: SourceFile, dataset: h5py.Dataset, axes: str, is_cut: bool, request: Request
+) -> Volume:
     if dataset.is_virtual or dataset.external:
         raise InputError(f"{dataset.name} in {file.path} only points to other files: open those.")
-    slicer, exists = partial(_slice, dataset.name, is_cut), _written(file, dataset, is_cut)
-    return sliced_volume(file, slicer, dataset.shape, dataset.dtype, axes, dataset.chunks, exists)
+    shape = dataset.shape if request.by_early_rules else _shape(dataset)
+    slicer = partial(_slice, dataset.name, shape, is_cut)
+    exists = _written(file, dataset, is_cut, trust_listing=request.by_early_rules)
+    return sliced_volume(file, slicer, shape, dataset.dtype, axes, dataset.chunks, exists)
 
 
-def _slice(name: str, is_cut: bool, handle: BinaryIO, key: tuple[Any, ...]) -> np.ndarray:
+def _slice(
+    name: str, shape: tuple[int, ...], is_cut: bool, handle: BinaryIO, key: tuple[Any, ...]
+) -> np.ndarray:
+    key = tuple(slice(*at.indices(shape[n])) if isinstance(at, slice) else at for n, at in enumerate(key))
     with h5py.File(Padded(handle, _ANY_SIZE) if is_cut else handle, "r") as root:
-        return root[name][key]
+        try:
+            return root[name][key]
+        except OSError as error:
+            pipeline = root[name].id.get_create_plist()
+            for code, *_ in map(pipeline.get_filter, range(pipeline.get_nfilters())):
+                if not h5py.h5z.filter_avail(code):
+                    raise NotImplementedError(f"unknown codec: HDF5 filter {code}") from error
+            raise
 
 
-def _written(file: SourceFile, dataset: h5py.Dataset, is_cut: bool) -> Callable[[tuple[Any, ...]], bool]:
+def _written(
+    file: SourceFile, dataset: h5py.Dataset, is_cut: bool, trust_listing: bool = False
+) -> Callable[[tuple[Any, ...]], bool]:
     """Whether the file holds a plane. HDF5 itself gives zeros for what a recording never reached."""
     shape, chunks = dataset.shape, dataset.chunks
     if not chunks:
@@ -104,6 +130,8 @@ def _written(file: SourceFile, dataset: h5py.Dataset, is_cut: bool) -> Callable[
 
     stored: list[Any] = []
     dataset.id.chunk_iter(stored.append)
+    if None in dataset.maxshape[1:] and not trust_listing:
+        stored = _in_true_places(dataset, stored)
     end = file.size - dataset.file.userblock_size * is_cut  # some versions count from after the user block
     corners = [chunk.chunk_offset for chunk in stored if not is_cut or chunk.byte_offset + chunk.size <= end]
     counts: Counter[tuple[int, ...]] = Counter()
@@ -116,3 +144,19 @@ def _written(file: SourceFile, dataset: h5py.Dataset, is_cut: bool) -> Callable[
         return counts[tuple(key[place] // chunks[place] for place in fixed)] >= (needed if is_cut else 1)
 
     return has_chunks
+
+
+def _in_true_places(dataset: h5py.Dataset, listed: list[Any]) -> list[Any]:
+    """HDF5 may list false places if the axis that can grow is not the first. Only reading finds the true."""
+    places = []
+    for at in itertools.product(*map(range, itertools.repeat(0), dataset.shape, dataset.chunks)):
+        try:
+            dataset.id.read_direct_chunk(at, out=bytearray(0))
+        except ValueError:  # it is there, and so does not fit
+            places.append(at)
+        except RuntimeError:
+            continue
+    if set(places) == {chunk.chunk_offset for chunk in listed}:
+        return listed
+    places.sort(key=lambda at: at[dataset.maxshape.index(None)])  # as they are listed
+    return [chunk._replace(chunk_offset=at) for chunk, at in zip(listed, places, strict=False)]

@@ -7,7 +7,8 @@ import io
 import math
 import struct
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any, BinaryIO
@@ -29,6 +30,7 @@ PAPER_VARIABLE = "I_cam"
 _NUMERIC_CLASSES = {"double", "single"} | {f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64)}
 _LAZY_REMEDY = "save it with MATLAB's -v7.3 option, which is read frame by frame"
 _HEADER_BYTES, _COMPRESSED = 128, 15  # in files before v7.3
+_START_BYTES = 2**18  # of a variable: more than the one block that SciPy inflates to find its name
 
 
 def read(file: SourceFile, request: Request) -> Volume:
@@ -39,32 +41,40 @@ def read(file: SourceFile, request: Request) -> Volume:
         return _choose(file, request, *_old_variables(file))
     with hdf5.opened(file) as (root, is_cut):
         items = {name: item for name, item in root.items() if not name.startswith("#")}
-        plain = dict(
-            each
-            for name, item in items.items()
-            if _is_numeric(item)
-            for each in _walk(file, name, item, is_cut)
-        )
-        nested = (
-            each
-            for name, item in items.items()
-            if name not in plain
-            for each in _walk(file, name, item, is_cut)
-        )
-        return _choose(file, request, plain, nested)
+        plain = {name: item for name, item in items.items() if _is_numeric(item)}
+        nested = (each for name in items if name not in plain for each in _walk(name, items[name]))
+
+        def variables(found: Iterable[tuple[str, Any]]) -> Iterator[tuple[str, Variable]]:
+            for name, item in found:
+                if not hdf5.is_lost(file, item, is_cut):
+                    yield name, Variable(item.shape[::-1], partial(_volume, file, item, is_cut, request))
+
+        return _choose(file, request, dict(variables(plain.items())), variables(nested))
+
+
+def _volume(file: SourceFile, item: h5py.Dataset, is_cut: bool, request: Request) -> Volume:
+    """Of a v7.3 array. HDF5 lists its axes in reverse."""
+    return _unlabelled(hdf5.dataset_volume(file, item, _axes(item.shape[::-1])[::-1], is_cut, request))
 
 
 def _choose(
     file: SourceFile, request: Request, arrays: dict[str, Variable], nested: Iterator[tuple[str, Variable]]
 ) -> Volume:
-    """Containers can be costly to search, so a plain variable that will do is taken first."""
-    name = request.variable
-    if name is None and PAPER_VARIABLE in arrays and arrays[PAPER_VARIABLE].is_image:
-        name = PAPER_VARIABLE
-    has_stack = any(each.is_image and each.rank == 0 for each in arrays.values())
-    if not (name in arrays if name else has_stack) and not request.by_first_rules:
-        arrays |= dict(nested)
-    return chosen_volume(file.path, arrays, name, join_frames=not request.by_first_rules)
+    """The paper's variable comes first, then a plain stack, then those in structs and cells."""
+    preferred, notes = [], []
+    if PAPER_VARIABLE in arrays and arrays[PAPER_VARIABLE].is_image:
+        preferred = [PAPER_VARIABLE]
+    elif any(each.is_image and each.rank == 0 for each in arrays.values()):
+        preferred = list(arrays)
+    if request.variable not in arrays and not request.by_first_rules:
+        try:
+            arrays |= dict(nested)
+        except Exception:  # a container that is cut, or too large to search, must not cost the plain stack
+            if request.variable or not preferred:
+                raise
+            notes = [f"The structs and cells of {file.path.name} could not be searched for more stacks."]
+    join = not request.by_first_rules
+    return chosen_volume(file.path, arrays, request, join_frames=join, preferred=preferred).noting(*notes)
 
 
 def _axes(shape: tuple[int, ...]) -> str:
@@ -82,31 +92,22 @@ def _subscript(index: tuple[int, ...], shape: tuple[int, ...]) -> str:
     return ",".join(str(at + 1) for at, size in zip(index, shape, strict=True) if size > 1) or "1"
 
 
-def _walk(
-    file: SourceFile, name: str, item: Any, is_cut: bool, depth: int = 0
-) -> Iterator[tuple[str, Variable]]:
-    """The arrays in a v7.3 variable. HDF5 lists their axes in reverse."""
+def _walk(name: str, item: Any, depth: int = 0) -> Iterator[tuple[str, h5py.Dataset]]:
+    """The arrays in a v7.3 variable."""
     if depth > 16:  # references may form a loop
         return
     if _is_numeric(item):
-        shape = item.shape[::-1]
-        if not hdf5.is_lost(file, item, is_cut):
-            yield (
-                name,
-                Variable(
-                    shape, lambda: _unlabelled(hdf5.dataset_volume(file, item, _axes(shape)[::-1], is_cut))
-                ),
-            )
+        yield name, item
     elif isinstance(item, h5py.Group):
         for field, member in item.items():
             if _is_references(member) and "MATLAB_class" not in member.attrs:  # a field of a struct array
                 for at, element in _elements(member):
-                    yield from _walk(file, f"{name}({at}).{field}", element, is_cut, depth + 1)
+                    yield from _walk(f"{name}({at}).{field}", element, depth + 1)
             else:
-                yield from _walk(file, f"{name}.{field}", member, is_cut, depth + 1)
+                yield from _walk(f"{name}.{field}", member, depth + 1)
     elif _is_references(item):
         for at, element in _elements(item):
-            yield from _walk(file, f"{name}{{{at}}}", element, is_cut, depth + 1)
+            yield from _walk(f"{name}{{{at}}}", element, depth + 1)
 
 
 def _elements(references: h5py.Dataset) -> Iterator[tuple[str, Any]]:
@@ -130,7 +131,7 @@ def _is_numeric(item: object) -> bool:
 def _old_variables(file: SourceFile) -> tuple[dict[str, Variable], Iterator[tuple[str, Variable]]]:
     with file.open() as handle:
         whole, missing = _made_whole(handle)
-        listed = scipy.io.whosmat(whole)
+        listed = _listing(whole)
     plain = {
         name: Variable(
             shape, partial(_old_volume, file, name, shape, np.dtype(kind), missing * (name == listed[-1][0]))
@@ -149,6 +150,23 @@ def _old_variables(file: SourceFile) -> tuple[dict[str, Variable], Iterator[tupl
     return plain, (each for name in containers for each in _old_nested(file, name))
 
 
+def _listing(handle: Any) -> list[tuple[str, tuple[int, ...], str]]:
+    """Each variable's name, shape and class. If SciPy fails on a string or a table, it gets each alone."""
+    with suppress(TypeError):
+        return scipy.io.whosmat(handle)
+    handle.seek(0)
+    header, listed = handle.read(_HEADER_BYTES), []
+    while len(tag := handle.read(8)) == 8:
+        length = int.from_bytes(tag[4:], "little" if header.endswith(b"IM") else "big")
+        start = handle.read(min(length, _START_BYTES))
+        try:
+            listed += scipy.io.whosmat(io.BytesIO(header + tag + start))
+        except TypeError:
+            listed.append(("", (), "object"))
+        handle.seek(length - len(start), io.SEEK_CUR)
+    return listed
+
+
 def _old_volume(file: SourceFile, name: str, shape: tuple[int, ...], dtype: np.dtype, missing: int) -> Volume:
     axes = _axes(shape)
     check_dimensions(file.path, [size for _, size in sorted(zip(axes, shape, strict=True))])
@@ -157,20 +175,16 @@ def _old_volume(file: SourceFile, name: str, shape: tuple[int, ...], dtype: np.d
     stored = cache.block()
     check_dtype(file.path, stored.dtype)  # the listing does not tell complex from real
     if not missing:
-        return _held(file, cache, (), shape, dtype)
+        return _held(file, cache, shape, dtype)
     # MATLAB may store doubles as a smaller type, so the loaded array tells how much each frame takes.
     whole = shape[-1] - math.ceil(missing / stored[..., 0].nbytes)
     if whole < 1 or axes[-1] != "Q":
         raise truncated(file.path, f"it ends inside {name}")
-    return replace(_held(file, cache, (), (*shape[:-1], whole), dtype), is_cut=True).noting(
-        cut_short(file.path)
-    )
+    return replace(_held(file, cache, (*shape[:-1], whole), dtype), is_cut=True).noting(cut_short(file.path))
 
 
-def _held(
-    file: SourceFile, cache: BlockCache, key: tuple[int, ...], shape: tuple[int, ...], dtype: np.dtype
-) -> Volume:
-    volume = held_volume(file, cache, shape, dtype, _axes(shape), key)
+def _held(file: SourceFile, cache: BlockCache, shape: tuple[int, ...], dtype: np.dtype) -> Volume:
+    volume = held_volume(file, cache, shape, dtype, _axes(shape))
     return _unlabelled(replace(volume, planes=volume.planes.T, axes="Q" * volume.planes.ndim).squeezed())
 
 
@@ -180,7 +194,7 @@ def _old_nested(file: SourceFile, container: str) -> Iterator[tuple[str, Variabl
     names, arrays = cache.block()
     for number, (name, array) in enumerate(zip(names, arrays, strict=True)):
         leaf = BlockCache(file, partial(_leaf, cache, number))
-        yield name, Variable(array.shape, partial(_held, file, leaf, (), array.shape, array.dtype))
+        yield name, Variable(array.shape, partial(_held, file, leaf, array.shape, array.dtype))
 
 
 def _leaf(cache: BlockCache, number: int, _: BinaryIO) -> np.ndarray:

@@ -48,7 +48,7 @@ def read(file: SourceFile, request: Request) -> Volume:
                     arrays[member.filename.removesuffix(".npy")] = array
     if is_cut and not arrays:
         raise zipfile.BadZipFile("it is no whole archive")
-    volume = chosen_volume(file.path, arrays, request.variable)
+    volume = chosen_volume(file.path, arrays, request)
     return volume.noting(cut_short(file.path)) if is_cut else volume
 
 

@@ -8,22 +8,9 @@ from pathlib import Path
 
 from napari_iclass.io.files import reading
 
-_METADATA_SUFFIXES = {".csv", ".db", ".htd", ".index", ".ini", ".json", ".log", ".md", ".nd", ".ome", ".txt"}
-_METADATA_SUFFIXES |= {".tsv", ".xml", ".yaml", ".yml"}
-_METADATA_SUFFIXES |= {
-    ".cfg",
-    ".doc",
-    ".docx",
-    ".fig",
-    ".html",
-    ".ijm",
-    ".ipynb",
-    ".m",
-    ".pdf",
-    ".pptx",
-    ".py",
-}
-_METADATA_SUFFIXES |= {".roi", ".sh", ".svg", ".toml", ".xls", ".xlsx"}
+_METADATA = ".cfg .csv .db .htd .index .ini .json .log .nd .ome .roi .toml .tsv .txt .xml .yaml .yml"
+_DOCUMENTS = ".doc .docx .fig .html .ijm .ipynb .m .md .pdf .pptx .py .sh .svg .xls .xlsx"
+_METADATA_SUFFIXES = {*_METADATA.split(), *_DOCUMENTS.split()}
 
 # MetaXpress ends each name with an identifier that says nothing about order.
 _GUID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}", re.IGNORECASE)
@@ -51,8 +38,8 @@ def is_metadata(path: Path) -> bool:
 
 
 def bare_name(path: Path) -> str:
-    """The name without ".tif" or ".ome.tif"."""
-    return re.sub(r"\.ome$", "", path.stem, flags=re.IGNORECASE)
+    """The name without ".tif", ".ome.tif" or ".zarr.zip"."""
+    return re.sub(r"(\.ome)?(\.zarr)?$", "", path.stem, flags=re.IGNORECASE)
 
 
 def _tokens(path: Path) -> list[str]:

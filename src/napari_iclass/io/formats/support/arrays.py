@@ -122,7 +122,7 @@ def _load_slab(
 
 
 def held_volume(
-    file: SourceFile, cache: BlockCache, shape: Sequence[int], dtype: np.dtype, axes: str, key: Index = ()
+    file: SourceFile, cache: BlockCache, shape: Sequence[int], dtype: np.dtype, axes: str
 ) -> Volume:
     """The planes of an array that `cache` holds whole. Y comes before X in `axes`."""
     leading = [place for place, letter in enumerate(axes) if letter not in "YX"]
@@ -131,7 +131,7 @@ def held_volume(
 
     def plane(index: Index) -> BlockPlane:
         at = dict(zip(leading, index, strict=True))
-        return BlockPlane(cache, key, tuple(at.get(place, slice(None)) for place in range(len(axes))))
+        return BlockPlane(cache, (), tuple(at.get(place, slice(None)) for place in range(len(axes))))
 
     letters = "".join(axes[place] for place in leading)
     volume = Volume(

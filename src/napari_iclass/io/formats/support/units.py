@@ -3,30 +3,37 @@
 import math
 import re
 
+from scipy import constants
+
 from napari_iclass.core.calibration import Calibration
 
 _METRES = {"pm": 1e-12, "Å": 1e-10, "nm": 1e-9, "µm": 1e-6, "mm": 1e-3, "cm": 1e-2, "m": 1.0, "inch": 0.0254}
 _SPELLINGS = {
-    **dict.fromkeys(("um", "\u03bcm", "micron", "microns", "micrometer", "micrometre"), "µm"),
-    **dict.fromkeys(("nanometer", "nanometre"), "nm"),
-    **dict.fromkeys(("millimeter", "millimetre"), "mm"),
-    **dict.fromkeys(("meter", "metre"), "m"),
+    **dict.fromkeys(("um", "\u03bcm", "micron", "microns", "micrometer"), "µm"),
+    **{"picometer": "pm", "nanometer": "nm", "millimeter": "mm", "centimeter": "cm", "meter": "m"},
     **dict.fromkeys(("in", "inches"), "inch"),
     **dict.fromkeys(("å", "angstrom"), "Å"),
 }
+# The other lengths that OME-Zarr allows, in metres. Pixels in these are given in µm.
+_PREFIXES = "yocto zepto atto femto deci hecto kilo mega giga tera peta exa zetta yotta"
+_RARE = {f"{prefix}meter": getattr(constants, prefix) for prefix in _PREFIXES.split()}
+_RARE |= {name: getattr(constants, name) for name in ("foot", "yard", "mile", "parsec")}
 
 
-def _unit(text: object) -> str | None:
-    """A name that pint knows; None for "pixel" and the like."""
+def _length(size: float, text: object) -> tuple[float, str | None]:
+    """In a unit that pint knows; None for "pixel" and the like."""
     name = re.sub(r"\\u([0-9A-Fa-f]{4})", lambda match: chr(int(match[1], 16)), str(text)).strip()
-    return name if name in _METRES else ({unit: unit for unit in _METRES} | _SPELLINGS).get(name.lower())
+    name = name if name in _METRES else name.lower().replace("metre", "meter")
+    if name in _RARE:
+        return size * _RARE[name] / _METRES["µm"], "µm"
+    return size, name if name in _METRES else _SPELLINGS.get(name)
 
 
 def calibrated(
     y: float, y_unit: object, x: float, x_unit: object, origin_pixel: tuple[float, float] = (0.0, 0.0)
 ) -> Calibration | None:
     """None unless both sizes are lengths above 0."""
-    unit, other = _unit(x_unit), _unit(y_unit)
+    (x, unit), (y, other) = _length(x, x_unit), _length(y, y_unit)
     if unit is None or other is None:
         return None
     y, x = float(y) * (_METRES[other] / _METRES[unit]), float(x)

@@ -1,15 +1,23 @@
 """Choosing among the named arrays of a container, in which a stack is one array, or one for each frame."""
 
+import math
+import re
 from collections import defaultdict
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from napari_iclass.errors import InputError
 from napari_iclass.io.orientation import relabelled
+from napari_iclass.io.request import Request
 from napari_iclass.io.series import filenames
 from napari_iclass.io.series.joining import join_numbered
-from napari_iclass.io.volume import FEW_FRAMES, Volume, choose_variable, shape_text
+from napari_iclass.io.volume import FEW_FRAMES, Volume, brief_list, choose_variable, shape_text
+
+# The number of a pyramid's level: "ResolutionLevel 1" in Imaris, "s1" in N5, or a bare "1" in BigDataViewer.
+_LEVEL = re.compile(r"(?:(?P<word>level|resolution|scale)[ _]?|(?:^|/)s?)(?P<number>\d+)", re.IGNORECASE)
+# Imaris and BigDataViewer keep one (z, y, x) array for each time point.
+_TIME_POINT = re.compile(r"/TimePoint \d+/Channel \d+/Data$|^t\d+/s\d+/\d+/cells$")
 
 
 @dataclass(frozen=True)
@@ -33,44 +41,99 @@ class Variable:
         )
 
     @property
+    def is_recording(self) -> bool:
+        """Unlike a single image, or a table such as one 3×3 matrix for each frame."""
+        return self.is_image and len(self.sides) > 2 and sorted(self.sides)[-2] > FEW_FRAMES
+
+    @property
+    def is_long(self) -> bool:
+        """Too long for a colour preview, which is three-dimensional too."""
+        return sum(size > FEW_FRAMES for size in self.sides) >= 3
+
+    @property
     def rank(self) -> int:
-        """The lower, the likelier to be the recording: a colour preview is three-dimensional too."""
-        is_long = sum(size > FEW_FRAMES for size in self.sides) >= 3
-        return 4 if len(self.sides) == 2 else (len(self.sides) > 3) + 2 * (not is_long)
+        """The lower, the plainer a stack."""
+        return 4 if len(self.sides) == 2 else (len(self.sides) > 3) + 2 * (not self.is_long)
 
 
 def chosen_volume(
-    path: Path, arrays: Mapping[str, Variable], name: str | None, *, join_frames: bool = True
+    path: Path,
+    arrays: Mapping[str, Variable],
+    request: Request,
+    *,
+    join_frames: bool = True,
+    preferred: Collection[str] = (),
 ) -> Volume:
-    """The one that is named, or else the only one that looks most like a recording."""
-    images = {key: each for key, each in arrays.items() if each.is_image}
+    """The one that is named, or else the likeliest, of those `preferred` if any. A note names the rest."""
+    name, images = request.variable, {key: each for key, each in arrays.items() if each.is_image}
     if not images:
         raise InputError(f"{path} holds no numeric image variable: save the frames as one 3-D array.")
     if name in images:
         return images[name].volume()
+    copies = [key for key in images if not request.by_early_rules and _is_smaller_copy(key, images)]
+    for key in copies:
+        del images[key]
     images = _with_series(images) if join_frames else images
     if name is None:
-        best = min(each.rank for each in images.values())
-        images = {key: each for key, each in images.items() if each.rank == best}
-    elif name.lstrip("/") in images:
-        name = name.lstrip("/")
-    return images[
-        choose_variable(path, {key: shape_text(v.shape) for key, v in images.items()}, name)
-    ].volume()
+        likeliest = _likeliest({key: images[key] for key in preferred if key in images} or images, request)
+        offered = [key for key, each in images.items() if key in likeliest or each.is_recording]
+        if request.pick and len(likeliest) == 1:
+            (name,) = likeliest
+    else:
+        offered, name = list(images), name.lstrip("/")
+    name = choose_variable(path, {key: shape_text(images[key].shape) for key in offered}, name)
+    volume = images[name].volume()
+    if request.variable is None and (rest := [repr(key) for key in offered if key != name]):
+        volume = volume.noting(
+            f"{name!r} was opened, but {path.name} also holds {brief_list(rest, limit=12)}: "
+            "set variable to open another."
+        )
+    if copies:
+        volume = volume.noting(f"Left out, as they are a pyramid's smaller levels: {brief_list(copies, 2)}.")
+    return volume
+
+
+def _likeliest(images: Mapping[str, Variable], request: Request) -> list[str]:
+    """The plainest stacks. A lone one yields to a larger movie with channels, beside which it is an aid."""
+    best = min(each.rank for each in images.values())
+    plainest = [key for key, each in images.items() if each.rank == best]
+    if best > 0 or len(plainest) > 1 or request.by_early_rules:
+        return plainest
+    sizes = {key: math.prod(each.shape) for key, each in images.items() if each.is_long}
+    return [max(sizes, key=sizes.__getitem__)]
+
+
+def _is_smaller_copy(name: str, images: Mapping[str, Variable]) -> bool:
+    """Whether it is the level before it, shrunk by whole factors. A bare number may also count stacks."""
+    for level in _LEVEL.finditer(name):
+        before = str(int(level["number"]) - 1).zfill(len(level["number"]))
+        larger = images.get(name[: level.start("number")] + before + name[level.end() :])
+        shape = images[name].shape
+        if larger and len(larger.shape) == len(shape) and (level["word"] or _is_part(name, larger)):
+            sides = [(old, new) for old, new in zip(larger.shape, shape, strict=True) if old != new]
+            if len(sides) >= 2 and all(abs(old / max(round(old / new), 2) - new) < 1 for old, new in sides):
+                return True
+    return False
+
+
+def _is_part(name: str, image: Variable) -> bool:
+    """Whether it may be one time point of a series."""
+    return image.is_frame or bool(_TIME_POINT.search(name))
 
 
 def _with_series(images: dict[str, Variable]) -> dict[str, Variable]:
     """Frames whose names differ only in their numbers become one variable, with a # for each number."""
     series: dict[str, dict[Path, str]] = defaultdict(dict)
     for name, each in images.items():
-        if each.is_frame:
+        if _is_part(name, each):
             as_file = Path(name.replace("/", "|").replace("\\", "|") + ".frame")
             series[filenames.pattern(as_file).replace("|", "/")][as_file] = name
     joined = dict(images)
     for pattern, names in series.items():
         if len(names) > 1:
             frames = {path: joined.pop(names[path]) for path in filenames.natural_order(names)}
-            sides = next(iter(frames.values())).sides[:2]
+            first = next(iter(frames.values()))
+            sides = first.sides[:2] if first.is_frame else first.sides
             joined[pattern] = Variable((len(frames), *sides), lambda frames=frames: _joined(frames))  # type: ignore[misc]
     return joined
 
@@ -79,5 +142,7 @@ def _joined(frames: dict[Path, Variable]) -> Volume:
     parts = {}
     for name, each in frames.items():
         volume = each.volume()
-        parts[name] = relabelled(volume, "YXS") if len(volume.stored_axes) == 3 else volume
+        if len(volume.stored_axes) == 3:
+            volume = relabelled(volume, "YXS") if each.is_frame else replace(volume, axes="Z", stored_axes="")
+        parts[name] = volume
     return join_numbered(parts, counters_are_axes=True)

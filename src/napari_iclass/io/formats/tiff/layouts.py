@@ -12,9 +12,11 @@ from napari_iclass.errors import InputError
 from napari_iclass.io.axes import unique_axes
 from napari_iclass.io.formats.support.arrays import unlabelled
 from napari_iclass.io.formats.support.colour import grey_if_colourless
+from napari_iclass.io.formats.support.variables import Variable, chosen_volume
 from napari_iclass.io.formats.tiff.pages import Page, arrange
 from napari_iclass.io.orientation import relabelled
 from napari_iclass.io.planes import RawPlane
+from napari_iclass.io.request import Request
 from napari_iclass.io.series.joining import concatenate
 from napari_iclass.io.volume import FEW_FRAMES, Volume, check_dimensions, shape_text
 
@@ -133,14 +135,24 @@ def scanimage_layout(pages: list[Page], header: str, least_channels: int) -> Vol
     return _cycled(pages, {"I": 1, "Z": slices, "T": repeats, "C": channels})
 
 
-def shaped_layout(pages: list[Page]) -> Volume:
-    """One series for each array that tifffile appended to the file."""
+def shaped_layout(pages: list[Page], request: Request) -> Volume:
+    """The arrays that tifffile appended to the file are one stack, or if they are unlike, one each."""
     starts = [index for index, page in enumerate(pages) if index == 0 or page.shape_json]
-    if len(starts) == 1:
-        return _shaped_series(pages)
-    plain_layout(pages)  # names the first frame of another size
-    runs = [pages[start:end] for start, end in zip(starts, [*starts[1:], None], strict=True)]
-    return concatenate([_shaped_series(run) for run in runs])
+    parts = [_shaped_series(pages[start:end]) for start, end in zip(starts, [*starts[1:], None], strict=True)]
+    try:
+        if len(parts) > 1:
+            plain_layout(pages)  # names the first frame of another size
+        volume = concatenate(parts)
+    except InputError:
+        if sum(not part.is_one_frame for part in parts) < 2:
+            raise
+        series = {
+            f"series{number}": Variable(part.planes.shape + part.frame_shape, part.squeezed)
+            for number, part in enumerate(parts)
+        }
+        return chosen_volume(pages[0].file.path, series, request, join_frames=False)
+    request.refuse_variable(pages[0].file.path)
+    return volume
 
 
 def _shaped_series(pages: list[Page]) -> Volume:

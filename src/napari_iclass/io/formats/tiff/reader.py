@@ -64,7 +64,8 @@ def _read(file: SourceFile, tiff: tifffile.TiffFile, pages: list[Page], request:
             return described
         if len(frames) > 1 and not tiff.is_imagej:
             notes.append(f"The metadata of {file.path.name} is unusable: every page was taken as a frame.")
-    request.refuse_variable(file.path)
+    if not tiff.is_shaped:
+        request.refuse_variable(file.path)
     if not request.by_first_rules:
         frames = [page.through_palette(is_display=tiff.is_imagej or first.is_lsm) for page in frames]
         if first.is_lsm:
@@ -89,7 +90,7 @@ def _page_layout(
         channels = layouts.pages_per_frame_number(page.parse(tiff).description for page in sample)
         return layouts.scanimage_layout(pages, f"{first.software}\n{first.description}", channels)
     if any(page.shape_json for page in pages):
-        return layouts.shaped_layout(pages)
+        return layouts.shaped_layout(pages, request)
     volume = layouts.unlabelled_layout(pages)
     note = f"Metadata of {volume.files[0].name} is lost, so any channels or slices were taken as frames."
     return volume.noting(note) if has_lost_tags(tiff) else volume

@@ -39,11 +39,16 @@ def read(file: SourceFile, request: Request) -> Volume:
     places = sorted(by_size[shape], key=lambda place: [place[dim] for dim in dims])
     values = [sorted({place[dim] for place in places}) for dim in dims]
     numbers = {tuple(place[dim] for dim in dims): number for number, place in enumerate(places)}
+    channels = {place.get("C"): place for place in places}  # each has its own pixel type
     with file.open() as handle:
-        (first,) = _read_images(places, shape, handle, range(1))
-    grid = (*map(len, values), first.shape[2])
+        samples = _read_images(list(channels.values()), shape, handle, range(len(channels)))
+    dtype = samples[0].dtype if request.by_early_rules else np.result_type(*samples)
+    grid = (*map(len, values), max(sample.shape[2] for sample in samples))
     check_dimensions(file.path, grid + shape)
-    plane_in = batched_planes(file, partial(_read_images, places, shape), len(places), first.nbytes)
+    image_bytes = math.prod(shape) * grid[-1] * dtype.itemsize
+    plane_in = batched_planes(
+        file, partial(_read_images, places, shape, colours=grid[-1]), len(places), image_bytes
+    )
 
     def plane(index: tuple[int, ...]) -> Plane | None:
         number = numbers.get(tuple(column[at] for column, at in zip(values, index, strict=False)))
@@ -51,11 +56,13 @@ def read(file: SourceFile, request: Request) -> Volume:
 
     axes = "".join(_LETTERS.get(dim, "Q") for dim in dims) + "S"
     calibration = in_microns(*(1e6 * float(steps.get(axis) or math.nan) for axis in "YX"))
-    return Volume(plane_grid(grid, plane), axes, shape, first.dtype, (file.path,), calibration).squeezed()
+    return Volume(plane_grid(grid, plane), axes, shape, dtype, (file.path,), calibration).squeezed()
 
 
-def _read_images(places: list[Place], shape: tuple[int, int], handle: BinaryIO, numbers: range) -> list[Any]:
-    """Each as (y, x, colour). The file has blue first."""
+def _read_images(
+    places: list[Place], shape: tuple[int, int], handle: BinaryIO, numbers: range, colours: int = 1
+) -> list[Any]:
+    """Each as (y, x, colour). The file has blue first. A grey image is repeated to fill `colours`."""
     recording = CziFile(handle)
-    images = (recording.read_image(**places[number], cores=1)[0] for number in numbers)
-    return [np.reshape(image, (*shape, -1))[..., ::-1] for image in images]
+    images = (np.reshape(recording.read_image(**places[n], cores=1)[0], (*shape, -1)) for n in numbers)
+    return [np.repeat(image, colours, 2) if image.shape[2] == 1 else image[..., ::-1] for image in images]
