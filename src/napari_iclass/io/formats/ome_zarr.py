@@ -25,7 +25,7 @@ from napari_iclass.io.volume import Volume
 
 
 def read(file: SourceFile, request: Request) -> Volume:
-    source, top = _source(file), ""
+    source, top = file.path.parent if file.path.name in ZARR_MARKERS else file.path, ""
     if not source.is_dir():  # a folder is often zipped with its own name on top
         paths = (name.rpartition("/") for name in _zipped(source, ""))
         top = min((folder for folder, _, name in paths if name in ZARR_MARKERS), key=len)
@@ -33,12 +33,8 @@ def read(file: SourceFile, request: Request) -> Volume:
         arrays = {}
         for array, image in _arrays(zarr.open(store, path=top, mode="r"), source, request):
             name = array.path.removeprefix(top).lstrip("/") or source.name
-            arrays[name] = Variable(array.shape, partial(_volume, file, array, image, request))
+            arrays[name] = Variable(array.shape, partial(_volume, file, source, array, image, request))
     return chosen_volume(source, arrays, request)
-
-
-def _source(file: SourceFile) -> Path:
-    return file.path.parent if file.path.name in ZARR_MARKERS else file.path
 
 
 def _store(source: Path) -> Any:
@@ -70,7 +66,7 @@ def _arrays(node: Any, source: Path, request: Request) -> Iterator[tuple[Any, di
                 yield from _arrays(node[child], source, request)
 
 
-def _volume(file: SourceFile, array: Any, image: dict[str, Any], request: Request) -> Volume:
+def _volume(file: SourceFile, source: Path, array: Any, image: dict[str, Any], request: Request) -> Volume:
     described = [
         {"name": axis} if isinstance(axis, str) else axis for axis in image.get("axes", "tczyx" * bool(image))
     ]
@@ -78,7 +74,7 @@ def _volume(file: SourceFile, array: Any, image: dict[str, Any], request: Reques
     names = [axis["name"] for axis in described] if request.by_early_rules else _usual_names(described)
     labels = letters_of(names or own_names, array.ndim)
     axes, stored, spans = labels or image_axes(array.shape), [], list(array.chunks)
-    if (source := _source(file)).is_dir():
+    if source.is_dir():
         stored = sorted(p for p in (source / array.path).rglob("*") if p.is_file() and p.stat().st_size)
         keys = [path.relative_to(source / array.path).as_posix() for path in stored]
     else:

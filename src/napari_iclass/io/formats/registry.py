@@ -7,7 +7,8 @@ from collections import defaultdict
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import BinaryIO, Protocol, cast
+from types import ModuleType
+from typing import BinaryIO
 
 from napari_iclass.errors import InputError
 from napari_iclass.io.files import SourceFile, reading
@@ -16,26 +17,19 @@ from napari_iclass.io.series import filenames
 from napari_iclass.io.volume import Volume
 
 
-class Reader(Protocol):
-    """A format's module."""
-
-    def read(self, file: SourceFile, request: Request) -> Volume:
-        """Index the file as lazy planes. For a format that is a folder, `file` is its marker."""
-
-
 @dataclass(frozen=True)
 class Format:
     name: str
-    module: str  # below io.formats
+    module: str  # below io.formats; its `read(file, request)` gets a folder's marker as the file
     suffixes: tuple[str, ...]
     signatures: tuple[bytes, ...] = ()  # first bytes, which overrule the suffix
     library: str | None = None  # from the `formats` extra
     markers: tuple[str, ...] = ()  # patterns of the files that make a whole folder one recording
     hints: tuple[bytes, ...] = ()  # first bytes that tell it only where the suffix is unknown
 
-    def reader(self, path: Path) -> Reader:
+    def reader(self, path: Path) -> ModuleType:
         try:
-            return cast(Reader, importlib.import_module(f"{__package__}.{self.module}"))
+            return importlib.import_module(f"{__package__}.{self.module}")
         except ImportError as error:
             if self.library is None:
                 raise
