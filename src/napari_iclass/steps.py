@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from napari_iclass.backends.cpu import CpuBackend, thread_count
-from napari_iclass.backends.threads import Progress, ignore_progress
+from napari_iclass.backends.threads import Progress, ignore_progress, marked
 from napari_iclass.core.field import WholeField
 from napari_iclass.core.imaging.preview import Preview
 from napari_iclass.core.imaging.reweighting import Reweighting
@@ -75,7 +75,7 @@ class FitStep(Step):
         return self._snapshot.pictures.phase_mask
 
     def result(self, progress: Progress = ignore_progress) -> Result:
-        return self._unsolved.solved((self._snapshot.finish(self.history, progress),))
+        return self._unsolved.solved((self._snapshot.finish(self.history, marked(progress)),))
 
 
 class TileStep(Step):

@@ -63,7 +63,7 @@ def _open_all(path: Paths) -> list[Dataset]:
     try:
         if isinstance(path, str) and not (location := filenames.absolute(path)).is_dir():
             return _drop.open(location)
-        return [open_dataset(path)]
+        return [open_dataset(path, pick=False)]
     except SeveralStacksError as several:
         return _open_candidates(path, several.candidates)
 

@@ -47,7 +47,7 @@ class DroppedFiles:
             self._last_call = monotonic()
 
     def _open_new(self, path: Path) -> Dataset:
-        dataset = open_dataset(path)
+        dataset = open_dataset(path, pick=False)
         images = self._images[path.parent, filenames.pattern(path)]
         images[:] = filter(_is_shown, images)
         if len(dataset.files) == 1 and _is_one_frame(dataset):
