@@ -8,6 +8,7 @@ from napari_iclass import reconstruct
 from napari_iclass.simulation import Scene, simulate
 
 PATCHY = {"target": "filaments", "frames": 25, "shape": (112, 136), "patches": 2, "fill": 0.8}
+TWO_PLANES = {"frames": 30, "shape": (104, 104), "fill": 0.6, "halo": 10, "depths": (8,)}
 
 
 @cache

@@ -262,6 +262,46 @@ class Reconstruction:
         images[:, *tile.slices] = covariance_columns(matrix, solution.correction_at(*pixel), pixel)
         return images
 
+    # The planes of a deep sample
+
+    @property
+    def planes(self) -> np.ndarray | None:
+        """(plane, y, x), in register and in order of depth; their sum is `image()`. None unless deep."""
+        return self.planes_at()
+
+    def planes_at(
+        self, sigma: float | None = None, reweighting: Reweighting | None = None
+    ) -> np.ndarray | None:
+        """The `planes` for another σ or reweighting."""
+        return self._planes and self._planes.images(self.solutions[0].mtf, *self.display(sigma, reweighting))
+
+    @property
+    def plane_psfs(self) -> np.ndarray | None:
+        """(plane, y, x): each plane's PSF, centred."""
+        return self._planes and self._planes.psfs
+
+    @property
+    def plane_verdicts(self) -> tuple[Verdict, ...]:
+        """One for each plane."""
+        return self._planes.verdicts if self._planes else ()
+
+    @property
+    def depths(self) -> np.ndarray | None:
+        """Each plane's, in radians of defocus at the pupil's rim from the first; None if no pupil fits.
+
+        Up and down cannot be told apart.
+        """
+        return self._planes and self._planes.depths
+
+    def depths_in_micrometres(self, aperture: float, wavelength: float, index: float) -> np.ndarray | None:
+        """The `depths` for a numerical aperture, a vacuum wavelength in µm and the medium's index."""
+        return self._planes and self._planes.micrometres(aperture, wavelength, index)
+
+    @cached_property
+    def _planes(self) -> Any:
+        record: Any = self.model.data_type()
+        return record.of(self.solutions[0]) if record and record.name == "planes" else None
+
     # How the run went
 
     @property

@@ -27,7 +27,7 @@ class Simulation:
         scene: What was simulated.
         frames: (frame, y, x) counts: uint16, unless the scene is noise-free or asks for another type.
         truth: The object within the field, float32. The whole object has a peak of 1. With
-            further `depths`, the maximum over all planes.
+            further `depths`, the sum of all planes.
         psf: The first frame's PSF at the middle of the field, centred on pixel `shape // 2`.
         shifts: (frame, 2): how far each frame's image has moved from `truth`, down and to the right.
         planes: (plane, y, x): the object, then the plane at each of the scene's `depths`.
@@ -81,7 +81,7 @@ def simulate(scene: Scene = DEFAULT_SCENE, *, on_frame: Callable[[int], object] 
         if on_frame is not None:
             on_frame(index)
     seen = scene.in_view(planes)
-    return Simulation(scene, frames, truth=seen.max(axis=0), psf=psf, shifts=shifts, planes=seen)
+    return Simulation(scene, frames, truth=seen.sum(axis=0), psf=psf, shifts=shifts, planes=seen)
 
 
 def _planes(scene: Scene) -> np.ndarray:

@@ -67,7 +67,7 @@ def retrieve_pupil(
     if not (np.isfinite(psf).all() and np.isfinite(mtf).all() and np.ptp(psf) > 0):
         raise InputError("The PSF is blank or not finite, so it has no pupil. Reconstruct the stack again.")
     guess = min(max(radius_from_mtf(mtf), low), high) if radius is None else float(radius)
-    small, pitch = _small_psf(psf, guess)
+    (small,), pitch = small_psfs(psf[None], guess)
     retrieval = PhaseRetrieval(small, guess * pitch, radius_is_known=radius is not None)
 
     fits: list[Fit] = []  # the best first
@@ -125,8 +125,9 @@ def _share_beyond(psf: np.ndarray, cutoff: float) -> float:
     return float(divide(power[grid.radius(shape) > cutoff].sum(), power.sum()))
 
 
-def _small_psf(psf: np.ndarray, radius: float) -> tuple[np.ndarray, float]:
-    """The PSF on the smallest square that holds it, centred on [0, 0], and that grid's pitch in pixels."""
+def small_psfs(psfs: np.ndarray, radius: float) -> tuple[np.ndarray, float]:
+    """PSFs on the smallest square that holds their sum, centred on [0, 0], and its pitch in pixels."""
+    psf = psfs.sum(axis=0)
     y, x = (np.arange(side) - side // 2 for side in psf.shape)
     light = np.bincount(np.rint(np.hypot(y[:, None], x)).astype(np.intp).ravel(), psf.ravel())
     light = ndimage.uniform_filter1d(light, math.ceil(1 / radius))
@@ -137,11 +138,11 @@ def _small_psf(psf: np.ndarray, radius: float) -> tuple[np.ndarray, float]:
     count = fast_length(math.ceil(side * share), real=True)
     side = round(count / share)
 
-    square, cpu = np.zeros((side, side), np.float32), CpuBackend()
+    squares, cpu = np.zeros((len(psfs), side, side), np.float32), CpuBackend()
     rows, columns = ((each >= -(side // 2)) & (each < (side + 1) // 2) for each in (y, x))
-    square[np.ix_(y[rows], x[columns])] = psf[np.ix_(rows, columns)]
-    spectrum = grid.resized(np, cpu.rfft2(square), (side, side), (count, count))
-    return cpu.irfft2(spectrum, (count, count)), side / count
+    squares[:, y[rows, None], x[columns]] = psfs[:, rows][:, :, columns]
+    spectra = grid.resized(np, cpu.rfft2(squares), (side, side), (count, count))
+    return cpu.irfft2(spectra, (count, count)), side / count
 
 
 def _on_image_grid(field: np.ndarray, pitch: float, radius: float, shape: Shape) -> np.ndarray:

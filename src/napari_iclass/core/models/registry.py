@@ -11,6 +11,7 @@ PACKAGES = (
     "static",
     "varying",
     "changing",
+    "deep",
 )
 CHOOSING = "scatterer", "sample"  # the settings that choose a model
 

@@ -7,6 +7,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from napari_iclass.backends.base import DeviceArray
 from napari_iclass.backends.threads import Progress, ignore_progress
 from napari_iclass.core.grid import regrid
 from napari_iclass.core.imaging.preview import Preview, PreviewCache, Previews
@@ -16,7 +17,7 @@ from napari_iclass.core.models.snapshot import Snapshot
 from napari_iclass.core.models.static import fit as static
 from napari_iclass.core.models.varying.checks import NO_GRID_HELPS, after_search
 from napari_iclass.core.models.varying.finishing import local_solution
-from napari_iclass.core.models.varying.search import GridSearch, VaryingState
+from napari_iclass.core.models.varying.search import GridSearch
 from napari_iclass.core.solve.fit import Record, State
 from napari_iclass.core.solve.held_out import can_hold_out
 from napari_iclass.core.solve.matrix import ReflectionMatrix
@@ -44,7 +45,7 @@ def snapshots(matrix: ReflectionMatrix, start: np.ndarray | None = None) -> Iter
         left = min(max(TYPICAL_ITERATIONS - state.iteration, LAST_ITERATIONS), limit - record.iteration)
         snapshot = replace(first, record=record, iterations_left=0 if state.converged else left)
         if state.best.varies:
-            pictures = _LocalPictures(snapshot, state, ordinary, cache)
+            pictures = UnmixedPictures(snapshot, state.best.estimate.power, ordinary, cache)
             finish = partial(local_solution, matrix, ordinary, state)
             snapshot = replace(snapshot, converged=True, pictures=pictures, finish=finish)
         yield _judged(snapshot, searched=state.converged)
@@ -67,11 +68,11 @@ def _judged(snapshot: Snapshot, searched: bool) -> Snapshot:
     return replace(snapshot, converged=converged, finish=finish)
 
 
-class _LocalPictures:
-    """Those of the best grid so far, which is what stopping would give."""
+class UnmixedPictures:
+    """Those of frames that several PSFs have unmixed. `power` is theirs, on the working grid and device."""
 
-    def __init__(self, plain: Snapshot, state: VaryingState, ordinary: Solution, cache: PreviewCache) -> None:
-        self._plain, self._state, self._correction, self._cache = plain, state, ordinary.correction, cache
+    def __init__(self, plain: Snapshot, power: DeviceArray, ordinary: Solution, cache: PreviewCache) -> None:
+        self._plain, self._power, self._correction, self._cache = plain, power, ordinary.correction, cache
 
     def preview(self, sigma: float | None = None, reweighting: Reweighting | None = None) -> Preview:
         check_display(sigma, reweighting)
@@ -86,6 +87,6 @@ class _LocalPictures:
         matrix = self._cache.matrix
         on_grid = regrid(np, self._correction, matrix.shape, matrix.working)
         centred = matrix.sweeps.to_device(on_grid)  # so nothing is moved
-        iterate = Iterate(tried=centred, power=self._state.best.estimate.power, correction=centred, change=0)
+        iterate = Iterate(tried=centred, power=self._power, correction=centred, change=0)
         state = State(self._plain.record, iterate, None, converged=False, settled=False, iterations_left=0)
         return Previews(state, self._cache)

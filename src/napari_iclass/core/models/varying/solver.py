@@ -63,14 +63,19 @@ def blurred(backend: Backend, image: DeviceArray, width: float) -> DeviceArray:
 
 
 def sample_weight(
-    backend: Backend, power: DeviceArray, surround: float = SURROUND, local: float = 1.5, floor: float = 0.3
+    backend: Backend,
+    power: DeviceArray,
+    surround: float = SURROUND,
+    local: float = 1.5,
+    floor: float = 0.3,
+    grain: float = GRAIN,
 ) -> DeviceArray:
     """From 0 to 1: how much of a corrected pixel is the sample's own light, and not haze.
 
     It is V² / (V² + (local · V's mean over `surround` pixels + floor)²), for the smoothed power V of mean 1.
     The defaults pass only what stands out, which drives a blurred part to become sharp.
     """
-    smooth = blurred(backend, divide(power, power.mean()), GRAIN)
+    smooth = blurred(backend, divide(power, power.mean()), grain)
     haze = blurred(backend, smooth, surround) * local + floor
     return smooth * smooth / (smooth * smooth + haze * haze)
 

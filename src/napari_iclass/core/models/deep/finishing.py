@@ -1,0 +1,109 @@
+"""From confirmed planes to a solution. Each one's frames, rid of the others' light, are a flat sample's."""
+
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from napari_iclass.backends.cpu import CpuBackend
+from napari_iclass.backends.threads import Progress
+from napari_iclass.core.grid import full_plane, regrid, unit
+from napari_iclass.core.imaging.reweighting import Dehazer, Reweighting, inverse_mtf
+from napari_iclass.core.imaging.solution import Solution
+from napari_iclass.core.judge.verdict import Doubt, Verdict, verdict_of
+from napari_iclass.core.models.deep import Deep
+from napari_iclass.core.models.deep.depths import find_places
+from napari_iclass.core.models.deep.planes import Planes
+from napari_iclass.core.models.deep.solver import PlaneSolver
+from napari_iclass.core.models.deep.unmixing import Plane
+from napari_iclass.core.models.static.finishing import finish
+from napari_iclass.core.solve.fit import Record
+from napari_iclass.core.solve.matrix import ReflectionMatrix
+
+ORDER_KNOWN = "The planes are in order of depth, but up and down cannot be told apart."
+ORDER_UNKNOWN = (
+    "No pupil fits their PSFs, so the planes' order is unknown, and they are only roughly in register."
+)
+
+
+def deep_solution(
+    matrix: ReflectionMatrix,
+    ordinary: Solution,
+    solver: PlaneSolver,
+    planes: Sequence[Plane],
+    history: Sequence[Record],
+    progress: Progress,
+) -> Solution:
+    """Its images are the sums of the planes'. Its correction and PSF are those of the strongest plane."""
+    planes, solutions = sorted(planes, key=lambda plane: -plane.share), []
+    for plane, own in zip(planes, solver.of_each(planes, matrix.spectra, progress), strict=True):
+        start = regrid(np, unit(np, plane.otf.conj(), 0), solver.matrix.working, matrix.shape)
+        solutions.append(finish(own, deque(own.fit(start), maxlen=1)[0], (), progress))
+    shown = [each for each in solutions if each.verdict.reliable is not False]
+    if not shown:
+        verdict = (
+            ordinary.verdict if not ordinary.verdict.reliable else _verdict(solutions[:1], len(planes), "")
+        )
+        return replace(ordinary, history=tuple(history), verdict=verdict)
+
+    psfs = np.array([each.psf for each in shown])
+    places = find_places(psfs, full_plane(matrix.mtf, matrix.shape), progress)
+    strongest = shown[0]
+    if places:
+        order = np.argsort(places.depths)
+        shown = [each.shifted(shift) for each, shift in zip(shown, places.shifts, strict=True)]
+        strongest, shown = shown[0], [shown[index] for index in order]
+    sigmas: dict[Reweighting, float] = {kind: strongest.auto_sigma[kind] for kind in Deep.reweightings}
+    starts = {
+        kind: np.array([_rehazed(each, kind, matrix.mtf, sigma) for each in shown])
+        for kind, sigma in sigmas.items()
+    }
+    record = Planes(
+        restored=starts["restored"],
+        balanced=starts["balanced"],
+        psfs=np.array([each.psf for each in shown]),
+        verdicts=tuple(each.verdict for each in shown),
+        depths=np.sort(places.depths) - places.depths.min() if places else None,
+    )
+    return replace(
+        strongest,
+        confocal=ordinary.confocal,
+        class_image=np.sqrt(sum(np.square(each.class_image) for each in shown)),
+        restored=record.restored.sum(axis=0),
+        balanced=record.balanced.sum(axis=0),
+        mtf=matrix.mtf,
+        auto_sigma=sigmas,
+        history=tuple(history),
+        verdict=_verdict(shown, len(planes), ORDER_KNOWN if places else ORDER_UNKNOWN),
+        converged=True,
+        agreement_map=np.max(
+            [each.agreement_map for each in shown if each.agreement_map is not None], axis=0
+        ),
+        model_data=record,
+    )
+
+
+def _rehazed(solution: Solution, kind: Reweighting, mtf: np.ndarray, sigma: float) -> np.ndarray:
+    """The image that `mtf` + `sigma` turns into this plane's best, so that one σ serves all the planes."""
+    cpu = CpuBackend()
+    best = Dehazer.of_image(cpu, solution.start(kind), solution.mtf, kind).image(solution.auto_sigma[kind])
+    return cpu.irfft2(cpu.rfft2(best) / inverse_mtf(mtf, sigma), solution.tile.shape)
+
+
+def _verdict(shown: Sequence[Solution], found: int, order: str) -> Verdict:
+    """That of the weakest plane."""
+    verdicts = [each.verdict for each in shown]
+    weakest = min(verdicts, key=lambda each: (bool(each.reliable), each.figure or 0))
+    doubt = None
+    if len(shown) < found:
+        advice = f"only {len(shown)} of {found} planes could be imaged, and the others' light is left out."
+        doubt = Doubt("faint_plane", f"{advice} Record more frames or more light.", certain=False)
+    elif not weakest.reliable:
+        advice = (
+            f"plane {verdicts.index(weakest) + 1} of {found} may hold ghosts, or light from other depths."
+        )
+        doubt = Doubt("faint_plane", f"{advice} Record more frames or more light.", certain=False)
+    praise = f"unseen frames show the same detail in each of {found} planes"
+    verdict = verdict_of(doubt, weakest.figure, weakest.threshold, "least held-out agreement", praise)
+    return replace(verdict, message=f"{verdict.message} {order}") if len(shown) > 1 else verdict
