@@ -18,6 +18,7 @@ def frequencies(shape: Shape) -> tuple[np.ndarray, np.ndarray]:
 
 
 def radius(shape: Shape) -> np.ndarray:
+    """Each frequency's distance from zero, in cycles per pixel."""
     fy, fx = (f.astype(np.float32) for f in frequencies(shape))
     return np.sqrt(fy * fy + fx * fx)
 
@@ -93,31 +94,16 @@ def mirrored(xp: Any, image: DeviceArray, shape: Shape, odd: bool = False) -> De
 
     An `odd` mirror carries slopes on as well as values.
     """
-    result = xp.empty(shape, "float32")
-    height, width = image.shape
+    result, (height, width) = xp.empty(shape, "float32"), image.shape
     result[:height, :width] = image
-    for axis, side in enumerate(image.shape):
-        room = shape[axis] - side
-        lines = result if axis else result[:, :width]
-
-        def part(span: slice, lines: DeviceArray = lines, axis: int = axis) -> DeviceArray:
-            return lines[:, span] if axis else lines[span]
-
-        after, before = part(slice(side - 1))[_reversed(axis)], part(slice(1, side))
-        after, before = after[_first(axis, room)], before[_first(axis, room)][_reversed(axis)]
+    for lines, side in ((result[None, :, :width], height), (result[:, :, None], width)):  # along axis 1
+        room = lines.shape[1] - side
+        after, before = lines[:, : side - 1][:, ::-1][:, :room], lines[:, 1 : room + 1][:, ::-1]
         if odd:
-            after, before = 2 * part(slice(side - 1, side)) - after, 2 * part(slice(1)) - before
+            after, before = 2 * lines[:, side - 1 : side] - after, 2 * lines[:, :1] - before
         fade = np.sin(np.pi / 2 * (np.arange(room, dtype=np.float32) + 0.5) / max(room, 1)) ** 2
-        part(slice(side, None))[...] = after + (before - after) * xp.asarray(fade if axis else fade[:, None])
+        lines[:, side:] = after + (before - after) * xp.asarray(fade[:, None])
     return result
-
-
-def _reversed(axis: int) -> tuple[slice, ...]:
-    return (slice(None),) * axis + (slice(None, None, -1),)
-
-
-def _first(axis: int, count: int) -> tuple[slice, ...]:
-    return (slice(None),) * axis + (slice(count),)
 
 
 def full_plane(half: np.ndarray, shape: Shape, mirror: np.ufunc = np.conjugate) -> np.ndarray:

@@ -15,11 +15,10 @@ class Rings:
 
     def __init__(self, shape: Shape, even: bool = False) -> None:
         frequency = radius(shape)
-        position = (
-            np.ceil(frequency * min(shape) - 0.01)
-            if even
-            else np.sqrt(frequency * 2**0.5) * GRADED_RINGS + 0.5
-        )
+        if even:
+            position = np.ceil(frequency * min(shape) - 0.01)
+        else:
+            position = np.sqrt(frequency * 2**0.5) * GRADED_RINGS + 0.5
         self._ring, self._steps = position.astype(np.intp).ravel(), _steps(frequency)
         sizes = np.bincount(self._ring)
         self._filled = np.flatnonzero(sizes)

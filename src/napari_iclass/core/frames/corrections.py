@@ -7,10 +7,11 @@ import numpy as np
 from napari_iclass.backends.base import DeviceArray
 from napari_iclass.backends.cpu import CpuBackend
 from napari_iclass.backends.fft import fast_length
+from napari_iclass.core.grid import frequencies
 
 SITES = [np.s_[..., row::2, column::2] for row in (0, 1) for column in (0, 1)]
 MAX_NOISE_GAIN = 4.0  # the mean factor on the sites' noise, up to which balancing scored best in simulations
-MARGIN = 16
+MARGIN = 16  # mirrored pixels, which keep one edge from ringing into the other
 
 
 @dataclass(frozen=True)
@@ -54,14 +55,11 @@ class Mosaic:
         a, b, c, d = weights = self.gains / self.gains.mean()
         for site, weight in zip(SITES, weights, strict=True):
             balanced[site] *= weight
-        margins = [
-            (MARGIN, fast_length(side + 2 * MARGIN, real=True) - side - MARGIN) for side in balanced.shape
-        ]
-        padded = np.pad(balanced, margins, "reflect")
-        down, across = np.abs(np.fft.fftfreq(len(padded)))[:, None], np.fft.rfftfreq(padded.shape[1])
+        growth = (fast_length(side + 2 * MARGIN, real=True) - side for side in balanced.shape)
+        padded = np.pad(balanced, [(MARGIN, more - MARGIN) for more in growth], "reflect")
+        down, across = map(np.abs, frequencies(padded.shape))
         # Two equal sites on a diagonal, as under green light, sample more finely than one.
         diagonal = max(abs(a + b - c - d), abs(a - b + c - d)) < 0.2
         band = np.hypot(down, across) < 0.125**0.5 if diagonal else np.maximum(down, across) < 0.25
-        cpu = CpuBackend()
-        merged = cpu.irfft2(cpu.rfft2(padded) * band, padded.shape)
+        merged = CpuBackend().irfft2(CpuBackend().rfft2(padded) * band, padded.shape)
         return merged[MARGIN : MARGIN + len(balanced), MARGIN : MARGIN + balanced.shape[1]].copy()

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_iclass.backends.base import Backend, DeviceArray, Shape
+from napari_iclass.backends.base import DeviceArray, Shape
 from napari_iclass.backends.batches import Batches, summed
 from napari_iclass.backends.threads import add_up
 
@@ -47,7 +47,7 @@ class Moments:
 def measure_pixels(load: Callable[[slice], Rows], count: int, shape: Shape, batches: Batches) -> Moments:
     """`load` reads a batch of positions."""
     backend, xp = batches.backend, batches.backend.xp
-    # Sums are taken about a robust origin, so that their squares keep their precision.
+    # Sums are taken about the median of three frames, so that their squares keep their precision.
     a, b, c = (load(slice(at, at + 1))(slice(None))[0] for at in (0, count // 2, count - 1))
     origin = xp.maximum(xp.minimum(a, b), xp.minimum(xp.maximum(a, b), c))
     del a, b, c
@@ -62,9 +62,12 @@ def measure_pixels(load: Callable[[slice], Rows], count: int, shape: Shape, batc
                 value = rows(context)
                 value -= origin[context]
                 inner = np.s_[:, top - context.start : top - context.start + height]
-                _accumulate(
-                    backend, value[inner], neighbour_sum(value, xp)[inner], sums[:, strip], peak[strip]
-                )
+                value, around = value[inner], neighbour_sum(value, xp)[inner]
+                xp.maximum(peak[strip], value[0] if len(value) == 1 else value.max(0), out=peak[strip])
+                sums[0, strip] += summed(value)
+                backend.add_products(value, value, sums[1, strip])
+                backend.add_products(around, around, sums[2, strip])
+                backend.add_products(value, around, sums[3, strip])
             del held, rows
         return sums, peak
 
@@ -74,15 +77,6 @@ def measure_pixels(load: Callable[[slice], Rows], count: int, shape: Shape, batc
     products /= 4
     peak = backend.to_host(reduce(xp.maximum, [peak for _, peak in lanes]))
     return Moments(count, backend.to_host(origin), peak, total, squares, shared_squares, products)
-
-
-def _accumulate(
-    backend: Backend, value: DeviceArray, around: DeviceArray, sums: DeviceArray, peak: DeviceArray
-) -> None:
-    backend.xp.maximum(peak, value[0] if len(value) == 1 else value.max(0), out=peak)
-    sums[0] += summed(value)
-    for total, pair in zip(sums[1:], ((value, value), (around, around), (value, around)), strict=True):
-        backend.add_products(*pair, total)
 
 
 def neighbour_sum(images: DeviceArray, xp: Any = np) -> DeviceArray:

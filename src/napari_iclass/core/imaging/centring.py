@@ -16,10 +16,8 @@ def locate_psf(backend: Backend, otf: DeviceArray, shape: Shape) -> tuple[tuple[
     sign = -1.0 if float(xp.sum(energy * psf)) < 0 else 1.0
     mass = xp.maximum(psf * sign - float(energy.mean()) ** 0.5, 0)
     # A circular mean ignores both the wrap at the edges and an even floor of noise.
-    y, x = (
-        float(np.angle(np.fft.rfft(backend.to_host(mass.sum(axis=axis)))[1]) / (-2 * np.pi))
-        for axis in (1, 0)
-    )
+    profiles = (backend.to_host(mass.sum(axis=axis)) for axis in (1, 0))
+    y, x = (float(np.angle(np.fft.rfft(profile)[1]) / (-2 * np.pi)) for profile in profiles)
     return (y, x), sign
 
 

@@ -20,12 +20,12 @@ class Column(NamedTuple):
 def covariance_columns(
     matrix: ReflectionMatrix, correction: np.ndarray, pixel: tuple[int, int]
 ) -> list[np.ndarray]:
-    """Uncorrected, phase-corrected and fully corrected. Each costs two passes of products, and one FFT."""
+    """Σ_m f_m(pixel) · f_m / (M − 1), for the M frames f uncorrected, phase-corrected and fully corrected."""
     spectra, shape = matrix.spectra, matrix.shape
     rows, columns = shift_ramps(shape, pixel)
     probe = rows * columns * (multiplicity(shape) / (shape[0] * shape[1]))  # reads the pixel off a spectrum
     # Scaled to keep the frames' total variance, and so their units.
-    whitening = matrix.whitening.gain * (divide(spectra.power.sum(), matrix.whitening.signal.sum())) ** 0.5
+    whitening = matrix.whitening.gain * divide(spectra.power.sum(), matrix.whitening.signal.sum()) ** 0.5
     gains = np.ones_like(correction), correction, correction * whitening
     probes = [probe * gain.conj() for gain in gains]
     sums = np.zeros((len(gains), *probe.shape), np.complex64)

@@ -9,7 +9,7 @@ from scipy import optimize, special
 from napari_iclass.backends import complex_fft
 from napari_iclass.backends.cpu import CpuBackend
 from napari_iclass.core.arithmetic import divide
-from napari_iclass.core.grid import multiplicity, radius
+from napari_iclass.core.grid import energy, multiplicity, radius
 from napari_iclass.core.rings import Rings
 
 # RAAR's β, and for how many iterations. It roams near 1 and settles lower; 0.8 and 0.98 seldom found a pupil.
@@ -41,12 +41,12 @@ class PhaseRetrieval:
         self._frequency = np.hypot(steps[:, None], steps)
         self._rings = Rings(self._shape, even=True)
         self._otf = self._cpu.rfft2(psf / np.abs(psf).sum())
-        self._level = np.sqrt(self._rings.mean(np.square(np.abs(self._otf))))
+        self._level = np.sqrt(self._rings.mean(energy(self._otf)))
         # Every pupil of the right strength gives the halo's outline, so its speckle is what counts.
         band = radius(self._shape) / (2 * pupil_radius)
         level = self._rings.spread(self._level)
         typical = np.median(level[(band > 0.3) & (band < 0.7)])
-        self._weight = divide((band > 0) * (band < 1.05), np.square(level) + np.square(typical))
+        self._weight = divide((band > 0) & (band < 1.05), np.square(level) + np.square(typical))
         self._weight *= divide(1, self._energy(self._otf))
 
     def fit(self, rng: np.random.Generator, tick: Callable[[], None], guide: Fit | None = None) -> Fit:
@@ -83,8 +83,8 @@ class PhaseRetrieval:
 
     def _sharpening(self, pupil: np.ndarray, strength: float) -> np.ndarray:
         """The smooth filter that gives the PSF's speckle the contrast which any such `pupil` gives it."""
-        model = self._cpu.rfft2(np.square(np.abs(complex_fft.inverse(pupil))))
-        level = np.sqrt(self._rings.mean(np.square(np.abs(model))))
+        model = self._cpu.rfft2(energy(complex_fft.inverse(pupil)))
+        level = np.sqrt(self._rings.mean(energy(model)))
         band = self._rings.frequencies / (2 * self._radius)
         used = (band > SPECKLE_BAND[0]) & (band < SPECKLE_BAND[1])
         lost = np.log((level[used] + 1e-9) / (self._level[used] + 1e-9))
@@ -107,7 +107,7 @@ class PhaseRetrieval:
             tick()
             disc, phasor = parts(unknowns)
             field = complex_fft.inverse(disc * phasor)
-            model = self._cpu.rfft2(np.square(np.abs(field)))
+            model = self._cpu.rfft2(energy(field))
             blur = self._blur(model)
             error = model * blur - self._otf
             slope = self._cpu.irfft2(error * blur * self._weight, self._shape) * (4 * side**2 * scale)
@@ -134,8 +134,8 @@ class PhaseRetrieval:
         """For each ring, the factor that brings the model closest to the measurement."""
         rings = self._rings
         shared = rings.mean((self._otf * model.conj()).real)
-        energy = rings.mean(np.square(np.abs(model)))
-        return rings.spread(np.maximum(shared, 0) / (energy + 1e-7 * energy[0]))
+        own = rings.mean(energy(model))
+        return rings.spread(np.maximum(shared, 0) / (own + 1e-7 * own[0]))
 
     def _disc(self, pupil_radius: float) -> np.ndarray:
         """Its edge is one grid step wide, so that it can be moved by less."""
@@ -147,10 +147,8 @@ class PhaseRetrieval:
         return np.sqrt(divide(psf, psf.sum()))
 
     def _energy(self, spectrum: np.ndarray) -> float:
-        return float(
-            np.sum(np.square(np.abs(spectrum)) * self._weight * multiplicity(self._shape), dtype=float)
-        )
+        return float(np.sum(energy(spectrum) * self._weight * multiplicity(self._shape), dtype=float))
 
 
 def _with_modulus(values: np.ndarray, modulus: np.ndarray) -> np.ndarray:
-    return values * (modulus / (np.abs(values) + 1e-20))
+    return values * divide(modulus, np.abs(values))

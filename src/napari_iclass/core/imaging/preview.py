@@ -37,7 +37,7 @@ class PreviewCache:
 
     def __init__(self, source: ReflectionMatrix) -> None:
         self.source, self.matrix = source, source.fitted
-        self.auto_sigma: dict[Reweighting, tuple[int, float]] = {}
+        self.auto_sigma: dict[Reweighting, tuple[int, float]] = {}  # the iteration that found it, and σ
 
     @cached_property
     def light(self) -> float:
@@ -114,9 +114,8 @@ class Previews:
     @on_device_alongside
     def _dehazer(self, kind: Reweighting, power: DeviceArray) -> Dehazer:
         matrix = self._matrix
-        spectrum = self._centred_spectrum(power) * (
-            divide(self._shared.source.contrast, float(power.mean()) ** 0.5)
-        )
+        spectrum = self._centred_spectrum(power)
+        spectrum *= divide(self._shared.source.contrast, float(power.mean()) ** 0.5)
         if kind == "balanced":
             spectrum *= self._shared.softening
         return Dehazer(matrix.backend, spectrum, self._shared.mtf, matrix.working, kind)
@@ -139,10 +138,7 @@ class Previews:
         return moved(backend, backend.rfft2(backend.xp.sqrt(power)), self._matrix.working, self._centring[0])
 
     def _auto_sigma(self, kind: Reweighting) -> float:
-        known = self._shared.auto_sigma.get(kind)
-        if known is None or abs(self._state.record.iteration - known[0]) >= AUTO_SIGMA_LIFE:
-            known = self._shared.auto_sigma[kind] = (
-                self._state.record.iteration,
-                self._dehazers[kind].auto_sigma(),
-            )
-        return known[1]
+        known, iteration = self._shared.auto_sigma, self._state.record.iteration
+        if kind not in known or abs(iteration - known[kind][0]) >= AUTO_SIGMA_LIFE:
+            known[kind] = iteration, self._dehazers[kind].auto_sigma()
+        return known[kind][1]

@@ -32,7 +32,7 @@ def find_patterns(spectra: Spectra, whitening: Whitening) -> Patterns:
     bins = np.flatnonzero(power > 2.5 * whitening.noise)
     bins = bins[:: 1 + len(bins) // min(MAX_BINS, MAX_VALUES // min(count, MAX_FRAMES))]
     if len(bins) < MIN_BINS or count < 3:
-        return Patterns(False, count, count, 0.0, np.empty((0, count)))
+        return Patterns(False, count, strong=count, leading_share=0.0, mixtures=np.empty((0, count)))
     # At random, since an even stride could fall in step with the diffuser.
     positions = np.sort(np.random.default_rng(0).permutation(count)[:MAX_FRAMES])
     sample = spectra.sample(positions.tolist(), bins)
@@ -43,16 +43,19 @@ def find_patterns(spectra: Spectra, whitening: Whitening) -> Patterns:
     noise = min(float(np.mean(whitening.noise / power[bins])), 0.4)
 
     energies, vectors = np.linalg.eigh(gram)
-    chance = noise * (1 + (len(positions) / len(bins)) ** 0.5) ** 2
+    chance = noise * (1 + (len(positions) / len(bins)) ** 0.5) ** 2  # the Marchenko–Pastur edge
     signal = np.maximum(energies - noise, 0)
     lag = _repeats_after(gram, noise, rank=divide(signal.sum() ** 2, np.square(signal).sum()))
     # A diffuser that returns adds nothing new, so its weak components are mere imperfections.
-    clear = energies > max(CLEAR_OF_NOISE * chance, WEAK * energies[-1] * (lag > 1))
+    clear = energies > max(CLEAR_OF_NOISE * chance, WEAK * energies[-1] if lag > 1 else 0)
     mixtures = np.zeros((clear.sum(), count))
     mixtures[:, positions] = (vectors[:, clear] * (np.sqrt(energies[clear] - noise) / energies[clear])).T
-    leading = float(divide(signal[-1], max(signal[energies > chance].sum(), signal[-1])))
     return Patterns(
-        lag > 0, len(mixtures) + 1, int(np.sum(clear & (signal > 0.1 * signal[-1]))) + 1, leading, mixtures
+        dependent=lag > 0,
+        count=len(mixtures) + 1,
+        strong=int(np.sum(clear & (signal > 0.1 * signal[-1]))) + 1,
+        leading_share=float(divide(signal[-1], max(signal[energies > chance].sum(), signal[-1]))),
+        mixtures=mixtures,
     )
 
 
@@ -71,4 +74,4 @@ def _repeats_after(gram: np.ndarray, noise: float, rank: float) -> int:
     if (alike := by_lag < np.minimum(1 - LAG_CORRELATION, by_chance) * typical).any():
         return int(lags[alike][np.argmin(by_lag[alike])])
     nearest = np.median((distances + np.diag(np.full(count, np.inf))).min(1))
-    return int(nearest < min(1 - TWIN_CORRELATION, 0.1 * count ** (-2 / max(rank, 1))) * typical)
+    return 1 if nearest < min(1 - TWIN_CORRELATION, 0.1 * count ** (-2 / max(rank, 1))) * typical else 0

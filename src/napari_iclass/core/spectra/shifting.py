@@ -53,15 +53,15 @@ class AlignedFrames:
         self.reference = backend.to_host(self._reference)
 
     def load(self, positions: slice) -> DeviceArray:
-        room = self._room
-        moved = (
-            self._moved(positions) if room is None else self._as_frames(fetch(room, self._backend, positions))
-        )
-        frames = moved - self._reference
+        if self._room is None:
+            frames = self._moved(positions) - self._reference
+        else:
+            frames = self._as_frames(fetch(self._room, self._backend, positions)) - self._reference
         self._fade(frames, positions)
         return frames
 
     def _as_frames(self, spectra: DeviceArray) -> DeviceArray:
+        """The same memory as real frames: a half spectrum has room for one."""
         return spectra.view("float32")[:, :, : self.shape[1]]
 
     def _moved(self, positions: slice) -> DeviceArray:

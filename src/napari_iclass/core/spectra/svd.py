@@ -7,7 +7,7 @@ import numpy as np
 
 from napari_iclass.backends.stores import Store
 from napari_iclass.backends.threads import Progress
-from napari_iclass.core.grid import multiplicity
+from napari_iclass.core.grid import energy, multiplicity
 from napari_iclass.core.spectra.transform import Spectra, held_out_count
 from napari_iclass.errors import SettingsError
 
@@ -53,11 +53,10 @@ def mixed(spectra: Spectra, mixtures: np.ndarray, store: Store, progress: Progre
         sums = mixtures @ strip.view(np.float32).reshape(spectra.count, -1)
         components = sums.view(np.complex64).reshape(count, *strip.shape[1:])
         if store is not spectra.store:  # the weights are for frames less their common mean
-            components += mixtures[:, spectra.fitted :].sum(1)[:, None, None] * np.diff(
-                spectra.offsets[:, rows], axis=0
-            )
+            held_out_weight = mixtures[:, spectra.fitted :].sum(1)[:, None, None]
+            components += held_out_weight * np.diff(spectra.offsets[:, rows], axis=0)
         store.write(0, components, rows.start)
-        power[rows] = np.mean(np.square(np.abs(components)), axis=0)
+        power[rows] = np.mean(energy(components), axis=0)
     return replace(
         spectra,
         store=store,

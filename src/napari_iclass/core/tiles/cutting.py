@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -46,9 +47,8 @@ class TileFrames:
 
     def matrix(self, settings: Settings, backend: Backend, mode: Mode) -> ReflectionMatrix:
         batches = Batches(backend, self.count, self.shape)
-        spectra = batches.attempt(
-            lambda: load_spectra(self, self.shape, settings, mode == "scratch", batches)
-        )
+        load = partial(load_spectra, self, self.shape, settings, mode == "scratch", batches)
+        spectra = batches.attempt(load)
         batches.finish()
         return ReflectionMatrix.of(spectra, settings, backend, mode, ignore_progress)
 
@@ -98,10 +98,8 @@ class TiledField:
         return self.cut(tile).matrix(self._settings, self.backend, "uncached")
 
     def frame_spectrum(self, tile: Tile, position: int) -> np.ndarray:
-        frame = self.cut(tile, slice(position, position + 1))
-        transform = FrameTransform(
-            tile.shape, tile.shape, self._settings.effective_edge, self._settings.taper
-        )
+        frame, settings = self.cut(tile, slice(position, position + 1)), self._settings
+        transform = FrameTransform(tile.shape, tile.shape, settings.effective_edge, settings.taper)
         return transform(frame.frames[0]) * frame.scale
 
 

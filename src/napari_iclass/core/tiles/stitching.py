@@ -35,9 +35,8 @@ class Stitcher:
 
     def add(self, solution: Solution) -> None:
         for index, other in enumerate(self._solutions):
-            if False not in (solution.verdict.reliable, other.verdict.reliable) and (
-                match := _match(solution, other)
-            ):
+            failed = solution.verdict.reliable is False or other.verdict.reliable is False
+            if not failed and (match := _match(solution, other)):
                 self._links.append(Link(len(self._solutions), index, match))
         centre, _ = locate_psf(CpuBackend(), solution.mtf * solution.correction.conj(), solution.tile.shape)
         self._centres.append(np.multiply(centre, solution.tile.shape))
@@ -45,13 +44,9 @@ class Stitcher:
 
     def aligned(self, count: int) -> tuple[Solution, ...]:
         """The first `count` tiles, each moved to agree with its neighbours."""
-        shifts = _best_shifts(
-            np.array(self._centres[:count]), [link for link in self._links if link.moving < count]
-        )
-        return tuple(
-            solution.shifted((y, x))
-            for solution, (y, x) in zip(self._solutions, shifts.tolist(), strict=False)
-        )
+        links = [link for link in self._links if link.moving < count]
+        shifts = _best_shifts(np.array(self._centres[:count]), links).tolist()
+        return tuple(each.shifted((y, x)) for each, (y, x) in zip(self._solutions, shifts, strict=False))
 
 
 def _match(moving: Solution, fixed: Solution) -> Match | None:
@@ -62,16 +57,18 @@ def _match(moving: Solution, fixed: Solution) -> Match | None:
         return None
 
     def detail(solution: Solution) -> np.ndarray:
-        part = solution.balanced[
-            Tile(top - solution.tile.top, left - solution.tile.left, height, width).slices
-        ]
+        shared = Tile(top - solution.tile.top, left - solution.tile.left, height, width)
+        part = solution.balanced[shared.slices]
         return (part - ndimage.gaussian_filter(part, 4)) * np.outer(tukey(height, 0.3), tukey(width, 0.3))
 
     return register(detail(moving), detail(fixed))
 
 
 def _best_shifts(centres: np.ndarray, links: Sequence[Link]) -> np.ndarray:
-    """Least squares over all links, reweighted so that a false match is outvoted by the loops it breaks."""
+    """Minimises Σ w · |shift_moving − shift_fixed − measured|² + ANCHOR · Σ |shift − centre|², in pixels.
+
+    The links are weighted anew in each round, so that a false match is outvoted by the loops that it breaks.
+    """
     if not links:
         return centres
     identity = sparse.identity(len(centres), format="csr")

@@ -1,12 +1,10 @@
 """Counters and checksums: pixels of any value, bounded by steps that the optics cannot have made.
 
-A cliff is a step far higher than those beyond its foot. The emitters of an undersampled image have cliffs
-too, but they leak light to the foot, and they are many.
+A cliff is a step from a pixel to its neighbour, the foot, that is far higher than the next step beyond. The
+emitters of an undersampled image have cliffs too, but they leak light to the foot, and they are many.
 """
 
-from dataclasses import dataclass
 from itertools import product
-from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -21,98 +19,78 @@ FEW = 4  # more places than this that flare like speckle are emitters
 MIN_BLUR = 0.7  # covariance at two pixels over that at one: 0.8 or more behind a scatterer, 0.5 in focus
 
 
-@dataclass(frozen=True)
-class Cliffs:
-    """Each has a (frame, cliff) series for its pixel, its foot, and the pixel beyond that."""
+class Relief:
+    """The highest steps in any frame of a (frame, y, x) sample."""
 
-    pixels: np.ndarray  # flat indices; a pixel may have several cliffs
-    foot_pixels: np.ndarray
-    values: np.ndarray
-    feet: np.ndarray
-    beyond: np.ndarray
-
-
-class Relief(NamedTuple):
-    """The highest steps in any frame."""
-
-    steps: np.ndarray  # from each pixel to a neighbour
-    rises: list[np.ndarray]  # between two rows, and (transposed) between two columns
-
-
-def measure_relief(sample: np.ndarray) -> Relief:
-    steps = np.zeros(sample.shape[1:], np.float32)
-    rises = []
-    for turn in TURNS:
-        highest = np.zeros_like(turn(steps)[1:])
-        for frame in map(turn, sample):
-            step = frame[1:] - frame[:-1]
-            np.maximum(highest, np.abs(step, out=step), out=highest)
-        for side in (turn(steps)[1:], turn(steps)[:-1]):
-            np.maximum(side, highest, out=side)
-        rises.append(highest)
-    return Relief(steps, rises)
+    def __init__(self, sample: np.ndarray) -> None:
+        self.steps = np.zeros(sample.shape[1:], np.float32)  # from each pixel to any neighbour
+        self.rises = []  # between two rows, and (transposed) between two columns
+        for turn in TURNS:
+            highest = np.zeros_like(turn(self.steps)[1:])
+            for frame in map(turn, sample):
+                step = frame[1:] - frame[:-1]
+                np.maximum(highest, np.abs(step, out=step), out=highest)
+            for side in (turn(self.steps)[1:], turn(self.steps)[:-1]):
+                np.maximum(side, highest, out=side)
+            self.rises.append(highest)
 
 
 def find_numbers(
     sample: np.ndarray, relief: Relief, ink: np.ndarray, quantum: float, span: float
 ) -> np.ndarray:
-    """A mask, from a few frames in order of time, whose values from 0 to 1 cover `span` counts."""
-    steps, cliffs = relief.steps, _find_cliffs(sample, relief, quantum, ink)
-    marks = np.zeros(steps.shape, bool)
-    if not len(cliffs.pixels):
+    """A mask, from a few frames in order of time, whose values from 0 to 1 cover `span` counts.
+
+    Pixels with cliffs that touch form a run. Each run is judged by the share of its cliffs that show a sign.
+    """
+    places, marks = _find_cliffs(sample, relief, quantum, ink), np.zeros(sample.shape[1:], bool)
+    if not places.size:
         return marks
-    marks.flat[cliffs.pixels] = True
+    values, feet, beyond = (sample.reshape(len(sample), -1)[:, each] for each in places)  # (frame, cliff)
+    marks.flat[places[0]] = True
     numbers = masks.pieces(marks)
-    runs, sizes = numbers.flat[cliffs.pixels] - 1, np.bincount(numbers[marks] - 1)
-    excess = cliffs.values - cliffs.feet
-    heights = np.abs(excess).max(0)
-    ground = np.abs(cliffs.feet - cliffs.beyond).max(0)
+    runs, sizes = numbers.flat[places[0]] - 1, np.bincount(numbers[marks] - 1)
+    excess, rows = values - feet, places[0] // sample.shape[2]
+    heights, ground = np.abs(excess).max(0), np.abs(feet - beyond).max(0)
     standing = np.abs(excess) > 4 * ground
 
-    def share(marks: np.ndarray) -> np.ndarray:
-        return np.bincount(runs, marks) / np.bincount(runs)
+    def share(sign: np.ndarray) -> np.ndarray:
+        return np.bincount(runs, sign) / np.bincount(runs)
 
     def grown(chosen: np.ndarray) -> np.ndarray:
-        """These runs, with the rough inside of any block that they border."""
+        """The mask of these runs, with the rough inside of any block that they border."""
         area = np.append(False, chosen)[numbers]
-        rough = masks.joined(area, steps > np.percentile(heights[chosen[runs]], 75) / 2)
+        rough = masks.joined(area, relief.steps > np.percentile(heights[chosen[runs]], 75) / 2)
         if masks.is_background(rough):
             return area
-        rough.flat[cliffs.foot_pixels[chosen[runs]]] = False
+        rough.flat[places[1, chosen[runs]]] = False
         return area | rough
 
-    # A cosmic ray shows once. A few pixels that dip, or never change, are left to the search for defects.
-    lasting = share(standing.sum(0) >= max(len(sample) / 3, 2)) > 0.25
-    long = sizes >= masks.smallest_stamp(sizes, marks.size)
-    flaring = share((excess.min(0) > -heights / 4) & (excess.std(0) > excess.mean(0) / 8)) > 0.5
-    climbing = (cliffs.feet - cliffs.beyond) * excess > 0.01 * excess**2
-    leaking = (share((climbing & standing).sum(0) / standing.sum(0)) > 0.7) | (share(_follow(cliffs)) > 0.5)
+    lasting = share(standing.sum(0) >= max(len(sample) / 3, 2)) > 0.25  # a cosmic ray shows once
+    climbing = (feet - beyond) * excess > 0.01 * excess**2  # the foot leans towards the cliff
+    leaking = share((climbing & standing).sum(0) / standing.sum(0)) > 0.7
     sheer = share(heights > SHEER_RATIO * ground) > 0.55
-    suspect = lasting & (sheer | ~leaking)
-    written = suspect & (share(_are_numbers(cliffs.values, span)) > 0.1)
-    rows = cliffs.pixels // sample.shape[2]
+    long = sizes >= masks.smallest_stamp(sizes, marks.size)
     in_one_row = share(np.abs(rows - share(rows)[runs])) == 0
-    # Where long cliffs flare all over the field, they are the sample's own outline.
-    outline = np.count_nonzero(suspect & long & flaring & ~in_one_row) > FEW
-    suspect &= written | (not outline)
-    written |= suspect & long & in_one_row & (sizes > 3)
-    # In two or three frames that search cannot tell noise, so any restless spike with no smooth side counts.
-    sides = np.bincount(runs) / sizes + (share((rows == 0) | (rows == len(marks) - 1)) > 0)
-    spike = (len(sample) < 4) & (sides >= 3) & (share(excess.std(0) > np.abs(excess.mean(0)) / 8) > 0.5)
-    suspect &= (long | flaring & sheer | spike) & ~written
+    suspect = lasting & (sheer | ~leaking)
+    written = suspect & ((share(_are_numbers(values, span)) > 0.1) | (long & in_one_row & (sizes > 3)))
+
+    # A few pixels that dip, or never change, are left to the search for defects. In two or three frames that
+    # cannot tell noise, so there any restless spike counts that has cliffs, or the frame's edge, all round.
+    flaring = share((excess.min(0) > -heights / 4) & (excess.std(0) > excess.mean(0) / 8)) > 0.5
+    sides = np.bincount(runs) / sizes
+    walled = sides >= np.where(share((rows == 0) | (rows == len(marks) - 1)) > 0, 2, 3)
+    spike = (len(sample) < 4) & walled & (share(excess.std(0) > np.abs(excess.mean(0)) / 8) > 0.5)
+    suspect &= (long | (flaring & sheer) | spike) & ~written
 
     lone = lasting & ~long & ~written
-    if np.count_nonzero(lone) > FEW:
-        # Among many emitters or faulty pixels, only what dwarfs them all is suspect.
+    crowded = np.count_nonzero(lone) > FEW
+    if crowded:  # among many emitters or faulty pixels, only what dwarfs them all is suspect
         dwarfing = share(heights > 4 * np.percentile(heights[lone[runs]], 75)) > 0.2
-        suspect &= dwarfing | long & (np.count_nonzero(lone & flaring) <= FEW)
-    if suspect.any():
-        accused = masks.widened(grown(suspect | written), 3)
-        lit, blurred = _other_light(sample, accused)
-        few = masks.pieces(accused & ~masks.widened(ink, 5)).max() <= FEW
-        unlike_light = blurred | sheer & (lit | long | (lone.sum() > FEW))
-        written |= suspect & (unlike_light if few else sheer & (sizes >= 12))
-    return _without_light(sample, grown(written)) if written.any() else marks & False
+        suspect &= dwarfing | (long & (np.count_nonzero(lone & flaring) <= FEW))
+    if suspect.any():  # it is no emitter if all other light is blurred, or if it is too sheer for one
+        lit, blurred = _other_light(sample, masks.widened(grown(suspect | written), 3))
+        written |= suspect & (blurred | (sheer & (lit | long | crowded)))
+    return _without_light(sample, grown(written)) if written.any() else np.zeros_like(marks)
 
 
 def _without_light(sample: np.ndarray, accused: np.ndarray) -> np.ndarray:
@@ -132,33 +110,26 @@ def _without_light(sample: np.ndarray, accused: np.ndarray) -> np.ndarray:
     return accused & (followed < np.maximum(0.25 * np.bincount(rim, minlength=count), 4))[numbers]
 
 
-def _find_cliffs(sample: np.ndarray, relief: Relief, quantum: float, ink: np.ndarray) -> Cliffs:
-    steps, rises = relief
+def _find_cliffs(sample: np.ndarray, relief: Relief, quantum: float, ink: np.ndarray) -> np.ndarray:
+    """(3, cliff): the flat indices of each cliff's pixel, of its foot, and of the pixel beyond that."""
+    steps = relief.steps
     # One line of steps may be low by chance, so compare with a patch of them too.
     least = max(MIN_RATIO * float(np.median(steps[::4, ::4])), least_step(quantum))
     limits = np.maximum(MIN_RATIO * ndimage.uniform_filter(steps, 3), least)
 
     found = []
-    for turn, highest, stride in zip(TURNS, rises, (sample.shape[2], 1), strict=True):
+    for turn, highest, stride in zip(TURNS, relief.rises, (sample.shape[2], 1), strict=True):
         for way in (1, -1):
             marks, rise = np.zeros(steps.shape, bool), highest[::way]
             is_cliff = (rise[:-2] > turn(limits)[::way][3:]) & (rise[:-2] > MIN_RATIO * rise[1:-1])
             turn(marks)[::way][:-3] = is_cliff
             found.append(np.flatnonzero(marks) + way * stride * np.arange(3)[:, None])
-    places, flat = np.concatenate(found, axis=1), sample.reshape(len(sample), -1)
+    places = np.concatenate(found, axis=1)
     # Saturation flattens some steps and not others.
     saturated = (sample == sample.max()).any(0) & ~ink if places.size else np.zeros(0, bool)
     if np.count_nonzero(saturated) > 2:
         places = places[:, ~masks.widened(saturated, 2).flat[places[1]]]
-    return Cliffs(places[0], places[1], *(flat[:, each] for each in places))
-
-
-def _follow(cliffs: Cliffs) -> np.ndarray:
-    """Whether each foot shows a faint copy of its pixel's changes."""
-    values, feet = cliffs.values - cliffs.values.mean(0), cliffs.feet - cliffs.feet.mean(0)
-    ours, theirs, shared = (values**2).sum(0), (feet**2).sum(0), (values * feet).sum(0)
-    chance = min(2.4 / np.sqrt(len(values)), 0.99)  # exceeded by about 1% of unrelated series
-    return (len(values) > 3) & (shared > chance * np.sqrt(ours * theirs)) & (ours > 4 * theirs)
+    return places
 
 
 def _are_numbers(values: np.ndarray, span: float) -> np.ndarray:

@@ -1,6 +1,7 @@
 """JPEG compression, recognised from the pixels, so also after the frames were saved again or cropped."""
 
 import numpy as np
+from scipy import ndimage
 
 from napari_iclass.core.frames.repairs import Fault
 
@@ -20,20 +21,15 @@ def find_compression(sample: np.ndarray, quantum: float) -> Fault | None:
         return None
     # Dark parts may be blank, so look where the light is.
     light = sample[0] - sample[0].min()
-    starts = (np.average(np.arange(light.shape[axis]), weights=light.sum(1 - axis)) for axis in (0, 1))
-    top, left = (
-        max(min(int(middle) - PATCH_SIDE // 2, side - PATCH_SIDE), 0)
-        for middle, side in zip(starts, light.shape, strict=True)
-    )
+    middle = np.array(ndimage.center_of_mass(light), int)
+    top, left = np.minimum(middle - PATCH_SIDE // 2, np.subtract(light.shape, PATCH_SIDE)).clip(0)
     patches = sample[:, top : top + PATCH_SIDE, left : left + PATCH_SIDE]
     patches = patches[: max(2, 2 * PATCH_SIDE**2 // patches[0].size)] / quantum
-    survivors = np.array(
-        [
-            [np.count_nonzero(np.abs(_cosines(across, row)) > ROUNDING) for row in range(BLOCK)]
-            for across in (_cosines(patches, column).swapaxes(1, 2) for column in range(BLOCK))
-        ]
-    )
-    column, row = np.unravel_index(survivors.argmin(), survivors.shape)
+    survivors = np.zeros((BLOCK, BLOCK), int)  # the coefficients above zero, for each place of the grid
+    for column in range(BLOCK):
+        across = _cosines(patches, column).swapaxes(1, 2)
+        survivors[column] = [np.count_nonzero(abs(_cosines(across, row)) > ROUNDING) for row in range(BLOCK)]
+    column, row = divmod(int(survivors.argmin()), BLOCK)
     off_grid = np.delete(np.delete(survivors, column, 0), row, 1).min()
     if survivors.min() > MAX_SURVIVORS * off_grid - 4 * np.sqrt(off_grid) - 1:
         return None

@@ -14,6 +14,7 @@ from napari_iclass.backends.base import Backend, DeviceArray
 from napari_iclass.core.arithmetic import divide
 from napari_iclass.core.frames.corrections import SITES
 from napari_iclass.core.frames.faults.cliffs import FEW
+from napari_iclass.core.frames.faults.ink import least_step
 from napari_iclass.core.frames.moments import Moments, neighbour_sum
 
 Pixels = tuple[np.ndarray, ...]  # rows and columns
@@ -53,9 +54,8 @@ class Defects:
 
         (rays, around_rays), *steady = self._places
         if len(rays):
-            frames, struck = np.nonzero(
-                backend.to_host(flat[backend.to_device(starts + rays)]) > self.ray_limits
-            )
+            values = backend.to_host(flat[backend.to_device(starts + rays)])
+            frames, struck = np.nonzero(values > self.ray_limits)
             replace(starts[frames, 0] + rays[struck], starts[frames] + around_rays[struck])
         for pixels, around in steady:
             replace(starts + pixels, starts[:, None] + around)
@@ -76,21 +76,19 @@ def find_defects(moments: Moments, quantum: float, mosaic: bool) -> Defects:
     mean = moments.mean
     if min(mean.shape) < MIN_SIDE:
         return Defects(mean, mean)
-    shared_squares, products = moments.shared_squares, moments.products
-    shared_total = neighbour_sum(total) / 4
+    shared_total = neighbour_sum(total) / 4  # "shared" is the mean of a pixel's four neighbours
     variance = np.maximum(squares - total**2 / count, 0) / (count - 1)
-    shared_variance = np.maximum(shared_squares - shared_total**2 / count, 0) / (count - 1)
-    covariance = (products - total * shared_total / count) / (count - 1)
+    shared_variance = np.maximum(moments.shared_squares - shared_total**2 / count, 0) / (count - 1)
+    covariance = (moments.products - total * shared_total / count) / (count - 1)
     # How the pixel's own part, its value less its neighbours' mean, varies.
     own_variance = np.maximum(variance - 2 * covariance + shared_variance, 0)
 
-    spread = np.sqrt(variance)
-    spread_light = np.mean(covariance > 0.8 * variance) > 0.05
+    spread, broad_light = np.sqrt(variance), np.mean(covariance > 0.8 * variance) > 0.05
     del shared_total, variance
 
     rays, ray_limits, is_noisy = NONE, np.empty(0), np.zeros(mean.shape, bool)
     if count >= MIN_FRAMES:
-        calm_mean = (total - peak) / (count - 1)
+        calm_mean = (total - peak) / (count - 1)  # without each pixel's brightest frame
         calm_spread = np.sqrt(np.maximum((squares - peak**2) / (count - 1) - calm_mean**2, 0))
         rays, ray_limits = _rays(peak - calm_mean, calm_spread, count, quantum)
         mean[rays] = calm_mean[rays] + moments.origin[rays]
@@ -100,7 +98,7 @@ def find_defects(moments: Moments, quantum: float, mosaic: bool) -> Defects:
     noisy = _pixels(is_noisy)
     contrast = _contrast(mean, spread, noisy)
     # Amid broad light, a few pixels that dwarf their neighbours are checksums and not emitters.
-    stray = spread_light and len(contrast) <= FEW and (own_variance[noisy] > 9 * shared_variance[noisy]).any()
+    stray = broad_light and len(contrast) <= FEW and (own_variance[noisy] > 9 * shared_variance[noisy]).any()
     if len(contrast) and not stray and np.mean((contrast > 0.5) & (contrast < 1.6)) > 0.75:
         # Most vary by about as much as they glow, the mark of speckle. So the optics are sharper than the
         # pixels, and a lone bright value proves nothing.
@@ -114,19 +112,17 @@ def find_defects(moments: Moments, quantum: float, mosaic: bool) -> Defects:
         _interpolate(mended, pixels)
     warm = _warm(mended, np.sqrt(own_variance), quantum)
     _interpolate(mended, warm)
-    return Defects(mean, mended, hot, warm, noisy, rays, ray_limits)
+    return Defects(mean, mended, hot=hot, warm=warm, noisy=noisy, rays=rays, ray_limits=ray_limits)
 
 
 def _rays(
     excess: np.ndarray, calm_spread: np.ndarray, count: int, quantum: float
 ) -> tuple[Pixels, np.ndarray]:
-    """Pixels whose brightest frame stands far above all the others."""
+    """Pixels whose brightest frame stands far above all the others, and the excess that marks a hit."""
     floor, doubt = max(quantum, float(np.median(calm_spread[::4, ::4])), 1e-5), 1 + 4 / count
     suspects = _pixels(excess > RAY_DEVIATIONS * doubt * np.maximum(calm_spread, floor))
     # A spread measured from few frames is often too small by chance, so take the largest nearby.
-    spread = doubt * np.maximum(
-        _around(calm_spread, suspects, 1).max(1), np.maximum(calm_spread[suspects], floor)
-    )
+    spread = doubt * np.maximum(_around(calm_spread, suspects, 1).max(1), calm_spread[suspects]).clip(floor)
     height = excess[suspects]
     sharp = np.median(_around(excess, suspects, 1), axis=1) < 0.15 * height
     blob = height > BLOB_DEVIATIONS * spread * (1 + 16 / count)
@@ -158,7 +154,7 @@ def _noisy(
 def _hot(mean: np.ndarray, spread: np.ndarray, quantum: float) -> Pixels:
     """Pixels that stay far from their neighbours, and steadily so, which speckle-lit ones never do."""
     step = np.abs(mean - neighbour_sum(mean) / 4)
-    suspects = _pixels((step > 4 * spread) & (step > 8 * quantum) & (step > 1e-4))
+    suspects = _pixels((step > 4 * spread) & (step > least_step(quantum)))
     around = _around(mean, suspects, 1)
     middle = np.median(around, axis=1)
     scatter = np.median(np.abs(around - middle[:, None]), axis=1)
@@ -171,7 +167,7 @@ def _hot(mean: np.ndarray, spread: np.ndarray, quantum: float) -> Pixels:
 def _warm(mean: np.ndarray, own_spread: np.ndarray, quantum: float) -> Pixels:
     """Steady offsets that `_hot` cannot prove, on a slope or from few frames. They spoil only the mean."""
     own = np.abs(mean - neighbour_sum(mean) / 4)
-    least = max(8 * quantum, 1e-4, 3 * float(np.median(own[::4, ::4])))
+    least = max(least_step(quantum), 3 * float(np.median(own[::4, ::4])))
     # A lone offset gives each of its four neighbours a quarter of its own part.
     suspects = _pixels((own > least) & (own > 0.55 * neighbour_sum(own)))
     suspects = _among(suspects, own[suspects] > _around(own, suspects, 1).max(1) * 0.7)

@@ -20,10 +20,9 @@ def find_ink(sample: np.ndarray, quantum: float) -> Iterator[tuple[np.ndarray, n
         inked = sample == level
         if np.count_nonzero(inked) < MIN_PIXELS:
             continue
-        frames_inked = inked.sum(0, dtype=np.uint8)
-        area = _inked_area(sample, inked, frames_inked, level, quantum, may_be_clipped=level in limits)
+        area = _inked_area(sample, inked, level, quantum, may_be_clipped=level in limits)
         if area.any():
-            yield area, area & (frames_inked < len(sample))
+            yield area, area & ~inked.all(0)
 
 
 def least_step(quantum: float) -> float:
@@ -42,14 +41,10 @@ def _repeated_levels(sample: np.ndarray, quantum: float) -> np.ndarray:
 
 
 def _inked_area(
-    sample: np.ndarray,
-    inked: np.ndarray,
-    frames_inked: np.ndarray,
-    level: float,
-    quantum: float,
-    may_be_clipped: bool,
+    sample: np.ndarray, inked: np.ndarray, level: float, quantum: float, may_be_clipped: bool
 ) -> np.ndarray:
     """The pieces at this level that are neither the background, nor chance, nor light that was clipped."""
+    frames_inked = inked.sum(0, dtype=np.uint8)
     area = frames_inked > 0
     numbers = masks.pieces(area)
     sizes = np.bincount(numbers[area])
@@ -61,39 +56,31 @@ def _inked_area(
     if not is_ink.any():
         return np.zeros_like(area)
 
-    piece, high, climbing, held, steady = _rims(sample, inked, numbers, level, quantum)
+    piece, high, climbing = _rims(sample, inked, numbers, level, quantum)
     length = np.bincount(piece, minlength=len(sizes))
 
     def share(marks: np.ndarray) -> np.ndarray:
         return np.bincount(piece, marks, len(sizes)) / np.maximum(length, 1)
 
     is_ink &= share(high) > 0.25
-    # Soft-edged letters climb too, but their rims stay as they are while light flickers.
-    flickering = np.count_nonzero(climbing & steady) <= 0.4 * np.count_nonzero(climbing & held)
-    if may_be_clipped and flickering and high.any() and climbing[high].mean() > MAX_CLIMBING:
+    if may_be_clipped and high.any() and climbing[high].mean() > MAX_CLIMBING:
         level_rim = share(climbing | ~high) < MAX_CLIMBING - 3 / np.sqrt(np.maximum(length, 1))
         restless = np.bincount(numbers[area & (frames_inked < len(sample))], minlength=len(sizes))
-        is_ink &= level_rim | (restless == 0) & (sizes >= MIN_PIXELS_SEEN_ONCE)
+        is_ink &= level_rim | ((restless == 0) & (sizes >= MIN_PIXELS_SEEN_ONCE))
     # Dots and digits that never rest go with the letters beside them.
-    return area & masks.joined(is_ink[numbers], masks.widened(area, 3)) if is_ink.any() else area & False
+    return area & masks.joined(is_ink[numbers], masks.widened(area, 3))
 
 
 def _rims(
     sample: np.ndarray, inked: np.ndarray, numbers: np.ndarray, level: float, quantum: float
 ) -> tuple[np.ndarray, ...]:
-    """The piece beside each pixel of a rim, and whether the pixel is far from the ink's level, climbs towards
-    it, has the same ink beside it in the frame before, and if so has kept its value.
-    """
+    """For each pixel of a rim: the piece beside it, whether it is far from the ink, and if it climbs."""
     found = []
     for at in range(0, len(sample), 1 + len(sample) // 6):
         for turn, way in product(masks.TURNS, (1, -1)):
-            images = numbers, inked[at], inked[at - 1], sample[at], sample[at - 1]
-            piece, marks, other_marks, frame, other = (turn(image)[:, ::way] for image in images)
+            piece, marks, frame = (turn(image)[:, ::way] for image in (numbers, inked[at], sample[at]))
             y, x = np.nonzero(marks[:, :-2] & ~marks[:, 1:-1] & ~marks[:, 2:])
             near, far = frame[y, x + 1], frame[y, x + 2]
             height = level - far
-            held = other_marks[y, x]
-            steady = held & (np.abs(other[y, x + 1] - near) < 0.15 * np.abs(near - far))
-            high = np.abs(height) > least_step(quantum)
-            found.append((piece[y, x], high, (near - far) / height > 0.01, held, steady))
+            found.append((piece[y, x], np.abs(height) > least_step(quantum), (near - far) / height > 0.01))
     return tuple(np.concatenate(column) for column in zip(*found, strict=True))

@@ -13,7 +13,7 @@ MAX_FRAMES = 120  # more would not make the test surer
 MIN_DIFFERENCE = 0.2  # variance between the channels over that within them
 # In simulations new speckle gave a likeness of 0.1 to 0.85, and a repeated pattern 0.9, or 0.75 if the
 # scatterer aged. The second limit holds when one channel is clearly brighter.
-SAME_PATTERN = (0.7, 0.87)
+SAME_PATTERN, SAME_PATTERN_IF_BRIGHTER = 0.7, 0.87
 MAX_SIDE = 256
 
 
@@ -30,7 +30,7 @@ def find_interleaving(
             continue
         # A diffuser with a few patterns alternates too, but then each turn shows the same speckle again.
         levels = [thumbnails[group].mean() for group in groups]
-        limit = SAME_PATTERN[int(max(levels) > 1.3 * min(levels))]
+        limit = SAME_PATTERN_IF_BRIGHTER if max(levels) > 1.3 * min(levels) else SAME_PATTERN
         if not any(_likeness(group, turns, thumbnails, read) < limit for group in groups):
             return None
         return Fault(

@@ -1,7 +1,7 @@
 """Whole frames that are better left out. Each function marks them among the frames that it is given."""
 
 import zlib
-from collections import defaultdict
+from collections import Counter
 from collections.abc import Callable
 
 import numpy as np
@@ -50,9 +50,8 @@ def flooded_frames(frames: FrameStatistics) -> np.ndarray:
     flooded = _beyond_a_gap(frames.level) | _beyond_a_gap(frames.floor) | _on_a_pedestal(frames)
     if not flooded.any() or flooded.all() or _is_periodic(flooded):
         return np.zeros_like(flooded)
-    level, floor, contrast = (
-        np.median(values[~flooded]) for values in (frames.level, frames.floor, frames.contrast)
-    )
+    usual = frames.without(flooded)
+    level, floor, contrast = np.median(usual.level), np.median(usual.floor), np.median(usual.contrast)
     gains = frames.contrast / contrast if contrast else np.ones(len(frames))
     # More laser power would raise the contrast in step with the floor.
     added = frames.floor - floor > 2 * np.maximum(gains - 1, 0) * abs(floor)
@@ -65,24 +64,20 @@ def _on_a_pedestal(frames: FrameStatistics) -> np.ndarray:
     lowest = frames.floor.argsort()[: max(2, len(frames) // 4)]
     floor, contrast = frames.floor[lowest].max(), frames.contrast[lowest].mean()
     rise = frames.floor - floor
-    raised = (rise > abs(floor) / 3 + contrast / 10) & (
-        frames.contrast < 1.25 * frames.contrast[lowest].max()
-    )
+    no_brighter = frames.contrast < 1.25 * frames.contrast[lowest].max()
+    raised = (rise > abs(floor) / 3 + contrast / 10) & no_brighter
     raised |= (rise > abs(floor) + contrast / 4) & (frames.contrast * abs(floor) < contrast * rise / 2)
     return raised & (rise[raised].min(initial=np.inf) > 4 * np.ptp(frames.floor[lowest]))
 
 
 def repeated_frames(frames: FrameStatistics, read: Callable[[int], np.ndarray]) -> np.ndarray:
     """Exact copies of an earlier frame, which some software writes in place of a dropped one."""
-    alike = defaultdict(list)
-    for position, key in enumerate(zip(frames.level.tolist(), frames.contrast.tolist(), strict=True)):
-        alike[key].append(position)
-    repeated = np.zeros(len(frames), bool)
-    for positions in alike.values():
-        first: dict[int, int] = {}
-        for position in positions if len(positions) > 1 else ():
+    looks = list(zip(frames.level.tolist(), frames.contrast.tolist(), strict=True))
+    alike, first, repeated = Counter(looks), dict[tuple, int](), np.zeros(len(frames), bool)
+    for position, look in enumerate(looks):
+        if alike[look] > 1:  # only then is the frame read
             checksum = zlib.crc32(np.ascontiguousarray(read(int(frames.indices[position]))).data)
-            repeated[position] = first.setdefault(checksum, position) != position
+            repeated[position] = first.setdefault((look, checksum), position) != position
     return repeated
 
 

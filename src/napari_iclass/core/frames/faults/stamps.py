@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from napari_iclass.core.frames.faults import masks
-from napari_iclass.core.frames.faults.cliffs import find_numbers, measure_relief
+from napari_iclass.core.frames.faults.cliffs import Relief, find_numbers
 from napari_iclass.core.frames.faults.ink import find_ink
 from napari_iclass.core.frames.filling import fill_holes
 
@@ -23,9 +23,9 @@ def find_stamps(sample: np.ndarray, quantum: float, span: float) -> np.ndarray |
     for area, changes in find_ink(sample, quantum):
         strokes |= area
         changing |= changes
-    relief = measure_relief(sample)
+    relief = Relief(sample)
     numbers = find_numbers(sample, relief, strokes, quantum, span)
-    strokes, changing = strokes | numbers, changing | numbers & ~masks.widened(strokes, 1)
+    strokes, changing = strokes | numbers, changing | (numbers & ~masks.widened(strokes, 1))
     if not strokes.any():
         return None
     letters = ndimage.binary_opening(strokes, np.ones((2, 1)))  # counters lie in a single row

@@ -14,7 +14,8 @@ def find_wrap(low: float, high: float, sample: Callable[[], np.ndarray]) -> Wrap
     signed = low < 0
     filled = 3 / 4 if signed else 15 / 16  # the bright end of a stack is sparse, and the dark end dense
     period = next((period for period in PERIODS if filled * period <= high - low < period), None)
-    if period is None or not (low.is_integer() and high.is_integer()) or high >= period / (1 + signed):
+    whole = low.is_integer() and high.is_integer()
+    if period is None or not whole or high >= (period / 2 if signed else period):
         return None
     frames: np.ndarray = sample().astype(np.float32 if period < 2**24 else np.float64)
     levels, counts = np.unique(frames, return_counts=True)
