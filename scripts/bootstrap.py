@@ -166,7 +166,8 @@ def launch(task: str, options: "list[str]") -> int:
     environment = dict(os.environ, PATH=os.pathsep.join([str(PROGRAMS), *os.get_exec_path()]))
     if task == "demo":
         return subprocess.call([str(PROGRAMS / "napari-iclass"), "demo", *options], env=environment)
-    command = [str(PYTHON), "-m", "pytest", *options]
+    environment.setdefault("OPENBLAS_NUM_THREADS", "1")  # each core has a process of its own
+    command = [str(PYTHON), "-m", "pytest", "-n", "auto", *options]
     if sys.platform == "linux" and shutil.which("xvfb-run"):
         command = ["xvfb-run", "--auto-servernum", "--server-args=-screen 0 1600x1000x24", *command]
         # On a Wayland desktop, Qt would otherwise open its windows on the real screen.

@@ -10,6 +10,7 @@ import pytest
 import tifffile
 from PIL import Image
 
+import napari_iclass
 from napari_iclass import Settings
 from napari_iclass.cli import main
 from napari_iclass.core.models.changing.checks import ADVICE
@@ -37,8 +38,10 @@ def test_the_examples_run(name, tmp_path, monkeypatch):
             assert main(arguments) == 0, line
 
 
-def test_the_api_page_lists_every_setting():
-    assert [name for name in Settings.model_fields if f"| `{name}` |" not in PAGES["api.md"]] == []
+def test_the_api_page_shows_every_public_name_and_setting():
+    shown = {path.rpartition(".")[2] for path in re.findall(r"^::: (\S+)", PAGES["api.md"], re.MULTILINE)}
+    assert [name for name in napari_iclass.__all__ if name not in shown] == ["IClassError"]
+    assert all(field.description for field in Settings.model_fields.values())
 
 
 def test_the_papers_figures_show_bars_that_only_iclass_resolves():

@@ -20,11 +20,23 @@ Projection = Literal["mean", "std"]
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    correlation: float  # peak normalised cross-correlation of the I-CLASS image with the reference
-    uncorrected: float  # the same for the confocal image
-    shift: tuple[float, float]  # (y, x) pixels that lay the result over the reference
-    aligned: np.ndarray  # the I-CLASS image, so shifted
-    reference: np.ndarray  # cropped and low-passed like the frames
+    """How well a result matches a reference.
+
+    Attributes
+    ----------
+    correlation, uncorrected : float
+        The peak normalised cross-correlation with the I-CLASS image, and with the confocal one.
+    shift : tuple
+        The (y, x) pixels that lay the result over the reference.
+    aligned, reference : numpy.ndarray
+        The I-CLASS image, so shifted; and the reference, cropped and low-passed like the frames.
+    """
+
+    correlation: float
+    uncorrected: float
+    shift: tuple[float, float]
+    aligned: np.ndarray
+    reference: np.ndarray
 
 
 def compare(
@@ -35,9 +47,25 @@ def compare(
     *,
     projection: Projection = "mean",
 ) -> Comparison:
-    """Align `result` to an image or a stack, of the camera's size or of the result's.
+    """Align a result to a picture that was taken without the scatterer, and score it.
 
-    A stack counts as its "mean" (widefield) or, if it was taken under speckle, its "std" (confocal).
+    Parameters
+    ----------
+    result
+        What is scored.
+    reference
+        An image or a stack, of the camera's size or of the result's.
+    sigma
+        As for `Result.image`; None for automatic.
+    reweighting
+        Likewise.
+    projection
+        A stack counts as its "mean" (widefield) or, if it was taken under speckle, its "std" (confocal).
+
+    Returns
+    -------
+    Comparison
+        The scores and the two images.
     """
     if projection not in ("mean", "std"):
         raise SettingsError(f"The projection cannot be {projection!r}: it must be mean or std.")
@@ -52,8 +80,7 @@ def compare(
         sizes = " or ".join(dict.fromkeys(f"{h}×{w}" for h, w in (result.camera_shape, result.shape)))
         raise InputError(
             f"The reference is {pixels.shape[-2]}×{pixels.shape[-1]} pixels, but it must be {sizes}, like "
-            "the "
-            "stack. Crop it to the same field."
+            "the stack. Crop it to the same field."
         )
     picture = (
         np.array(pixels, np.float64)

@@ -26,10 +26,26 @@ def iterate(
     origin: Provenance | None = None,
     scheduler: str | None = None,
 ) -> Generator[Step, None, None]:
-    """Solve a (frame, y, x) array or a `Stack`, yielding one step per iteration, or per tile.
+    """Solve a stack step by step.
 
-    `progress(stage, done, total)` is called while the frames load; an exception from it cancels the run.
-    `origin` gives the name and calibration of an array. `scheduler` is a Dask cluster's address, for tiles.
+    Parameters
+    ----------
+    frames
+        A `Stack`, or any (frame, y, x) array of real numbers, lazy or not. A `Stack` and its own `frames`
+        bring their calibration and source into the result. A slice does not, so use `crop` and `frame_range`.
+    settings
+        None for the defaults.
+    progress
+        Called with `(stage, done, total)` as the work goes on. An exception from it cancels the run.
+    origin
+        The name and calibration of an array.
+    scheduler
+        The address of a Dask cluster, for tiles.
+
+    Yields
+    ------
+    Step
+        One for each iteration or, with tiles, for each tile.
     """
     frames, origin = unpack(frames, origin)
     settings = settings or Settings()
@@ -37,20 +53,19 @@ def iterate(
     shape = selection.output_shape
     on_cluster = scheduler and len(lay_tiles(shape, settings.tile, settings.tile_overlap)) > 1
     # On a cluster it is the workers that need the device.
-    field, frames_used, repairs, warnings, shifts = load(
-        selection, "cpu" if on_cluster else settings.device, progress
-    )
+    loaded = load(selection, "cpu" if on_cluster else settings.device, progress)
+    field = loaded.field
     unsolved = Result(
-        settings,
-        selection.camera_shape,
-        shape,
-        selection.calibrate(origin.calibration),
-        (),
-        frames_used,
-        repairs,
-        origin.notes + warnings,
-        f"Dask cluster at {scheduler}" if on_cluster else field.backend.description,
-        shifts=shifts,
+        settings=settings,
+        camera_shape=selection.camera_shape,
+        shape=shape,
+        calibration=selection.calibrate(origin.calibration),
+        solutions=(),
+        frames_used=loaded.frames_used,
+        repairs=loaded.repairs,
+        warnings=origin.notes + loaded.warnings,
+        device=f"Dask cluster at {scheduler}" if on_cluster else field.backend.description,
+        shifts=loaded.shifts,
         origin=origin,
     ).holding(field)
     del selection  # and with it the last chunks that were read
@@ -68,7 +83,13 @@ def reconstruct(
     origin: Provenance | None = None,
     scheduler: str | None = None,
 ) -> Result:
-    """Run `iterate` to its end."""
+    """Solve a stack: run `iterate`, whose parameters these are, to its end.
+
+    Returns
+    -------
+    Result
+        That of the last step.
+    """
     steps = iterate(frames, settings, progress=progress, origin=origin, scheduler=scheduler)
     return deque(steps, maxlen=1)[0].result(progress)
 
@@ -76,7 +97,15 @@ def reconstruct(
 def singular_values(
     frames: Any, settings: Settings | None = None, *, progress: Progress = ignore_progress
 ) -> np.ndarray:
-    """Those of the cleaned, mean-free frames, largest first: `Settings.svd` picks a range of them."""
+    """Find the singular values of the cleaned, mean-free frames, for choosing `Settings.svd`.
+
+    The parameters are those of `iterate`, but the settings `svd` and `tile` are ignored.
+
+    Returns
+    -------
+    numpy.ndarray
+        In camera counts, largest first.
+    """
     settings = (settings or Settings()).replace(svd=None, tile=None)
     field = load(select(unpack(frames)[0], settings), "cpu", progress).field
     assert isinstance(field, WholeField)
@@ -84,5 +113,13 @@ def singular_values(
 
 
 def plan_memory(frames: Any, settings: Settings | None = None) -> MemoryPlan:
-    """Estimate a run's memory without reading any pixel, or refuse a run that cannot fit."""
+    """Estimate a run's memory without reading any pixel, or refuse a run that cannot fit.
+
+    The parameters are those of `iterate`.
+
+    Returns
+    -------
+    MemoryPlan
+        The bytes `needed` beyond the stack, the `limit` on them, and those of `scratch` disk.
+    """
     return plan_run(select(unpack(frames)[0], settings or Settings()))

@@ -23,6 +23,21 @@ class Step(ABC):
     """A run after one more iteration or, with tiles, one more tile.
 
     Pictures are made only when asked for, from any thread, and stay valid as the run goes on.
+
+    Attributes
+    ----------
+    unit : str
+        What the steps count: "iteration" or "tile".
+    iteration, limit : int
+        This step's number, from 1, and the highest that the run may reach.
+    iterations_left : int
+        An estimate; 0 on the last step.
+    change : float
+        How far the phase mask moved, in rms radians.
+    figure : float or None
+        The held-out agreement, while frames are held out.
+    frames : int
+        How many took part.
     """
 
     unit = "iteration"
@@ -32,12 +47,9 @@ class Step(ABC):
     ) -> None:
         self._unsolved, self._history = unsolved, history
         record = history[-1]
-        self.iteration, self.limit = record.iteration, limit  # counted from 1
-        self.change = record.change  # how far the phase mask moved, rms radians
-        self.figure = record.figure  # the held-out agreement, while frames are held out
-        self.frames = record.frames  # how many took part
-        self.iterations_left = iterations_left  # an estimate; 0 on the last step
-        self.converged = converged
+        self.iteration, self.limit = record.iteration, limit
+        self.change, self.figure, self.frames = record.change, record.figure, record.frames
+        self.iterations_left, self.converged = iterations_left, converged
         self.device, self.device_note = unsolved.device, unsolved.backend.note
         self.calibration = unsolved.calibration
         self.reweightings = unsolved.model.reweightings
@@ -48,7 +60,20 @@ class Step(ABC):
 
     @abstractmethod
     def preview(self, sigma: float | None = None, reweighting: Reweighting | None = None) -> Preview:
-        """A quick image, and the σ and reweighting that it was made with, which default to automatic."""
+        """Make an image that is quicker and rougher than the result's: it may use only some of the frames.
+
+        Parameters
+        ----------
+        sigma
+            As for `Result.image`; None for automatic.
+        reweighting
+            Likewise.
+
+        Returns
+        -------
+        Preview
+            The `image`, and the `sigma` and `reweighting` that it was made with.
+        """
 
     @property
     @abstractmethod
@@ -57,7 +82,18 @@ class Step(ABC):
 
     @abstractmethod
     def result(self, progress: Progress = ignore_progress) -> Result:
-        """The full result, were the run to end here. The run can still go on."""
+        """Finish the images and the verdict. The run can still go on.
+
+        Parameters
+        ----------
+        progress
+            As for `iterate`.
+
+        Returns
+        -------
+        Result
+            The result, were the run to end here.
+        """
 
 
 class FitStep(Step):
