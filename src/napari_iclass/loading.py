@@ -1,6 +1,5 @@
 """From a user's array to the frames that a run holds. Each stage is passed once."""
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,8 +16,9 @@ from napari_iclass.core.frames.cleaning import CleanFrames
 from napari_iclass.core.frames.repairs import Repairs
 from napari_iclass.core.frames.selection import Selection
 from napari_iclass.core.memory_plan import Mode, plan_run
+from napari_iclass.core.reconstruction import Reconstruction
 from napari_iclass.core.settings import Settings
-from napari_iclass.core.spectra.alignment import span
+from napari_iclass.core.steadying import Steps
 from napari_iclass.core.tiles.layout import lay_tiles
 from napari_iclass.io.chunks import readable
 
@@ -37,24 +37,41 @@ class Loaded(NamedTuple):
     shifts: np.ndarray | None
 
 
-def load(selection: Selection, device: str, progress: Progress = ignore_progress) -> Loaded:
+def load(
+    selection: Selection,
+    device: str,
+    progress: Progress = ignore_progress,
+    like: Reconstruction | None = None,
+) -> Loaded:
+    """`like` is an earlier result of these frames, whose repairs are repeated and not decided anew."""
     mode, settings = plan_run(selection).mode, selection.settings
     tiles = lay_tiles(selection.output_shape, settings.tile, settings.tile_overlap)
     backend = select_backend(device, tiles[0].shape, progress)
     if not isinstance(backend, CpuBackend) and len(tiles) == 1:
         try:
-            loaded = _load(selection, backend, backend, mode, progress)
+            loaded = _load(selection, backend, backend, mode, progress, like)
         except CardFullError:  # frames that are to be low-passed are larger than those that are solved
             backend.release()
         else:
             progress(COMPILING, 0, 1)  # those of the first iteration
             return loaded
-    return _load(selection, CpuBackend(), backend, mode, progress)
+    return _load(selection, CpuBackend(), backend, mode, progress, like)
 
 
-def _load(selection: Selection, loader: Backend, solver: Backend, mode: Mode, progress: Progress) -> Loaded:
+def _load(
+    selection: Selection,
+    loader: Backend,
+    solver: Backend,
+    mode: Mode,
+    progress: Progress,
+    like: Reconstruction | None,
+) -> Loaded:
     batches = Batches(loader, len(selection.indices), selection.shape, progress)
-    clean = batches.attempt(lambda: CleanFrames(selection, selection.settings.repair, batches))
-    field, shifts = load_field(clean, selection, batches, solver, mode)
-    repairs = clean.repairs if shifts is None else replace(clean.repairs, movement=span(shifts))
-    return Loaded(field, clean.count, repairs, tuple(fault.message for fault in clean.faults), shifts)
+    field_stop = like is None or like.repairs.field_stop_pixels > 0
+    clean = batches.attempt(lambda: CleanFrames(selection, selection.settings.repair, batches, field_stop))
+    steps = None
+    if like is not None and like.frames_used == clean.count:
+        steps = Steps(clean.flicker if like.repairs.brightness_range else None, like.shifts)
+    field, steps = load_field(clean, selection, batches, solver, mode, steps)
+    warnings = tuple(fault.message for fault in clean.faults)
+    return Loaded(field, clean.count, steps.added_to(clean.repairs), warnings, steps.shifts)

@@ -68,9 +68,9 @@ class Result(Reconstruction):
         """Give a loaded or closed result its frames again. This reads them, but does not solve."""
         if reason := self.lacks("frames"):
             raise InputError(reason)
-        settings = self.settings.replace(memory_limit=None, align=self.shifts is not None)
+        settings = self.settings.replace(memory_limit=None)
         selection = select(unpack(frames)[0], settings)
-        loaded, first = load(selection, "cpu").field, self.solutions[0]
+        loaded, first = load(selection, "cpu", like=self).field, self.solutions[0]
         if selection.output_shape != self.shape or not np.allclose(
             loaded.matrix(first.tile).mtf, first.mtf, atol=1e-3
         ):

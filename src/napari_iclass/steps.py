@@ -11,8 +11,10 @@ from napari_iclass.backends.threads import Progress, ignore_progress, marked
 from napari_iclass.core.field import WholeField
 from napari_iclass.core.imaging.preview import Preview
 from napari_iclass.core.imaging.reweighting import Reweighting
+from napari_iclass.core.models.advice import advised
 from napari_iclass.core.models.snapshot import Snapshot
 from napari_iclass.core.solve.fit import Record
+from napari_iclass.core.solve.matrix import ReflectionMatrix
 from napari_iclass.core.tiles.cutting import TiledField, solve_tile
 from napari_iclass.core.tiles.stitching import Stitcher
 from napari_iclass.result import Result
@@ -97,11 +99,13 @@ class Step(ABC):
 
 
 class FitStep(Step):
-    def __init__(self, unsolved: Result, history: list[Record], snapshot: Snapshot) -> None:
+    def __init__(
+        self, unsolved: Result, matrix: ReflectionMatrix, history: list[Record], snapshot: Snapshot
+    ) -> None:
         gave_up = not (snapshot.iterations_left or snapshot.converged)
         limit = len(history) if gave_up else unsolved.settings.iterations
         super().__init__(unsolved, history, limit, snapshot.iterations_left, snapshot.converged)
-        self._snapshot = snapshot
+        self._matrix, self._snapshot = matrix, snapshot
 
     def preview(self, sigma: float | None = None, reweighting: Reweighting | None = None) -> Preview:
         return self._snapshot.pictures.preview(sigma, reweighting)
@@ -111,7 +115,8 @@ class FitStep(Step):
         return self._snapshot.pictures.phase_mask
 
     def result(self, progress: Progress = ignore_progress) -> Result:
-        return self._unsolved.solved((self._snapshot.finish(self.history, marked(progress)),))
+        solution = self._snapshot.finish(self.history, progress := marked(progress))
+        return self._unsolved.solved((advised(self._matrix, solution, progress),))
 
 
 class TileStep(Step):
@@ -142,7 +147,7 @@ def fit_steps(unsolved: Result, field: WholeField) -> Iterator[Step]:
     history: list[Record] = []
     for snapshot in unsolved.model.fit(field.whole):
         history.append(snapshot.record)
-        yield FitStep(unsolved, history, snapshot)
+        yield FitStep(unsolved, field.whole, history, snapshot)
 
 
 def tile_steps(unsolved: Result, field: TiledField, scheduler: str | None) -> Iterator[Step]:

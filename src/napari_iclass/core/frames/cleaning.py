@@ -1,88 +1,68 @@
 """Frames as the solver wants them: checked, mended, and scaled so that float32 cannot overflow."""
 
 from dataclasses import replace
-from typing import Protocol
 
 import numpy as np
 
-from napari_iclass.backends.base import DeviceArray, Shape
+from napari_iclass.backends.base import DeviceArray
 from napari_iclass.backends.batches import Batches
-from napari_iclass.core.frames import statistics
-from napari_iclass.core.frames.faults.defects import find_defects
+from napari_iclass.core.frames.faults import masks
+from napari_iclass.core.frames.faults.defects import Defects, find_defects
 from napari_iclass.core.frames.faults.interleaving import MAX_FRAMES, find_interleaving
 from napari_iclass.core.frames.inspection import inspect_stack
+from napari_iclass.core.frames.levelling import measure_flicker
 from napari_iclass.core.frames.moments import Moments, Rows, measure_pixels
 from napari_iclass.core.frames.readout import normalised
 from napari_iclass.core.frames.repairs import Fault
 from napari_iclass.core.frames.selection import Selection
 
-
-class FrameSource(Protocol):
-    """Float32 frames less a fixed image, in units of `scale` camera counts."""
-
-    @property
-    def count(self) -> int: ...
-
-    @property
-    def shape(self) -> Shape: ...
-
-    @property
-    def scale(self) -> float: ...
-
-    @property
-    def levelled(self) -> bool:
-        """Whether the frames were brought to one brightness."""
-
-    @property
-    def faults(self) -> tuple[Fault, ...]: ...
-
-    @property
-    def reference(self) -> np.ndarray:
-        """The fixed image, mended too: added to a frame, it gives the light above the camera's dark level."""
-
-    def load(self, positions: slice) -> DeviceArray:
-        """A fresh batch that the caller may overwrite, on the device that loads the stack or on the host."""
+RIM_REACH = 3  # pixels: as far as the search for defects looks around each one
 
 
 class CleanFrames:
-    """The `FrameSource` of a selection. Making one reads the stack twice, or more to undo some faults."""
+    """The `FrameSource` of a selection, with every fault mended that is certain.
 
-    def __init__(self, selection: Selection, repair: bool, batches: Batches) -> None:
-        """Call this and the methods inside `batches.attempt`."""
-        inspection, self._backend = inspect_stack(selection, repair, batches), batches.backend
+    Making one reads the stack twice, or more to undo some faults. Flicker is never certain: it is only
+    measured, as `flicker`, and `flickers` says whether it is suspected.
+    """
+
+    levelled = False
+
+    def __init__(self, selection: Selection, repair: bool, batches: Batches, field_stop: bool = True) -> None:
+        """Call this and the methods inside `batches.attempt`. `field_stop`: whether to look for one."""
+        inspection, self._backend = inspect_stack(selection, repair, batches, field_stop), batches.backend
         frames, self._readout = inspection.frames, inspection.readout
         self.shape, self.count, self.faults = selection.shape, len(frames), inspection.faults
         self.indices: list[int] = frames.indices.tolist()
-
-        low = float(frames.low.min())
-        self.scale = float(frames.high.max()) - low
-        brightness = statistics.brightness(frames) if repair else None
-        self.levelled = brightness is not None
-        self._dark, gains = brightness or (low, np.ones(self.count))
-        self._factors = 1 / (self.scale * gains)
+        self.repairs = inspection.repairs
+        self._low = float(frames.low.min())
+        self.scale = float(frames.high.max()) - self._low
 
         moments = self._measure_pixels()
         # Faults are looked for even if they are to stay, since they can fool the verdict.
         quantum = 0.0 if selection.dtype.kind == "f" else 1 / self.scale
         defects = find_defects(moments, quantum, self._readout.mosaic is not None)
+        if self._readout.unseen is not None:
+            defects = _away_from(self._readout.unseen, defects)
         self._defects = defects if repair else None
         self._mean = self._backend.to_device(defects.mean if repair else moments.mean)
         self.reference = self._merged(defects.mended_mean.copy()) if repair else moments.mean
-        self.repairs = replace(inspection.repairs, brightness_range=float(gains.max() / gains.min() - 1))
-        if repair:
+        zero = self._low  # the counts at which `reference` is 0
+        if repair and any(defects.counts):
             rays, hot, noisy = defects.counts
             self.repairs = replace(self.repairs, cosmic_ray_pixels=rays, hot_pixels=hot, noisy_pixels=noisy)
+            # A dead or noisy pixel may have set the stack's lowest value, far below the dark level.
+            lowest = min((self.read(at) + self.reference).min() for at in {0, self.count - 1})
+            self.reference, zero = self.reference - lowest, zero + float(lowest) * self.scale
         elif faulty := sum(defects.counts):
             message = f"Faulty pixels: {faulty} were left as they are, since repair is off."
             self.faults += (Fault("faulty_pixels", message),)
-        if repair and any(defects.counts) and not self.levelled:
-            # A dead or noisy pixel may have set the stack's lowest value, far below the dark level.
-            lowest = min((self.read(at) + self.reference).min() for at in {0, self.count - 1})
-            self.reference = self.reference - lowest
+
+        flicker, self.flickers = measure_flicker(frames) if repair else (None, False)
+        self.flicker = flicker and replace(flicker, dark=(flicker.dark - zero) / self.scale)
 
         step = selection.indices.step
-        thumbnails = frames.thumbnails[:MAX_FRAMES].astype(float) - self._dark
-        thumbnails *= self._factors[:MAX_FRAMES, None]
+        thumbnails = (frames.thumbnails[:MAX_FRAMES].astype(float) - self._low) / self.scale
         turns = frames.indices[:MAX_FRAMES] // step
         if fault := find_interleaving(thumbnails, turns, lambda at: self.read(at) + self.reference, step):
             self.faults += (fault,)
@@ -94,7 +74,7 @@ class CleanFrames:
     def load(self, positions: slice) -> DeviceArray:
         backend, mosaic = self._backend, self._readout.mosaic
         counts = self._readout.load(self.indices[positions])
-        frames = normalised(backend, counts, self._dark, self._factors[positions])
+        frames = normalised(counts, self._low, 1 / self.scale)
         frames -= self._mean
         if self._defects:
             self._defects.mend(backend, frames)
@@ -107,17 +87,22 @@ class CleanFrames:
 
     def _measure_pixels(self) -> Moments:
         # Counts of 16 bits are safe in float32, so it is quicker to scale the sums than each frame.
-        as_counts = self._readout.selection.dtype.itemsize <= 2 and not self.levelled
+        as_counts = self._readout.selection.dtype.itemsize <= 2
 
         def load(positions: slice) -> Rows:
             frames = self._readout.load(self.indices[positions])
             if as_counts:
                 return lambda rows: frames[:, rows].astype(np.float32)
-            return lambda rows: normalised(
-                self._backend, frames[:, rows], self._dark, self._factors[positions]
-            )
+            return lambda rows: normalised(frames[:, rows], self._low, 1 / self.scale)
 
         moments = measure_pixels(load, self.count, self.shape, self._readout.batches)
         if as_counts:
-            moments.normalise(self._dark, 1 / self.scale)
+            moments.normalise(self._low, 1 / self.scale)
         return moments
+
+
+def _away_from(unseen: np.ndarray, defects: Defects) -> Defects:
+    """What was filled in has no noise, so sound pixels beside it stand out as if they were faulty."""
+    seen = ~masks.widened(unseen, RIM_REACH)
+    kinds = {name: getattr(defects, name) for name in ("hot", "warm", "noisy")}
+    return replace(defects, **{name: tuple(axis[seen[at]] for axis in at) for name, at in kinds.items()})

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from napari_iclass.backends.batches import Batches
 from napari_iclass.core.frames.corrections import Mosaic
 from napari_iclass.core.frames.faults import spoilt
 from napari_iclass.core.frames.faults.compression import find_compression
+from napari_iclass.core.frames.faults.field_stop import find_field_stop
 from napari_iclass.core.frames.faults.mosaic import find_mosaic
 from napari_iclass.core.frames.faults.saturation import find_saturation
 from napari_iclass.core.frames.faults.stamps import find_stamps
@@ -32,8 +33,15 @@ class Inspection:
     faults: tuple[Fault, ...]
 
 
-def inspect_stack(selection: Selection, repair: bool, batches: Batches) -> Inspection:
-    """This reads the stack once, and again after finding wrapped values or stamps, which skew all figures."""
+class _Findings(NamedTuple):
+    stamps: np.ndarray | None
+    mosaic: Mosaic | None
+    compression: Fault | None
+    unseen: np.ndarray | None
+
+
+def inspect_stack(selection: Selection, repair: bool, batches: Batches, field_stop: bool) -> Inspection:
+    """This reads the stack once, and again after each fault that skews all figures, such as a stamp."""
     plain = readout = Readout(selection, batches)
     measured = everything = measure_frames(plain)
     if everything.gaps.any():
@@ -48,10 +56,11 @@ def inspect_stack(selection: Selection, repair: bool, batches: Batches) -> Inspe
         readout = replace(readout, wrap=wrap)
         measured = measure_frames(readout)
     frames, repairs = _sort_out(measured, readout)
-    stamps, mosaic, compression = _examine_sample(_spread(frames, SAMPLED_FRAMES), frames, readout)
+    stamps, mosaic, compression, unseen = _examine_sample(_spread(frames, SAMPLED_FRAMES), frames, readout)
+    unseen = unseen if field_stop else None
 
     # Faults are looked for even if they are to stay, since they can fool the verdict.
-    found = {"wrapped values": wrap, "a stamp": stamps, "a colour mosaic": mosaic}
+    found = {"wrapped values": wrap, "a stamp": stamps, "a colour mosaic": mosaic, "an iris": unseen}
     left = [name for name, fault in found.items() if fault is not None and not repair]
     if not repair:
         readout, frames, repairs = plain, everything, Repairs()
@@ -60,13 +69,14 @@ def inspect_stack(selection: Selection, repair: bool, batches: Batches) -> Inspe
             stamps, measured = _cover(stamps, frames, readout)
             readout = replace(readout, stamps=stamps)
             frames, repairs = _sort_out(measured, readout)
-        readout = replace(readout, mosaic=mosaic)
+        readout = replace(readout, mosaic=mosaic, unseen=unseen)
         repairs = replace(
             repairs,
             wrapped_values=wrap is not None,
             nan_values=int(frames.gaps.sum()),
             stamp_pixels=0 if stamps is None else int(stamps.sum()),
             colour_mosaic=mosaic is not None,
+            field_stop_pixels=0 if unseen is None else int(unseen.sum()),
         )
     faults = [find_saturation(frames, math.prod(selection.shape)), compression]
     if left:
@@ -86,7 +96,7 @@ def _cover(
         if not inked.any():
             break
         indices = {*_spread(measured.without(~inked), SAMPLED_FRAMES - 2), *_spread(frames, 2)}
-        more = _examine_sample(sorted(indices), frames, readout)[0]
+        more = _examine_sample(sorted(indices), frames, readout).stamps
         if more is None or not (more & ~stamps).any():
             break
         stamps = stamps | more
@@ -129,10 +139,8 @@ def _sort_out(frames: FrameStatistics, readout: Readout) -> tuple[FrameStatistic
     )
 
 
-def _examine_sample(
-    indices: list[int], frames: FrameStatistics, readout: Readout
-) -> tuple[np.ndarray | None, Mosaic | None, Fault | None]:
-    """Find the stamps, the mosaic and the compression, which a few frames show as well as all."""
+def _examine_sample(indices: list[int], frames: FrameStatistics, readout: Readout) -> _Findings:
+    """Find the faults that a few frames show as well as all."""
     low = float(frames.low.min())
     span = float(frames.high.max()) - low
     backend = readout.batches.backend
@@ -140,9 +148,7 @@ def _examine_sample(
 
     def load(readout: Readout) -> None:
         for frame, index in zip(sample, indices, strict=True):
-            frame[:] = backend.to_host(normalised(backend, readout.load([index]), low, np.array([1 / span])))[
-                0
-            ]
+            frame[:] = backend.to_host(normalised(readout.load([index]), low, 1 / span))[0]
 
     load(readout)
     quantum = _quantum(sample)
@@ -155,7 +161,7 @@ def _examine_sample(
         load(replace(readout, mosaic=mosaic, stamps=stamps))
         if (fainter := find_stamps(sample, quantum / mosaic.gains.min(), span)) is not None:
             stamps = fainter if stamps is None else stamps | fainter
-    return stamps, mosaic, compression
+    return _Findings(stamps, mosaic, compression, unseen=find_field_stop(sample))
 
 
 def _spread(frames: FrameStatistics, count: int) -> list[int]:

@@ -21,6 +21,7 @@ class Readout:
     wrap: Wrap | None = None
     mosaic: Mosaic | None = None
     stamps: np.ndarray | None = None  # a mask
+    unseen: np.ndarray | None = None  # another, of what lies behind a field stop
     has_gaps: bool = False  # NaN or infinity
 
     def raw(self, indices: Sequence[int]) -> DeviceArray:
@@ -36,11 +37,12 @@ class Readout:
 
     def corrected(self, raw: DeviceArray) -> DeviceArray:
         """`raw` itself if there is nothing to undo, and otherwise a float copy."""
-        if not (self.wrap or self.mosaic or self.has_gaps) and self.stamps is None:
+        masks = [mask for mask in (self.stamps, self.unseen) if mask is not None]
+        if not (self.wrap or self.mosaic or self.has_gaps or masks):
             return raw
         backend = self.batches.backend
         frames = raw.astype(np.result_type(raw.dtype, np.float32))
-        holes = None if self.stamps is None else np.broadcast_to(self.stamps, frames.shape)
+        holes = np.broadcast_to(np.logical_or.reduce(masks), frames.shape) if masks else None
         if self.has_gaps:
             finite = backend.xp.isfinite(frames)
             frames, gaps = backend.xp.where(finite, frames, 0), ~backend.to_host(finite)
@@ -63,10 +65,10 @@ def _fill(backend: Backend, frames: DeviceArray, holes: np.ndarray) -> None:
         frames[:, *box] = backend.to_device(parts)
 
 
-def normalised(backend: Backend, frames: DeviceArray, origin: float, factors: np.ndarray) -> DeviceArray:
-    """(frames − origin) · factors as a fresh float32 batch. There is a factor for each frame."""
+def normalised(frames: DeviceArray, origin: float, factor: float) -> DeviceArray:
+    """(frames − origin) · factor, as a fresh float32 batch."""
     # Wide types can hold offsets and magnitudes that float32 would round away or overflow on.
     result = frames.astype(np.float64 if frames.dtype.itemsize > 2 else np.float32, order="C")
     result -= origin
-    result *= backend.to_device(factors.astype(result.dtype)[:, None, None])
+    result *= factor
     return result.astype(np.float32, copy=False)

@@ -29,6 +29,7 @@ class Repairs:
     stamp_pixels: int = 0  # of each frame
     wrapped_values: bool = False
     colour_mosaic: bool = False
+    field_stop_pixels: int = 0  # of each frame, behind an iris or outside an endoscope's field
 
     def describe(self) -> list[str]:
         """One phrase for each kind of repair that was made."""
@@ -49,6 +50,10 @@ class Repairs:
             phrases.append("balanced a colour camera's Bayer mosaic")
         if self.stamp_pixels:
             phrases.append(f"filled in {_counted(self.stamp_pixels, 'pixel')} under a stamp or counter")
+        if self.field_stop_pixels:
+            phrases.append(
+                f"took {_counted(self.field_stop_pixels, 'pixel')} behind an iris or field stop as unseen"
+            )
         if self.nan_values:
             phrases.append(f"filled in {_counted(self.nan_values, 'NaN or infinite value')}")
         if self.brightness_range:
@@ -64,8 +69,9 @@ class Repairs:
 
 
 def _counted(count: int, noun: str) -> str:
-    return f"{count} {noun}{'s' * (count != 1)}"
+    return f"1 {noun}" if count == 1 else f"{count} {noun}s"
 
 
 def _listed(numbers: tuple[int, ...], most: int = 6) -> str:
-    return ", ".join(map(str, numbers[:most])) + ", …" * (len(numbers) > most)
+    listed = ", ".join(map(str, numbers[:most]))
+    return f"{listed}, …" if len(numbers) > most else listed

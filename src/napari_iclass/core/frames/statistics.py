@@ -1,4 +1,4 @@
-"""A first look at every frame, and the changes of brightness that it shows."""
+"""A first look at every frame."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -9,10 +9,6 @@ from napari_iclass.backends.base import Backend, DeviceArray
 from napari_iclass.core.frames.readout import Readout
 
 THUMBNAIL_SIDE = 32
-FLICKER_DOMINANCE = 5.0  # speckle alone seldom favours the mean image's direction by more than 3
-MAX_FLICKER = 0.35  # wilder jumps are the speckle on a few emitters, which is the signal
-MIN_FRAMES_TO_LEVEL = 5
-MAX_COMPARED = 256  # an even sample tells as much as thousands of frames, and keeps decompositions small
 
 
 @dataclass(frozen=True)
@@ -46,7 +42,8 @@ class FrameStatistics:
 def measure_frames(readout: Readout) -> FrameStatistics:
     indices, shape = readout.selection.indices, readout.selection.shape
     block = max(1, shape[0] // THUMBNAIL_SIDE), max(1, shape[1] // THUMBNAIL_SIDE)
-    figures = np.zeros((7, len(indices)))
+    names = "gaps", "low", "high", "pixels_at_high", "floor", "contrast", "level"
+    figures = {name: np.zeros(len(indices)) for name in names}
     precision = np.result_type(readout.selection.dtype, np.float32)  # of tiny frames, they are a whole copy
     thumbnails = np.empty((len(indices), (shape[0] // block[0]) * (shape[1] // block[1])), precision)
     filling = replace(readout, mosaic=None, has_gaps=True)
@@ -54,21 +51,22 @@ def measure_frames(readout: Readout) -> FrameStatistics:
 
     def work(batches: Iterator[slice]) -> None:
         for batch in batches:
-            gaps, low, high, at_high, floor, contrast, level = figures[:, batch]
             frames = readout.raw(indices[batch])
             if frames.dtype.kind == "f":
-                gaps[:] = _count(backend, ~backend.xp.isfinite(frames))
-            frames = (filling if gaps.any() else readout).corrected(frames)
+                figures["gaps"][batch] = _count(backend, ~backend.xp.isfinite(frames))
+            frames = (filling if figures["gaps"][batch].any() else readout).corrected(frames)
             top = frames.max((1, 2), keepdims=True)
-            low[:], high[:] = backend.to_host(frames.min((1, 2))), backend.to_host(top).ravel()
-            at_high[:] = _count(backend, frames == top)
+            figures["low"][batch] = backend.to_host(frames.min((1, 2)))
+            figures["high"][batch] = backend.to_host(top).ravel()
+            figures["pixels_at_high"][batch] = _count(backend, frames == top)
             thumbnails[batch] = means = _block_means(backend, frames, block)
             ordered = np.sort(means, axis=1)
-            floor[:], level[:] = _quantile(ordered, 0.01), ordered.mean(1)
-            contrast[:] = _quantile(ordered, 0.995) - floor
+            figures["floor"][batch] = floor = _quantile(ordered, 0.01)
+            figures["contrast"][batch] = _quantile(ordered, 0.995) - floor
+            figures["level"][batch] = ordered.mean(1)
 
     readout.batches.run(work, len(indices), "Reading frames")
-    return FrameStatistics(np.array(indices), *figures, thumbnails)  # type: ignore[call-arg]
+    return FrameStatistics(indices=np.array(indices), thumbnails=thumbnails, **figures)
 
 
 def _count(backend: Backend, marks: DeviceArray) -> np.ndarray:
@@ -89,49 +87,3 @@ def _quantile(ordered: np.ndarray, share: float) -> np.ndarray:
     place, part = divmod(share * (ordered.shape[1] - 1), 1)
     below, above = ordered[:, int(place)], ordered[:, int(place) + 1]
     return below + part * (above - below)
-
-
-def brightness(frames: FrameStatistics) -> tuple[float, np.ndarray] | None:
-    """The camera's dark level and each frame's relative brightness, if flicker or bleaching shows."""
-    if len(frames) < MIN_FRAMES_TO_LEVEL:
-        return None
-    thumbnails = frames.thumbnails[:: 1 + len(frames) // MAX_COMPARED].astype(float)
-    mean = thumbnails.mean(0)
-    unit = np.abs(thumbnails - mean).max()
-    if not unit:
-        return None
-    changes = (thumbnails - mean) / unit
-    del thumbnails
-    swings = changes.mean(1)
-    if not swings.any():
-        return None
-    response = swings @ changes / (swings @ swings)  # under flicker, the mean image less the dark level
-
-    # The dark level is where the response would be zero; a flat field cannot tell, and then 0 serves.
-    darkest = float(frames.thumbnails.min())
-    slope = np.cov(response, mean)[0, 1] / max(response.var(ddof=1), 1e-12)
-    dark = float(np.clip(mean.mean() - slope, min(0.0, darkest), darkest))
-    if slope <= 0 or np.corrcoef(response, mean)[0, 1] < 0.9:
-        dark = min(0.0, darkest)
-    levels = frames.level - dark
-    if levels.min() <= 0:
-        return None
-    gains = levels / levels.mean()
-    if np.diff(np.log(gains)).std() / np.sqrt(2) > MAX_FLICKER or np.ptp(gains) < 0.01:
-        return None
-
-    light = (mean - dark) / np.abs(mean - dark).max()
-    along = np.outer(swings / light.mean(), light)
-    changes -= along
-    return None if _has_component_above(changes, np.sum(along**2) / FLICKER_DOMINANCE) else (dark, gains)
-
-
-def _has_component_above(matrix: np.ndarray, energy: float) -> bool:
-    """A few power steps mostly settle that. A decomposition leaves OpenBLAS's threads spinning for 0.1 s."""
-    direction = matrix[0]
-    for _ in range(4):
-        shares = matrix @ (direction / (np.linalg.norm(direction) or 1))
-        if shares @ shares > energy:
-            return True
-        direction = shares @ matrix
-    return bool(np.linalg.eigvalsh(matrix @ matrix.T)[-1] > energy)

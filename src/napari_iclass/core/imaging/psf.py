@@ -9,6 +9,7 @@ from napari_iclass.core.spectra.whitening import Whitening
 
 FAR = 0.45  # of the shorter side: from there on the estimate is taken to be noise
 FLOOR_MARGIN = 1.5  # speckle of the PSF counts where its energy is this many times that of the noise
+MAX_FLOOR = 0.1  # of the speckle's peak strength; more than this far out is a halo that overfills the camera
 GRAIN = 2.5  # pixels at full bandwidth, above which the PSF's speckle ends and its envelope begins
 
 
@@ -33,7 +34,8 @@ def clean_psf(backend: Backend, otf: DeviceArray, shape: Shape, whitening: White
     envelope, speckle = blurred(otf, width), psf - blurred(otf, GRAIN * resolution_pixels(whitening))
     speckle *= divide(1, xp.abs(speckle).max())
     strength = xp.maximum(blurred(backend.rfft2(speckle * speckle), width), 1e-9)
-    trust = xp.clip(1 - FLOOR_MARGIN * floor(strength) / strength, 0, 1)
+    noise = min(floor(strength), MAX_FLOOR * float(strength.max()))
+    trust = xp.clip(1 - FLOOR_MARGIN * noise / strength, 0, 1)
     # The envelope's own noise is smooth and cannot be told from it, so it is kept only around the speckle.
     near = xp.clip(2.5 * blurred(backend.rfft2((trust > 0).astype("float32")), halo / 3) - 0.25, 0, 1)
     cleaned = xp.maximum(envelope - floor(psf), 0) * near + (psf - envelope) * trust

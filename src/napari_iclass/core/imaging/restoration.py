@@ -9,11 +9,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from napari_iclass.backends.base import Backend, DeviceArray, Shape
-from napari_iclass.backends.fft import fast_length
+from napari_iclass.backends.base import Backend, DeviceArray
 from napari_iclass.core.arithmetic import TINY, divide
 from napari_iclass.core.grid import energy, gaussian_filter, mirrored, radius
 from napari_iclass.core.imaging.psf import resolution_pixels
+from napari_iclass.core.imaging.unwrapped import padded_otf, padded_shape
 from napari_iclass.core.rings import Rings
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 from napari_iclass.core.spectra.edges import tukey
@@ -38,10 +38,7 @@ class Restoration:
     ) -> None:
         self._matrix, self._rings, self._tick = matrix, rings, tick
         self._backend, self._shape, self._halo = backend, matrix.shape, matrix.whitening.halo
-        height, width = (
-            min(fast_length(side + int(min(2 * self._halo, side / 2))), 2 * side - 1) for side in self._shape
-        )
-        self._padded: Shape = height, width
+        self._padded = padded_shape(self._shape, self._halo)
         self._field = np.s_[: self._shape[0], : self._shape[1]]
 
     def restore(
@@ -55,7 +52,10 @@ class Restoration:
         backend, xp, spectra = self._backend, self._backend.xp, self._matrix.spectra
         mean = backend.to_device(spectra.mean - spectra.mean.mean())
         start = divide(start, start.max())
-        otf, spectrum = self._padded_otf(psf), backend.rfft2(mirrored(xp, start, self._padded))
+        otf, spectrum = (
+            padded_otf(backend, psf, self._padded),
+            backend.rfft2(mirrored(xp, start, self._padded)),
+        )
         scale, boost, explained = self._calibrate(mean, self._seen(otf * spectrum), backend.rfft2(psf))
         self._tick()
         if not scale > 0:
@@ -75,13 +75,6 @@ class Restoration:
 
     def _seen(self, spectrum: DeviceArray) -> DeviceArray:
         return self._backend.irfft2(spectrum, self._padded)[self._field]
-
-    def _padded_otf(self, psf: DeviceArray) -> DeviceArray:
-        padded = self._backend.xp.zeros(self._padded, "float32")
-        rows, columns = ((slice((side + 1) // 2), slice(-(side // 2), None)) for side in self._shape)
-        for corner in ((y, x) for y in rows for x in columns):
-            padded[corner] = psf[corner]
-        return self._backend.rfft2(padded)
 
     def _calibrate(
         self, mean: DeviceArray, predicted: DeviceArray, otf: DeviceArray
@@ -188,8 +181,10 @@ class Restoration:
         return xp.maximum(image - self._floor(backend.to_host(image)), 0) * unit
 
     def _floor(self, image: np.ndarray) -> float:
-        """Noise lifts a variance image everywhere. That shows in its darkest blocks."""
+        """Noise lifts and roughens a variance image. This is the mean plus the rms of its darkest blocks."""
         size = max(1, min(self._shape) // FLOOR_BLOCKS)
         rows, columns = (side // size for side in self._shape)
-        blocks = image[: rows * size, : columns * size].reshape(rows, size, columns, size).mean((1, 3))
-        return max(float(np.quantile(blocks, FLOOR_SHARE)), 0.0)
+        blocks = image[: rows * size, : columns * size].reshape(rows, size, columns, size)
+        levels = blocks.mean((1, 3))
+        floor = np.quantile(levels, FLOOR_SHARE)
+        return max(float(floor + blocks.std((1, 3))[levels <= floor].mean()), 0.0)

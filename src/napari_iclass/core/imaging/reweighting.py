@@ -23,6 +23,7 @@ SIGMA_RANGE = (1e-5, 10.0)  # of the slider; any σ above 0 is valid
 AUTO_SIGMA_RANGE = (0.01, 10.0)
 # Fluorescence is never negative, so the haze is gone when this share of the contrast dips below zero.
 NEGATIVE_SHARE = {"balanced": 0.002, "image": 0.06}
+EDGE_PARTS = 8  # that is judged without one such part of each side at either end
 FRAMES_NOISE_MARGIN = 7  # the best σ for `frames`, over the noise's share of the MTF
 
 
@@ -80,9 +81,11 @@ class Dehazer:
         """The smallest σ that does not push the image below zero, found by bisection."""
         xp = self._backend.xp
         low, high = map(math.log, AUTO_SIGMA_RANGE)
+        # The division wraps around, so near an edge it also takes off the haze of the opposite one.
+        inside = tuple(slice(side // EDGE_PARTS, side - side // EDGE_PARTS) for side in self._shape)
         for _ in range(6):
             middle = (low + high) / 2
-            signed = self._signed(math.exp(middle), self._shape)
+            signed = self._signed(math.exp(middle), self._shape)[inside]
             signed *= divide(1, signed.max())
             negative = xp.minimum(signed, 0)
             too_strong = float(xp.mean(negative * negative)) > NEGATIVE_SHARE[self._kind] ** 2 * float(

@@ -46,13 +46,12 @@ def verdict_of(
     measure: str = "held-out agreement",
     praise: str = "unseen frames show the same detail",
 ) -> Verdict:
-    tally = ""
-    if figure is not None:
-        tally = (
-            f" ({measure} {figure:.2f}"
-            + f", {threshold:.2f} needed" * (not doubt or figure < threshold)
-            + ")"
-        )
+    if figure is None:
+        tally = ""
+    elif doubt and figure >= threshold:
+        tally = f" ({measure} {figure:.2f})"
+    else:
+        tally = f" ({measure} {figure:.2f}, {threshold:.2f} needed)"
     if doubt is None:
         return Verdict(True, figure, threshold, f"Reliable: {praise}{tally}.")
     message = f"Not {'reliable' if doubt.certain else 'judged'}{tally}: {doubt.advice}"
@@ -83,5 +82,6 @@ def judge_tiles(verdicts: Sequence[Verdict], total: int) -> Verdict:
             "do not trust the marked tiles. A tile must be larger than the halo and hold some of the sample. "
             f"Main cause: {main}"
         )
-    message = f"Not reliable {'everywhere ' * bool(passed)}({tally}): {advice}"
+    opening = "Not reliable everywhere" if passed else "Not reliable"
+    message = f"{opening} ({tally}): {advice}"
     return Verdict(False, figure, threshold, message, cause)

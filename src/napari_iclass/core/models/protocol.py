@@ -7,7 +7,7 @@ numerical code: their methods import what they need when they are called.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import TYPE_CHECKING, NamedTuple
 
 if TYPE_CHECKING:
@@ -27,7 +27,7 @@ class Advice(NamedTuple):
 
     cause: str  # one of the advising model's `cures`
     sentence: str  # for the user: what was seen, and what to set
-    bars_reliable: bool  # the present image may not be called reliable
+    condemns: bool = False  # the present image is wrong, and not merely in doubt
 
 
 class Model(ABC):
@@ -36,7 +36,8 @@ class Model(ABC):
     # The settings
     chosen_by: Mapping[str, str]  # a value for each of `registry.CHOOSING`
     needs: Mapping[str, object] = STATIC_ONLY  # any other value of these settings is refused
-    aligns = True  # whether the frames are aligned by default
+    aligns = True  # whether aligning the frames is tried by default
+    levels: bool | None = None  # whether frames that seem to flicker are levelled; None tries both ways
     must_stop = False  # whether a tolerance of 0, which never stops a fit, stands for the automatic one
 
     # What its result offers
@@ -45,7 +46,7 @@ class Model(ABC):
     uncorrected = "uncorrected confocal image"  # what `Solution.confocal` shows
     files: tuple[str, ...] = ()  # the names that `ModelData.pictures` may give
 
-    cures: tuple[str, ...] = ()  # the causes, in other models' verdicts, for which it is the remedy
+    cures: tuple[str, ...] = ()  # the causes that its `advise` gives
     stacks = 0  # float32 copies of the stack that it cannot do without, beside the spectra
 
     @abstractmethod
@@ -55,8 +56,11 @@ class Model(ABC):
         `start` is the `correction` of an earlier solution of this field. A model is free to ignore it.
         """
 
-    def advise(self, matrix: ReflectionMatrix, solution: Solution) -> Advice | None:
-        """Given another model's solution of these frames: does a short trial show that this one helps?"""
+    def advise(self, matrix: ReflectionMatrix, solution: Solution, tick: Callable[[], None]) -> Advice | None:
+        """Given another model's solution of these frames: does a short trial show that this one helps?
+
+        It is asked after every run, so it must first rule itself out cheaply. `tick` may cancel the trial.
+        """
         return None
 
     def working_bytes(self, count: int, pixels: int) -> int:

@@ -7,11 +7,12 @@ from typing import Any
 from napari_iclass.core.models.protocol import Model
 from napari_iclass.errors import SettingsError
 
+# The default comes first. The others are asked for advice in this order, the most telling trial first.
 PACKAGES = (
     "static",
-    "varying",
-    "changing",
     "deep",
+    "changing",
+    "varying",
 )
 CHOOSING = "scatterer", "sample"  # the settings that choose a model
 

@@ -1,5 +1,6 @@
 """Running a solver to its end."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from napari_iclass.backends.base import DeviceArray, Shape
 from napari_iclass.core.settings import Settings
+from napari_iclass.core.solve import trial
 from napari_iclass.core.solve.held_out import Agreement, HeldOutCheck, can_hold_out, threshold_for
 from napari_iclass.core.solve.history import History, Record
 from napari_iclass.core.solve.schedule import FIRST_SUBSET, FrameSchedule
@@ -15,7 +17,9 @@ from napari_iclass.core.solve.stopping import StoppingRule
 from napari_iclass.core.solve.sweeps import Sweeps, on_device
 from napari_iclass.core.spectra.whitening import Whitening
 
-NARROW_ITERATIONS = 50  # then a search that has failed in a narrow support is tried in a wide one
+# A fit with no lock after `trial.ITERATIONS` is tried in supports of these widths: a narrow one, and none.
+OTHER_SUPPORTS = 0.55, math.inf
+SUPPORT_TRIAL_FRAMES = 16
 ONE_PASS_FRAMES = 32  # so many are weighted by the last iteration's image, once that hardly changes
 
 
@@ -76,7 +80,7 @@ class RobustFit:
         start: np.ndarray | None = None,
     ) -> None:
         spectra = sweeps.spectra
-        self.sweeps, self._has_start = sweeps, start is not None
+        self.sweeps, self._whitening, self._has_start = sweeps, whitening, start is not None
         self._history = History(threshold_for(spectra.shape, whitening.band))
         self._solver = RobustSolver(sweeps, whitening, shape, start)
         self._schedule = FrameSchedule(spectra, shape, spectra.fitted if self._has_start else FIRST_SUBSET)
@@ -112,11 +116,14 @@ class RobustFit:
             yield replace(state, settled=may_judge and (state.settled or gave_up), iterations_left=left)
 
     def _iteration(self, frames: range, held_out: range | None = None) -> State:
-        history, solver = self._history, self._solver
+        history = self._history
+        if len(history) == trial.ITERATIONS and not history.corrected:
+            self._solver = self._in_best_support(frames[:SUPPORT_TRIAL_FRAMES])
+        solver = self._solver
         # The support is narrow while there is a lock to find. A start is presumed to have one.
         searching = held_out is not None or history.agreement is None
         has_lock = history.corrected or (self._has_start and history.agreement is None)
-        solver.searching = searching and not has_lock and len(history) < NARROW_ITERATIONS
+        solver.searching = searching and not has_lock and len(history) < trial.ITERATIONS
         earlier = self._power if history.locked and len(frames) >= ONE_PASS_FRAMES else None
 
         iterate, agreement = self._advance(frames, held_out, earlier)
@@ -133,6 +140,20 @@ class RobustFit:
             settled=self._rule.settled(),
             iterations_left=self._rule.iterations_left(),
         )
+
+    @on_device
+    def _in_best_support(self, frames: range) -> RobustSolver:
+        """The present solver, or one that did better in as many iterations with another support."""
+        sweeps, whitening, shape = self.sweeps, self._whitening, self._solver.shape
+        narrow, unconfined = (RobustSolver(sweeps, whitening, shape, width=each) for each in OTHER_SUPPORTS)
+        for rival in (narrow, unconfined):
+            for _ in range(trial.ITERATIONS):
+                rival.accept(rival.advance(frames))
+        solvers = narrow, self._solver, unconfined
+        count = min(sweeps.spectra.count, 2 * SUPPORT_TRIAL_FRAMES)
+        merits = [trial.merit(sweeps, whitening, shape, solver.correction, count) for solver in solvers]
+        # Each wider support has more unknowns, with which it flatters the frames that it was fitted to.
+        return solvers[trial.winner(merits, guesses=range(len(solvers)))]
 
     @on_device
     def _advance(

@@ -34,9 +34,13 @@ class Agreement:
         return (sharp and self.figure >= threshold) or self.owes_to_correction(threshold)
 
     def owes_to_correction(self, threshold: float) -> bool:
-        # On Fisher's scale, chance is the same near 0 and near 1.
-        figure, uncorrected = np.arctanh(np.clip([self.figure, self.uncorrected], -0.999, 0.999))
-        return self.figure >= threshold and bool(figure - uncorrected >= GAIN_NEEDED * threshold)
+        gain = fisher(self.figure) - fisher(self.uncorrected)
+        return self.figure >= threshold and gain >= GAIN_NEEDED * threshold
+
+
+def fisher(correlation: float) -> float:
+    """atanh: on this scale, chance is the same near 0 and near 1."""
+    return math.atanh(min(max(correlation, -0.99), 0.99))
 
 
 class HeldOutCheck:

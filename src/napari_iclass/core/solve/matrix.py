@@ -6,12 +6,14 @@ from typing import Self
 
 import numpy as np
 
-from napari_iclass.backends.base import Backend
+from napari_iclass.backends.base import Backend, DeviceArray
 from napari_iclass.backends.stores import new_store
 from napari_iclass.backends.threads import Progress, ignore_progress
+from napari_iclass.core.arithmetic import TINY, divide
 from napari_iclass.core.grid import half_shape, multiplicity, regrid
 from napari_iclass.core.memory_plan import Mode
 from napari_iclass.core.settings import Settings
+from napari_iclass.core.solve import trial
 from napari_iclass.core.solve.fit import ClassicFit, RobustFit, State
 from napari_iclass.core.solve.solvers import working_shape
 from napari_iclass.core.solve.sweeps import Sweeps, on_device
@@ -19,6 +21,8 @@ from napari_iclass.core.spectra.patterns import Patterns, find_patterns
 from napari_iclass.core.spectra.svd import keep_components, mixed
 from napari_iclass.core.spectra.transform import Spectra
 from napari_iclass.core.spectra.whitening import whiten
+
+OUTLINE_WEIGHT = 4  # times the MTF of a typical frequency
 
 
 class ReflectionMatrix:
@@ -78,6 +82,11 @@ class ReflectionMatrix:
         finally:
             matrix.sweeps.drop_cache()
 
+    def merit(self, correction: DeviceArray) -> float:
+        """That of a correction which `fit` found, on all the frames: see `trial.merit`."""
+        matrix = self.fitted
+        return trial.merit(matrix.sweeps, matrix.whitening, matrix.working, correction, matrix.spectra.count)
+
     @cached_property
     def contrast(self) -> float:
         """The rms of a confocal image in camera counts, which no phase correction changes."""
@@ -86,8 +95,13 @@ class ReflectionMatrix:
 
     @cached_property
     def psf_amplitude(self) -> np.ndarray:
-        """On the working grid: the weight of each frequency when the PSF is located."""
-        return regrid(np, self.mtf * self.whitening.signal, self.shape, self.working)
+        """On the working grid: the weight of each frequency when the PSF is located.
+
+        The halo's outline is held back, since the fit leaves its sign to chance when the halo is wide.
+        """
+        signal = self.whitening.signal
+        typical = np.exp(divide(np.sum(signal * np.log(self.mtf + TINY)), signal.sum()))
+        return regrid(np, np.minimum(self.mtf, OUTLINE_WEIGHT * typical) * signal, self.shape, self.working)
 
     @on_device
     def variance(self, gain: np.ndarray, frames: range) -> np.ndarray:

@@ -109,8 +109,14 @@ class RobustSolver(ClassicSolver):
     """Whitened spectra, a compact PSF, momentum, and a weight that saturates so that no pixel can win."""
 
     def __init__(
-        self, sweeps: Sweeps, whitening: Whitening, shape: Shape, start: np.ndarray | None = None
+        self,
+        sweeps: Sweeps,
+        whitening: Whitening,
+        shape: Shape,
+        start: np.ndarray | None = None,
+        width: float = 1,
     ) -> None:
+        """`start` is a centred correction on the spectra's own grid. `width` scales the PSF's support."""
         super().__init__(sweeps, whitening, shape)
         backend = sweeps.backend
         self.gain = backend.to_device(regrid(np, whitening.gain, sweeps.spectra.shape, shape))
@@ -124,7 +130,7 @@ class RobustSolver(ClassicSolver):
         if start is not None:
             self.correction = backend.to_device(regrid(np, start, field, shape))
         self._previous = self.correction = self.correction * self._band
-        self._halo, self.searching = whitening.halo, False
+        self._halo, self.searching = width * whitening.halo, True
         self._support: tuple[DeviceArray, ...] = ()
         rows, columns = (np.exp(2j * np.pi * np.arange(side) / side).astype(np.complex64) for side in shape)
         self._circles = backend.to_device(rows[:, None]), backend.to_device(columns[None])

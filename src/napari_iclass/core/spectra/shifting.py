@@ -10,7 +10,7 @@ from napari_iclass.backends.batches import Batches, summed
 from napari_iclass.backends.fft import fast_length
 from napari_iclass.backends.stores import Store, editing, fetch
 from napari_iclass.backends.threads import add_up
-from napari_iclass.core.frames.cleaning import FrameSource
+from napari_iclass.core.frames.source import FrameSource
 from napari_iclass.core.grid import half_shape, mirrored, shift_ramps
 
 MARGIN = 8  # mirrored pixels, which keep one edge from ringing into the other

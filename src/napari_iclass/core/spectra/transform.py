@@ -11,8 +11,8 @@ from napari_iclass.backends.cpu import CpuBackend
 from napari_iclass.backends.stores import Store, editing, pick
 from napari_iclass.backends.threads import add_up
 from napari_iclass.core.arithmetic import divide
-from napari_iclass.core.frames.cleaning import FrameSource
 from napari_iclass.core.frames.repairs import Fault
+from napari_iclass.core.frames.source import FrameSource
 from napari_iclass.core.grid import energy, half_shape, resized
 from napari_iclass.core.rings import Rings
 from napari_iclass.core.settings import Settings
@@ -46,9 +46,13 @@ class Spectra:
     aligned: bool = False  # the frames had moved, and were moved back
 
     @property
+    def holds_mean(self) -> bool:
+        """Whether the frames are so few that the store holds their mean after them, to be fitted too."""
+        return self.store.count == self.count + 1 and self.degrees_of_freedom < self.count
+
+    @property
     def usable(self) -> int:
-        """The frames and, where they are so few that the store holds it after them, their mean."""
-        return self.count + (self.store.count == self.count + 1 and self.degrees_of_freedom < self.count)
+        return self.count + 1 if self.holds_mean else self.count
 
     @property
     def fitted(self) -> int:

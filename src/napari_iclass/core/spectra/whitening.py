@@ -7,6 +7,7 @@ from scipy import ndimage, special
 
 from napari_iclass.backends.base import Shape
 from napari_iclass.backends.cpu import CpuBackend
+from napari_iclass.core.arithmetic import divide
 from napari_iclass.core.grid import distances, energy, radius
 from napari_iclass.core.rings import Rings
 from napari_iclass.core.spectra.transform import Spectra
@@ -18,6 +19,11 @@ SURE_EXCESS = 0.15  # of the noise power
 FAINT_EXCESS = 0.4  # of the noise power's scatter
 CORNER = 0.5**0.5
 SMOOTH_FRAMES = 4  # a ring's mean power counts as this many frames; 4 to 100 did equally well
+RIPPLE_BAND = (0.15, 0.7)  # as shares of the band: past the halo's own peak, and well above the noise
+MAX_RIPPLE = 6  # times the ring's mean power; speckle seldom reaches it, and a line of interference does
+# Over the radius that holds half the ripple's energy. 0.9 to 1.45 did equally well on 100 simulated benches,
+# and the higher end restores broad shapes best.
+HALO_PER_RIPPLE = 1.45
 
 
 @dataclass(frozen=True)
@@ -26,18 +32,23 @@ class Whitening:
     signal: np.ndarray  # gain² · power: near 1 where a frequency can be trusted, 0 where it cannot
     noise: float  # power per frequency
     band: float  # the highest frequency with signal, in cycles per pixel; 0 if there is none
-    halo: float  # pixels within which half of the scattered PSF's autocorrelation lies
+    halo: float  # its radius in pixels: about 1.7 standard deviations of a Gaussian one
+
+    @property
+    def limit(self) -> float:
+        """The band, or Nyquist's frequency if that is lower or no band was found."""
+        return min(self.band or 0.5, 0.5)
 
 
 def whiten(spectra: Spectra) -> Whitening:
     power, shape, count = spectra.power, spectra.shape, spectra.degrees_of_freedom
     noise, band = noise_and_band(power, shape, count)
-    halo = _halo(power, shape)
+    halo = _halo(power, shape, noise, band)
     if not band:
         # A flat spectrum is noise alone, or signal as sharp as the pixels. Neither needs whitening.
         return Whitening(np.full_like(power, noise**-0.5), power / noise, noise, 0.0, halo)
     expected = power
-    if spectra.usable > spectra.count:
+    if spectra.holds_mean:
         expected = (power * count + energy(spectra.store.read(slice(-1, None))[0])) / (count + 1)
     if count < 4 * SMOOTH_FRAMES:
         # In few frames a frequency is often weak by chance. A strong one may be a real line, such as banding.
@@ -59,16 +70,32 @@ def wiener_gain(power: np.ndarray, shape: Shape, noise: float, band: float) -> n
     return np.sqrt(signal) / (signal + noise) * (radius(shape) <= band)
 
 
-def _halo(power: np.ndarray, shape: Shape) -> float:
-    """Speckle is uncorrelated, so the frames' autocorrelation is the PSF's, whatever the object."""
-    ring = np.rint(distances(shape)).astype(np.intp).ravel()
-    reach = max(min(shape) // 2, 2)
-    profile = (np.bincount(ring, CpuBackend().irfft2(power, shape).ravel()) / np.bincount(ring).clip(1))[
-        :reach
-    ]
-    pedestal = np.minimum.accumulate(np.maximum(profile - profile[int(0.8 * reach) :].mean(), 0))
-    mass = np.cumsum(pedestal * np.arange(reach))
-    return float(max(np.searchsorted(mass, mass[-1] / 2), 2))
+def _halo(power: np.ndarray, shape: Shape, noise: float, band: float) -> float:
+    """The halo's radius in pixels, from the ripple that the PSF's own speckle leaves on the power spectrum.
+
+    The ripple's transform is the autocorrelation of that speckle, which reaches as far as the halo does. The
+    autocorrelation's smooth pedestal would not serve: levelling the frames removes it, and so does a halo
+    that overfills the camera. Either then passes for a halo of a few pixels.
+    """
+    frequency, ring = (
+        radius(shape) / min(band or 0.5, 0.5),
+        np.rint(radius(shape) * min(shape)).astype(np.intp),
+    )
+
+    def ring_mean(values: np.ndarray) -> np.ndarray:
+        return (np.bincount(ring.ravel(), values.ravel()) / np.bincount(ring.ravel()).clip(1)).astype("f4")[
+            ring
+        ]
+
+    smooth = ring_mean(power)
+    ripple = np.minimum(divide(power, smooth), MAX_RIPPLE)
+    ripple -= ring_mean(ripple)
+    ripple *= (frequency > RIPPLE_BAND[0]) & (frequency < RIPPLE_BAND[1])
+    if band:
+        ripple *= np.maximum(1 - divide(noise, smooth), 0)
+    lags = np.square(CpuBackend().irfft2(ripple, shape))
+    within = np.cumsum(np.bincount(np.rint(distances(shape)).astype(np.intp).ravel(), lags.ravel()))
+    return max(HALO_PER_RIPPLE * float(np.searchsorted(within, within[-1] / 2)), 2.0)
 
 
 def _noise_floor(power: np.ndarray, frequency: np.ndarray, degrees_of_freedom: int) -> float:

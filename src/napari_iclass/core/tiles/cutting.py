@@ -12,8 +12,8 @@ from napari_iclass.backends.cpu import CpuBackend, thread_count
 from napari_iclass.backends.devices import select_backend
 from napari_iclass.backends.stores import new_store
 from napari_iclass.backends.threads import Progress, add_up, ignore_progress, in_lanes
-from napari_iclass.core.frames.cleaning import FrameSource
 from napari_iclass.core.frames.repairs import Fault
+from napari_iclass.core.frames.source import FrameSource
 from napari_iclass.core.imaging.solution import Solution, Tile
 from napari_iclass.core.memory_plan import Mode, tile_mode
 from napari_iclass.core.models.registry import model_for

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
-from napari_iclass.core.models.protocol import Model
+from napari_iclass.core.models.protocol import Advice, Model
 
 if TYPE_CHECKING:
     import numpy as np
 
+    from napari_iclass.core.imaging.solution import Solution
     from napari_iclass.core.models.snapshot import Snapshot
     from napari_iclass.core.solve.matrix import ReflectionMatrix
 
@@ -25,6 +26,7 @@ class Changing(Model):
     name = "changing"
     chosen_by = {"scatterer": "changing", "sample": "still"}
     aligns = False  # its frames share no pattern
+    levels = True  # its light is meant to be steady
     reweightings = ("balanced",)
     lacks = {"frames": NO_FIXED_PSF, "pupil": NO_FIXED_PSF}
     uncorrected = "mean frame"
@@ -34,6 +36,11 @@ class Changing(Model):
         from napari_iclass.core.models.changing.fit import snapshots
 
         return snapshots(matrix)
+
+    def advise(self, matrix: ReflectionMatrix, solution: Solution, tick: Callable[[], None]) -> Advice | None:
+        from napari_iclass.core.models.changing.fit import advise
+
+        return advise(matrix, solution, tick)
 
     def working_bytes(self, count: int, pixels: int) -> int:
         return 4 * SAMPLE_IMAGES * min(pixels, SAMPLE_PIXELS)

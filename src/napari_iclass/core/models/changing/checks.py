@@ -1,6 +1,7 @@
 """Whether to trust the object that was found behind a changing scatterer."""
 
-from napari_iclass.core.judge.checks import ruinous_fault, why_not_judged
+from napari_iclass.core.judge.causes import why_not_judged
+from napari_iclass.core.judge.evidence import ruinous_fault
 from napari_iclass.core.judge.verdict import Doubt, Verdict, verdict_of
 from napari_iclass.core.models.changing.solver import ChangingState
 from napari_iclass.core.solve.kind import MIN_FRAMES
@@ -14,12 +15,11 @@ ADVICE = {
         "light."
     ),
     "scatterer_static": (
-        "the scatterer hardly changes, so its blur stays in the image. Leave more time between frames, or "
-        "light the sample with changing speckle and choose the static scatterer."
+        "the scatterer hardly changes, so its blur stays in the image. Leave more time between frames."
     ),
     "light_unsteady": (
-        "the light changes between frames, so this image may be the PSF and not the object. Under speckled "
-        "light choose the static scatterer; otherwise steady the lamp, and keep the whole halo in the field."
+        "the light changes between frames, so this image may be the PSF and not the object. Steady the lamp, "
+        "and keep the whole halo in the field."
     ),
     "unsettled": "the object was still changing when the run ended. Continue, or allow more iterations.",
     "halves_disagree": (
@@ -33,9 +33,10 @@ def judge_changing(matrix: ReflectionMatrix, state: ChangingState) -> Verdict:
     cause = cause_of_doubt(state)
     if cause == "few_frames":
         return verdict_of(Doubt(cause, ADVICE[cause], certain=False), None, state.threshold)
-    doubt = (
-        why_not_judged(matrix) or ruinous_fault(matrix) or (Doubt(cause, ADVICE[cause]) if cause else None)
-    )
+    doubt = Doubt(cause, ADVICE[cause]) if cause else None
+    if fault := ruinous_fault(matrix):
+        doubt = Doubt(fault.cause, fault.message)
+    doubt = why_not_judged(matrix) or doubt
     praise = "two halves of the frames show the same object"
     return verdict_of(doubt, state.record.figure, state.threshold, "agreement of the halves", praise)
 

@@ -1,7 +1,8 @@
 """The changing scatterer's fit, as snapshots. Its correction undoes the object's phase, not a PSF's."""
 
+import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -16,21 +17,48 @@ from napari_iclass.core.imaging.solution import Solution, Tile
 from napari_iclass.core.judge.resolution import ring_correlation
 from napari_iclass.core.models.changing.checks import judge_changing
 from napari_iclass.core.models.changing.solver import ChangingFit, ChangingState, signal_power
+from napari_iclass.core.models.protocol import Advice
 from napari_iclass.core.models.snapshot import Snapshot
 from napari_iclass.core.rings import Rings
 from napari_iclass.core.solve.history import Record
+from napari_iclass.core.solve.kind import scatterer_changes
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 
 AUTO_SIGMA = 0.3  # simulated objects and a real double star score within 0.03 of their best here
 MID_BAND_TRANSFER = 0.6  # what a round pupil's speckle keeps, in amplitude, half way to its cutoff
+TRIAL_ITERATIONS = 50  # twice what a fit typically takes
+
+SCATTERER_CHANGES = Advice(
+    "scatterer_changes",
+    "the scatterer changes between frames, under steady light. Set the scatterer to changing, with which two "
+    "halves of the frames showed the same object in a short trial.",
+    condemns=True,
+)
 
 
 def snapshots(matrix: ReflectionMatrix) -> Iterator[Snapshot]:
-    mean = matrix.spectra.mean_spectrum.copy()
-    mean[0, 0] = matrix.spectra.mean.sum()  # a sample that fills the field needs its level
+    mean = _whole_mean(matrix)
     for state in ChangingFit(matrix, mean):
         found = _Object(matrix, mean, state)
         yield Snapshot(state.record, state.iterations_left, state.converged, found, found.finish)
+
+
+def advise(matrix: ReflectionMatrix, solution: Solution, tick: Callable[[], None]) -> Advice | None:
+    mean = _whole_mean(matrix)
+    if solution.verdict.reliable or not scatterer_changes(matrix, mean):
+        return None
+    for state in itertools.islice(ChangingFit(matrix, mean), TRIAL_ITERATIONS):
+        tick()
+        if (state.record.figure or 0) >= state.threshold:
+            return SCATTERER_CHANGES
+    return None
+
+
+def _whole_mean(matrix: ReflectionMatrix) -> np.ndarray:
+    """The mean frame's spectrum with its level, which a sample that fills the field needs."""
+    mean = matrix.spectra.mean_spectrum.copy()
+    mean[0, 0] = matrix.spectra.mean.sum()
+    return mean
 
 
 class _Object:

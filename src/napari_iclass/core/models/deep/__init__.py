@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
 from napari_iclass.core.models.protocol import Advice, Model
@@ -32,10 +32,10 @@ class Deep(Model):
 
         return snapshots(matrix, start)
 
-    def advise(self, matrix: ReflectionMatrix, solution: Solution) -> Advice | None:
+    def advise(self, matrix: ReflectionMatrix, solution: Solution, tick: Callable[[], None]) -> Advice | None:
         from napari_iclass.core.models.deep.advice import advise
 
-        return advise(matrix, solution)
+        return advise(matrix, solution, tick)
 
     def working_bytes(self, count: int, pixels: int) -> int:
         batch = min(max(BATCH_PIXELS, pixels), count * pixels)

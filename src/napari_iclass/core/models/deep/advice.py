@@ -1,5 +1,7 @@
 """Whether a flat fit has left much of the light to another depth: a glance, and only then a trial."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from napari_iclass.core.grid import frequencies
@@ -22,16 +24,16 @@ OTHER_DEPTH = Advice(
     "other_depth",
     "much of the light comes through another PSF, as from some other depth, and this image leaves it out. "
     "Set the sample to deep.",
-    bars_reliable=True,
 )
 
 
-def advise(matrix: ReflectionMatrix, solution: Solution) -> Advice | None:
+def advise(matrix: ReflectionMatrix, solution: Solution, tick: Callable[[], None]) -> Advice | None:
     if not (can_hold_out(matrix.spectra) and nulls_are_filled(matrix, solution)):
         return None
     if not can_hold_out(matrix.independent.spectra):
         return None
     for stage in search(PlaneSolver(matrix.independent, TRIAL_FRAMES), solution.correction):
+        tick()
         if len(stage.planes) > 1:
             first, second = stage.planes
             return OTHER_DEPTH if second.share > MUCH_LIGHT * first.share else None

@@ -10,13 +10,13 @@ import numpy as np
 from napari_iclass.backends.threads import Progress, ignore_progress
 from napari_iclass.core.imaging.preview import PreviewCache
 from napari_iclass.core.imaging.solution import Solution
+from napari_iclass.core.judge.causes import IN_THE_FRAMES
 from napari_iclass.core.judge.verdict import Doubt, verdict_of
 from napari_iclass.core.models.deep.finishing import deep_solution
 from napari_iclass.core.models.deep.search import search
 from napari_iclass.core.models.deep.solver import PlaneSolver
 from napari_iclass.core.models.snapshot import Snapshot
 from napari_iclass.core.models.static import fit as static
-from napari_iclass.core.models.varying.checks import NO_GRID_HELPS
 from napari_iclass.core.models.varying.fit import UnmixedPictures
 from napari_iclass.core.solve.fit import Record
 from napari_iclass.core.solve.held_out import can_hold_out
@@ -38,7 +38,7 @@ def snapshots(matrix: ReflectionMatrix, start: np.ndarray | None = None) -> Iter
             yield _unfinished(first, limit)
     ordinary, done = first.finish((), ignore_progress), first.record.iteration
     first = replace(first, finish=lambda history, _: replace(ordinary, history=tuple(history)))
-    if ordinary.verdict.cause in NO_GRID_HELPS or not can_hold_out(matrix.fitted.spectra):
+    if ordinary.verdict.cause in IN_THE_FRAMES or not can_hold_out(matrix.fitted.spectra):
         yield first
         return
     yield _unfinished(first, limit)

@@ -4,13 +4,14 @@ import itertools
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import ndimage
 
-from napari_iclass.backends.base import Backend
+from napari_iclass.backends.base import Backend, Shape
 from napari_iclass.backends.cpu import CpuBackend
 from napari_iclass.backends.cuda import CardFullError
 from napari_iclass.backends.threads import Progress, beside
 from napari_iclass.core.arithmetic import divide
-from napari_iclass.core.imaging.centring import centred
+from napari_iclass.core.imaging.centring import centred, moved
 from napari_iclass.core.imaging.psf import clean_psf
 from napari_iclass.core.imaging.restoration import SCALES, Restoration
 from napari_iclass.core.imaging.reweighting import (
@@ -23,7 +24,9 @@ from napari_iclass.core.imaging.reweighting import (
     without_grain,
 )
 from napari_iclass.core.imaging.solution import Solution, Tile
-from napari_iclass.core.judge.checks import Evidence, judge
+from napari_iclass.core.imaging.unwrapped import light_reaches_edge, unwrapped_power
+from napari_iclass.core.judge.causes import judge
+from napari_iclass.core.judge.evidence import Evidence
 from napari_iclass.core.judge.focus import measure_focus
 from napari_iclass.core.judge.resolution import ring_correlation
 from napari_iclass.core.models.static.side_fit import judge_classic
@@ -31,6 +34,10 @@ from napari_iclass.core.rings import Rings
 from napari_iclass.core.solve.fit import Record, State
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 from napari_iclass.core.solve.sweeps import on_device, on_device_alongside
+
+OVERFILLING_HALO = 0.54  # of the longer side; a PSF that fills the field evenly measures 0.58
+# The blur in pixels, which sets in between these bands. It raised the mean score of 22 such benches by 0.014.
+ALIAS_BLUR, ALIASED_BANDS = 0.5, (0.46, 0.52)
 
 
 def finish(matrix: ReflectionMatrix, state: State, history: Sequence[Record], progress: Progress) -> Solution:
@@ -74,14 +81,14 @@ def finish(matrix: ReflectionMatrix, state: State, history: Sequence[Record], pr
         tile=Tile(0, 0, *matrix.shape),
         confocal=uncorrected,
         class_image=class_image,
-        balanced=balanced,
+        balanced=_without_aliases(balanced, matrix.whitening.band),
         correction=correction,
         mtf=matrix.mtf,
         auto_sigma=auto_sigma,
         history=tuple(history),
         verdict=verdict,
         converged=state.converged,
-        restored=restored,
+        restored=_without_aliases(restored, matrix.whitening.band),
         psf=psf,
         agreement_map=focus.picture(matrix.shape),
         resolution=resolution,
@@ -92,20 +99,50 @@ def finish(matrix: ReflectionMatrix, state: State, history: Sequence[Record], pr
 def _centred_with_halves(matrix: ReflectionMatrix, state: State) -> tuple[np.ndarray, list[np.ndarray]]:
     """The final correction, and the powers that it gives the two halves of the Wiener-deconvolved frames."""
     backend, spectra, iterate = matrix.backend, matrix.spectra, state.iterate
-    # A last iteration that hardly moved has made them already.
-    made = bool(state.converged and iterate.halves and matrix.working == matrix.shape)
-    final, amplitude = iterate.tried if made else iterate.correction, backend.to_device(matrix.psf_amplitude)
-    correction, (y, x) = centred(backend, final, amplitude, matrix.working, matrix.shape)
+    # Behind a halo that overfills the camera, the whole sample lies well within the field.
+    overfilled = matrix.whitening.halo > OVERFILLING_HALO * max(matrix.shape)
+    unwrap = spectra.holds_mean or (not overfilled and light_reaches_edge(spectra.mean))
+    final = iterate.correction
+    # A last iteration that hardly moved has made the halves already.
+    made = bool(state.converged and iterate.halves and matrix.working == matrix.shape and not unwrap)
     if made:
-        halves = [np.roll(backend.to_host(half), (round(y), round(x)), (0, 1)) for half in iterate.halves]
+        final = iterate.tried
+    correction, shift = centred(
+        backend, final, backend.to_device(matrix.psf_amplitude), matrix.working, matrix.shape
+    )
+
+    parts = range(spectra.count // 2), range(spectra.count // 2, spectra.count)
+    if made:
+        powers = [
+            backend.xp.roll(half, (round(shift[0]), round(shift[1])), (0, 1)) for half in iterate.halves
+        ]
+    elif unwrap:
+        powers = [unwrapped_power(matrix, correction, part) for part in parts]
     else:
-        # Two frames less their mean are one pattern twice, which must not check itself.
-        middle = 2 if spectra.usable > spectra.count else max(1, spectra.count // 2)
-        parts = range(middle), range(min(middle, spectra.usable - 1), spectra.usable)
         gain = correction * backend.to_device(matrix.whitening.gain)
-        powers = (matrix.sweeps.power(gain, matrix.shape, part) for part in parts)
-        halves = [backend.to_host(power) / spectra.degrees_of_freedom for power in powers]
-    return backend.to_host(correction), halves
+        powers = [matrix.sweeps.power(gain, matrix.shape, part) for part in parts]
+    found, halves = backend.to_host(correction), [backend.to_host(power) for power in powers]
+    return _with_sample_centred(found, halves) if overfilled else (found, halves)
+
+
+def _with_sample_centred(
+    correction: np.ndarray, halves: list[np.ndarray]
+) -> tuple[np.ndarray, list[np.ndarray]]:
+    """A PSF that fills the field has no centre, and would leave the sample anywhere, even across an edge."""
+    power = halves[0] + halves[1]
+    light = np.square(np.maximum(power / power.mean() - 1, 0))
+    y, x = (
+        round(len(profile) * (0.5 + np.angle(np.fft.rfft(profile)[1]) / (2 * np.pi)))
+        for profile in (light.sum(1), light.sum(0))
+    )
+    shape: Shape = power.shape
+    return moved(CpuBackend(), correction, shape, (y, x)), [np.roll(half, (y, x), (0, 1)) for half in halves]
+
+
+def _without_aliases(image: np.ndarray, band: float) -> np.ndarray:
+    """Whitened speckle as fine as the pixels makes a spot's brightness depend on where it falls among them."""
+    width = float(np.interp(band, ALIASED_BANDS, (0, ALIAS_BLUR)))
+    return ndimage.gaussian_filter(image, width, mode="wrap") if width else image
 
 
 @on_device_alongside

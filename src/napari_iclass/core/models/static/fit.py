@@ -1,14 +1,24 @@
 """The fit of one PSF, as snapshots."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
 
 from napari_iclass.core.imaging.preview import PreviewCache, Previews
+from napari_iclass.core.imaging.solution import Solution
+from napari_iclass.core.models.protocol import Advice
 from napari_iclass.core.models.snapshot import Snapshot
 from napari_iclass.core.models.static.finishing import finish
 from napari_iclass.core.solve.matrix import ReflectionMatrix
+
+SIGNS_OF_A_FIXED_PSF = "light_unsteady", "scatterer_static"  # as the causes of another model's verdict
+SPECKLED_LIGHT = Advice(
+    "speckled_light",
+    "it is the light that changes between frames, and not the scatterer. Set the scatterer to static, which "
+    "gave a reliable image in a trial.",
+    condemns=True,
+)
 
 
 def snapshots(matrix: ReflectionMatrix, start: np.ndarray | None = None) -> Iterator[Snapshot]:
@@ -18,3 +28,11 @@ def snapshots(matrix: ReflectionMatrix, start: np.ndarray | None = None) -> Iter
         yield Snapshot(
             state.record, state.iterations_left, state.converged, Previews(state, cache), finishing
         )
+
+
+def advise(matrix: ReflectionMatrix, solution: Solution, tick: Callable[[], None]) -> Advice | None:
+    if solution.verdict.cause not in SIGNS_OF_A_FIXED_PSF:
+        return None
+    for snapshot in snapshots(matrix):  # noqa: B007
+        tick()
+    return SPECKLED_LIGHT if snapshot.finish((), lambda *_: tick()).verdict.reliable else None

@@ -9,7 +9,8 @@ from napari_iclass.backends.cpu import CpuBackend
 from napari_iclass.backends.threads import Progress
 from napari_iclass.core.arithmetic import divide
 from napari_iclass.core.grid import multiplicity, regrid
-from napari_iclass.core.judge.checks import Evidence, judge
+from napari_iclass.core.judge.causes import IN_THE_FRAMES, judge
+from napari_iclass.core.judge.evidence import Evidence
 from napari_iclass.core.judge.verdict import Doubt, Verdict, verdict_of
 from napari_iclass.core.settings import Settings
 from napari_iclass.core.solve.fit import RobustFit
@@ -34,8 +35,8 @@ def judge_classic(evidence: Evidence, progress: Progress) -> Verdict:
     agreement, checked = _side_fits[matrix]
     evidence = replace(evidence, agreement=agreement, settled=True)
     verdict = judge(evidence)
-    # These causes are seen in the classic correction itself, so they may be the method's fault.
-    own = verdict.cause in (None, "not_speckle", "blurred", "psf_varies", "mean_unexplained", "faint_focus")
+    # Any other cause is seen in the classic correction itself, so it may be the method's fault.
+    own = verdict.cause not in IN_THE_FRAMES | {"few_patterns", "unlike_speckle"}
     if own and agreement and agreement.confirms(evidence.threshold) and checked is not None:
         match = _match(matrix, evidence.correction, checked)
         if match < MIN_MATCH:

@@ -5,15 +5,15 @@ Each node k of a grid has a PSF, and a tent that falls linearly from 1 there to 
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
-from napari_iclass.core.models.protocol import Model
+from napari_iclass.core.models.protocol import Advice, Model
 
 if TYPE_CHECKING:
     import numpy as np
 
-    from napari_iclass.core.imaging.solution import ModelData
+    from napari_iclass.core.imaging.solution import ModelData, Solution
     from napari_iclass.core.models.snapshot import Snapshot
     from napari_iclass.core.solve.matrix import ReflectionMatrix
 
@@ -31,13 +31,18 @@ class Varying(Model):
     must_stop = True  # the local fit follows the static one
     reweightings = "restored", "balanced"
     files = (PSFS_FILE,)
-    cures = "psf_varies", "faint_focus", "blurred"
+    cures = ("psf_varies",)
     stacks = 1  # the corrected frames
 
     def fit(self, matrix: ReflectionMatrix, start: np.ndarray | None = None) -> Iterator[Snapshot]:
         from napari_iclass.core.models.varying.fit import snapshots
 
         return snapshots(matrix, start)
+
+    def advise(self, matrix: ReflectionMatrix, solution: Solution, tick: Callable[[], None]) -> Advice | None:
+        from napari_iclass.core.models.varying.advice import advise
+
+        return advise(matrix, solution, tick)
 
     def working_bytes(self, count: int, pixels: int) -> int:
         area = max(NARROW_REDUNDANCY * pixels, MAX_REDUNDANCY * min(pixels, SMALL_FIELD))

@@ -8,7 +8,8 @@ from scipy import ndimage
 from napari_iclass.backends.cpu import CpuBackend
 from napari_iclass.core.arithmetic import divide
 from napari_iclass.core.grid import energy, regrid
-from napari_iclass.core.judge.checks import LOST_LIGHT, Evidence, judge
+from napari_iclass.core.judge.causes import judge
+from napari_iclass.core.judge.evidence import Evidence
 from napari_iclass.core.judge.focus import Focus, focus_through
 from napari_iclass.core.judge.verdict import Doubt, Verdict, verdict_of
 from napari_iclass.core.models.varying.frames import WhitenedFrames
@@ -20,17 +21,8 @@ from napari_iclass.core.solve.matrix import ReflectionMatrix
 from napari_iclass.core.solve.sweeps import on_device_alongside
 from napari_iclass.core.spectra.edges import tukey
 
-# Causes that lie in the frames, whatever corrects them.
-NO_GRID_HELPS = {
-    "interleaved",
-    "saturation",
-    "only_noise",
-    "only_shake",
-    "stuck_diffuser",
-    "scatterer_changes",
-    "little_detail",
-}
-OUT_OF_FOCUS = {"psf_varies", "blurred", "faint_focus"}  # their usual advice is to try this very fit
+OUT_OF_FOCUS = {"uneven_focus", "blurred", "faint_focus"}  # what this fit is meant to cure
+LOST_LIGHT = 0.13  # of `Focus.lost`; simulated fields with a part left blurred lost more
 DETAIL_BAND = (0.12, 0.6)  # of the band, as for one PSF
 SPECKLE_GRAIN = 1.1  # pixels, times the band: a PSF's detail that is finer than this is its speckle
 HALO_EDGE = 0.15  # of the speckle's strength at its strongest

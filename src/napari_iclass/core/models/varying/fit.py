@@ -13,9 +13,10 @@ from napari_iclass.core.grid import regrid
 from napari_iclass.core.imaging.preview import Preview, PreviewCache, Previews
 from napari_iclass.core.imaging.reweighting import Reweighting, check_display
 from napari_iclass.core.imaging.solution import Solution
+from napari_iclass.core.judge.causes import IN_THE_FRAMES
 from napari_iclass.core.models.snapshot import Snapshot
 from napari_iclass.core.models.static import fit as static
-from napari_iclass.core.models.varying.checks import NO_GRID_HELPS, after_search
+from napari_iclass.core.models.varying.checks import after_search
 from napari_iclass.core.models.varying.finishing import local_solution
 from napari_iclass.core.models.varying.search import GridSearch
 from napari_iclass.core.solve.fit import Record, State
@@ -33,13 +34,13 @@ def snapshots(matrix: ReflectionMatrix, start: np.ndarray | None = None) -> Iter
             yield _unfinished(first, limit)
     ordinary, done = first.finish((), ignore_progress), first.record.iteration
     first = replace(first, finish=lambda history, _: replace(ordinary, history=tuple(history)))
-    if ordinary.verdict.cause in NO_GRID_HELPS or not can_hold_out(matrix.fitted.spectra):
+    if ordinary.verdict.cause in IN_THE_FRAMES or not can_hold_out(matrix.fitted.spectra):
         yield first
         return
     yield _unfinished(first, limit)
 
     cache = PreviewCache(matrix)
-    states = GridSearch(matrix.fitted, ordinary.verdict.cause == "psf_varies").run(ordinary.correction)
+    states = GridSearch(matrix.fitted, ordinary.verdict.cause == "uneven_focus").run(ordinary.correction)
     for state in itertools.islice(states, limit - done):
         record = Record(done + state.iteration, state.change, state.current.figure, state.frames)
         left = min(max(TYPICAL_ITERATIONS - state.iteration, LAST_ITERATIONS), limit - record.iteration)

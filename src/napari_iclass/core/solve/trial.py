@@ -1,0 +1,71 @@
+"""Trying a guess before acting on it: a few frames are fitted with it and without, and the better fit wins.
+
+The weights and the margin come from some 230 simulated benches that flicker, move, or only seem to. A margin
+of 0.25 levelled some that do not flicker, and one of 0.35 began to miss drift.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from napari_iclass.backends.base import DeviceArray, Shape
+from napari_iclass.core.arithmetic import TINY, divide
+from napari_iclass.core.grid import radius, regrid
+from napari_iclass.core.solve.held_out import HeldOutCheck, fisher
+from napari_iclass.core.solve.sweeps import Sweeps, on_device
+from napari_iclass.core.spectra.transform import Spectra
+from napari_iclass.core.spectra.whitening import Whitening
+
+ITERATIONS = 40  # of each fit
+MARGIN = 0.33  # of merit; when in doubt, the frames stay as they are
+QUIETING_WEIGHT = 0.6
+DETAIL_BAND = (0.12, 0.6)  # as shares of the band
+
+
+def winner(merits: Sequence[float], guesses: Sequence[int]) -> int:
+    """The candidate whose merit is highest, after `MARGIN` is taken off for each guess that it makes."""
+    return int(np.argmax(np.array(merits) - MARGIN * np.array(guesses)))
+
+
+@on_device
+def merit(sweeps: Sweeps, whitening: Whitening, shape: Shape, correction: DeviceArray, count: int) -> float:
+    """atanh(agreement) + |skew| of the first `count` frames, under a correction on the working grid `shape`.
+
+    The agreement is between the images of their first and their second half. The skew, Σx³ / Σ|x|³, is high
+    for speckle in focus. Whatever looks like the mean frame is taken out of each frame first: it is the same
+    picture in all of them, so it would agree and be skewed for nothing.
+    """
+    backend, xp, spectra = sweeps.backend, sweeps.backend.xp, sweeps.spectra
+
+    def corrected(spectrum: np.ndarray) -> DeviceArray:
+        whitened = regrid(np, spectrum * whitening.gain, spectra.shape, shape)
+        return backend.irfft2(backend.to_device(whitened) * correction, shape) * (shape[0] * shape[1]) ** 0.5
+
+    steady = corrected(spectra.mean_spectrum)
+    steady = divide(steady, xp.abs(steady).max())
+    halves, skew = xp.zeros((2, *shape), "float32"), 0.0
+    for position in range(count):
+        frame = corrected(spectra.frame(position))
+        frame -= steady * divide(xp.sum(frame * steady), xp.sum(steady * steady))
+        squares = frame * frame
+        halves[2 * position // count] += squares
+        skew += float(divide(xp.sum(squares * frame), xp.sum(squares * xp.abs(frame)))) / count
+    agreement = HeldOutCheck(backend, shape, spectra.shape, whitening.band).measure(halves[0], halves[1])[0]
+    return fisher(agreement) + abs(skew)
+
+
+class Quieting:
+    """The merit of making the frames' detail change less: the mean of log(power before / power after).
+
+    Undoing real flicker or movement does that. Moving one flare on to another hardly does.
+    """
+
+    def __init__(self, before: Spectra, whitening: Whitening) -> None:
+        frequency = radius(before.shape) / whitening.limit
+        weight = whitening.signal * (frequency > DETAIL_BAND[0]) * (frequency < DETAIL_BAND[1])
+        self._power, self._weight = before.power, divide(weight, weight.sum())
+
+    def merit(self, after: Spectra) -> float:
+        return QUIETING_WEIGHT * float(
+            np.sum(self._weight * np.log((self._power + TINY) / (after.power + TINY)))
+        )
