@@ -108,7 +108,9 @@ class Steadier:
         if len(candidates) == 1:
             return candidates[0]
         merits = list(self._merits(candidates))
-        return candidates[trial.winner(merits, guesses=[steps.taken for steps in candidates])]
+        return candidates[
+            trial.winner(merits, prices=[trial.STEP_PRICE * steps.taken for steps in candidates])
+        ]
 
     def _flickers(self) -> list[Flicker | None]:
         """The ways to treat the frames' brightness, the plainest first."""
@@ -148,7 +150,9 @@ class Steadier:
             for state in matrix.fit():  # noqa: B007
                 report()
             quieting = quieting or trial.Quieting(spectra, matrix.whitening)
-            yield matrix.merit(state.iterate.correction) + quieting.merit(spectra)
+            merit = matrix.merit(state.iterate.correction)
+            # Levelling a few emitters makes the frames quiet by taking their signal away.
+            yield merit if steps.flicker and steps.flicker.wild else merit + quieting.merit(spectra)
 
 
 def _brightest_square(image: np.ndarray) -> Block:

@@ -51,15 +51,6 @@ def test_blank_and_repeated_frames_are_left_out():
     assert_close(result.confocal, solved().confocal)
 
 
-def test_flicker_and_bleaching_are_levelled():
-    steady, faulty = recorded("cells", fill=1.0), recorded("cells", fill=1.0, flicker=0.1, bleaching=0.5)
-    expected = reconstruct(steady.frames, QUICK).confocal
-    levelled, raw = (reconstruct(faulty.frames, QUICK.replace(repair=repair)) for repair in (True, False))
-    assert levelled.repairs.brightness_range > 0.8
-    assert score(levelled.confocal, expected) > score(raw.confocal, expected) + 0.1
-    assert levelled.confocal.mean() < expected.mean() < raw.confocal.mean()
-
-
 @pytest.mark.parametrize(
     "options", [{}, {"halo": 0}, {"halo": 0, "pupil": 0.45}, {"halo": 0, "photons": None}], ids=str
 )

@@ -63,7 +63,7 @@ def test_a_moving_sample_with_no_scatterer_needs_no_correction():
         ndimage.map_coordinates(truth, np.indices(truth.shape) + 0.5 * warp / warp.std()) for warp in warps
     ]
     verdict = reconstruct(rng.poisson(1000 * ndimage.gaussian_filter(frames, (0, 1, 1)).clip(0) + 50)).verdict
-    assert (verdict.reliable, verdict.cause) == (False, "no_scattering")
+    assert (bool(verdict.reliable), verdict.cause, verdict.remedy) == (False, "no_scattering", {})
 
 
 def test_the_map_shows_the_part_that_one_correction_focuses():
@@ -108,3 +108,11 @@ def test_bars_as_fine_as_the_stated_resolution_are_resolved(options):
         resolved = gaps.max() < 0.75 * bars.min()
         assert resolved or group.period < result.resolution.period
         assert not resolved or group.period > result.resolution.period / 2.5
+
+
+def test_a_remedy_is_not_named_when_its_trial_does_not_help(monkeypatch):
+    monkeypatch.setattr("napari_iclass.core.models.varying.search.GridSearch._beats", lambda *_: False)
+    monkeypatch.setattr("napari_iclass.core.models.deep.advice.nulls_are_filled", lambda *_: False)
+    verdict = reconstruct(recorded("cells", 30, (128, 128), fill=1.0, halo=10, patches=2).frames).verdict
+    assert (verdict.reliable, verdict.cause, verdict.remedy) == (False, "uneven_focus", {})
+    assert "not known" in verdict.message

@@ -12,6 +12,7 @@ MIN_FRAMES = 5
 MAX_COMPARED = 256  # an even sample tells as much as thousands of frames
 # Of the thumbnails' variance. Levelling gained under 0.05 below this, on 40 simulated benches with flicker.
 SUSPECT_SHARE = 0.45
+WILD = 0.35  # rms share; speckle gives 1 / √emitters
 LINEAR = 0.9  # the correlation from which the mean image's response shows the dark level
 
 
@@ -26,6 +27,11 @@ class Flicker:
     def span(self) -> float:
         """Brightest / dimmest frame − 1."""
         return float(self.gains.max() / self.gains.min() - 1)
+
+    @property
+    def wild(self) -> bool:
+        """Whether it jumps from frame to frame more than a lamp does, and as speckle on a few emitters does."""
+        return bool(np.diff(np.log(self.gains)).std() / np.sqrt(2) > WILD)
 
     def of(self, positions: np.ndarray) -> "Flicker":
         return replace(self, gains=self.gains[positions])

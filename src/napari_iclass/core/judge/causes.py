@@ -13,12 +13,10 @@ from napari_iclass.core.judge.checks import (
 from napari_iclass.core.judge.evidence import Evidence
 from napari_iclass.core.judge.verdict import Doubt, Verdict, verdict_of
 from napari_iclass.core.solve.held_out import MIN_PIXELS_TO_JUDGE
-from napari_iclass.core.solve.kind import twinkle
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 from napari_iclass.core.spectra.transform import MIN_FRAMES_TO_JUDGE
 
 FROZEN = 50  # of `Evidence.steadiness`
-UNSTEADY_TWINKLE = 1.24  # between 1, for one thing that changes, and √3, for two
 
 DIFFUSER = "Check that the diffuser moves between frames."
 UNKNOWN = "The cause is not known; more frames or more light often help."
@@ -30,7 +28,7 @@ SEEN = {
     "unsettled": "the correction was still changing when the run ended. Continue, or allow more iterations.",
     "scatterer_unsteady": (
         "the frames change more than new speckle alone makes them, as if the scatterer or the sample moved "
-        "too. Keep both still, or record faster."
+        "too. Keep the sample and the scatterer still, or record faster."
     ),
     "unlike_speckle": f"the frames do not look as if they were lit by changing speckle. {UNKNOWN}",
     "no_scattering": (
@@ -56,6 +54,8 @@ IN_THE_FRAMES = {
     "stuck_diffuser",
     "little_detail",
 }
+# Those of speckle that one PSF brings only partly into focus.
+OUT_OF_FOCUS = {"uneven_focus", "blurred", "faint_focus"}
 
 
 def judge(evidence: Evidence) -> Verdict:
@@ -106,7 +106,7 @@ def _in_the_light(evidence: Evidence) -> str | None:
         return "stuck_diffuser"
     if evidence.few_patterns:
         return "few_patterns"
-    if not evidence.corrected and twinkle(evidence.matrix) > UNSTEADY_TWINKLE:
+    if evidence.unsteady:
         return "scatterer_unsteady"
     if evidence.unlike_speckle:
         return "unlike_speckle"

@@ -38,10 +38,12 @@ def _is_wrong(evidence: Evidence) -> bool:
         return False
     if evidence.threshold > MAX_THRESHOLD or evidence.unconfirmed or not evidence.settled:
         return True
-    if evidence.flaring and evidence.variation > RUINOUS_VARIATION:
+    if evidence.unsteady or (evidence.flaring and evidence.variation > RUINOUS_VARIATION):
         return True
-    if evidence.corrected or evidence.focus is None:
+    if evidence.corrected:
         return False
+    if evidence.focus is None:
+        return evidence.unlike_speckle
     return evidence.focus.typical + evidence.explained < REFUTED
 
 

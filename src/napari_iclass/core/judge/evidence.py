@@ -11,7 +11,7 @@ from napari_iclass.core.grid import energy, radius
 from napari_iclass.core.judge.focus import Focus
 from napari_iclass.core.judge.isoplanatism import psf_variation
 from napari_iclass.core.solve.held_out import Agreement, threshold_for
-from napari_iclass.core.solve.kind import light_is_steady, scatterer_changes
+from napari_iclass.core.solve.kind import light_is_steady, scatterer_changes, twinkle
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 from napari_iclass.core.spectra.transform import MIN_FRAMES_TO_JUDGE
 
@@ -23,6 +23,7 @@ SHARP_SPECKLE_SKEW = 0.6
 ABOVE_NOISE = 1.7  # shot noise is uneven over the field, so noise alone measures up to 1.5
 ONE_PATTERN_SHARE = 0.8  # of the frames' variance
 LONE_EMITTER = 4  # of `steadiness`: one emitter, which speckle alone makes flare, stays below it
+UNSTEADY_TWINKLE = 1.24  # between 1, for one thing that changes, and √3, for two
 UNSCATTERED_SHARE = 0.5  # of the OTF that a PSF of one spot explains
 
 
@@ -109,6 +110,11 @@ class Evidence:
     def few_patterns(self) -> bool:
         """Whether the frames repeat each other so much that none are left to hold out."""
         return self.matrix.patterns.dependent and self.matrix.patterns.count <= MIN_FRAMES_TO_JUDGE
+
+    @cached_property
+    def unsteady(self) -> bool:
+        """Whether something else changes from frame to frame, as well as the light."""
+        return not self.corrected and twinkle(self.matrix) > UNSTEADY_TWINKLE
 
     @cached_property
     def unlike_speckle(self) -> bool:

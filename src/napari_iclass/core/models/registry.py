@@ -10,9 +10,9 @@ from napari_iclass.errors import SettingsError
 # The default comes first. The others are asked for advice in this order, the most telling trial first.
 PACKAGES = (
     "static",
-    "deep",
     "changing",
     "varying",
+    "deep",
 )
 CHOOSING = "scatterer", "sample"  # the settings that choose a model
 

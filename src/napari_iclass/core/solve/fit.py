@@ -152,8 +152,7 @@ class RobustFit:
         solvers = narrow, self._solver, unconfined
         count = min(sweeps.spectra.count, 2 * SUPPORT_TRIAL_FRAMES)
         merits = [trial.merit(sweeps, whitening, shape, solver.correction, count) for solver in solvers]
-        # Each wider support has more unknowns, with which it flatters the frames that it was fitted to.
-        return solvers[trial.winner(merits, guesses=range(len(solvers)))]
+        return solvers[trial.winner(merits, prices=[rank * trial.WIDER_SUPPORT_PRICE for rank in range(3)])]
 
     @on_device
     def _advance(

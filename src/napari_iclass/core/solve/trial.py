@@ -1,7 +1,6 @@
 """Trying a guess before acting on it: a few frames are fitted with it and without, and the better fit wins.
 
-The weights and the margin come from some 230 simulated benches that flicker, move, or only seem to. A margin
-of 0.25 levelled some that do not flicker, and one of 0.35 began to miss drift.
+The constants come from some 400 simulated benches that flicker, move, or only seem to.
 """
 
 from collections.abc import Sequence
@@ -17,23 +16,25 @@ from napari_iclass.core.spectra.transform import Spectra
 from napari_iclass.core.spectra.whitening import Whitening
 
 ITERATIONS = 40  # of each fit
-MARGIN = 0.33  # of merit; when in doubt, the frames stay as they are
-QUIETING_WEIGHT = 0.6
+# The merit that a guess must gain. False alignment gained up to 0.4, and drift of 3 pixels 0.7 or more.
+STEP_PRICE = 0.5
+WIDER_SUPPORT_PRICE = 0.35  # its further unknowns flatter the frames that it was fitted to
+QUIETING_WEIGHT = 1.5  # with less, real shake of a few emitters lost to their smeared image
 DETAIL_BAND = (0.12, 0.6)  # as shares of the band
 
 
-def winner(merits: Sequence[float], guesses: Sequence[int]) -> int:
-    """The candidate whose merit is highest, after `MARGIN` is taken off for each guess that it makes."""
-    return int(np.argmax(np.array(merits) - MARGIN * np.array(guesses)))
+def winner(merits: Sequence[float], prices: Sequence[float]) -> int:
+    """The index of the candidate whose merit is highest, after the price of its guesses."""
+    return int(np.argmax(np.subtract(merits, prices)))
 
 
 @on_device
 def merit(sweeps: Sweeps, whitening: Whitening, shape: Shape, correction: DeviceArray, count: int) -> float:
-    """atanh(agreement) + |skew| of the first `count` frames, under a correction on the working grid `shape`.
+    """The agreement plus |skew| of the first `count` frames, under a correction on the working grid `shape`.
 
-    The agreement is between the images of their first and their second half. The skew, Σx³ / Σ|x|³, is high
-    for speckle in focus. Whatever looks like the mean frame is taken out of each frame first: it is the same
-    picture in all of them, so it would agree and be skewed for nothing.
+    The agreement is between the images of their first and their second half, on Fisher's scale. The skew,
+    Σx³ / Σ|x|³, is high for speckle in focus. Whatever looks like the mean frame is taken out of each frame
+    first: it is the same picture in all of them, so it would agree and be skewed for nothing.
     """
     backend, xp, spectra = sweeps.backend, sweeps.backend.xp, sweeps.spectra
 
@@ -50,8 +51,10 @@ def merit(sweeps: Sweeps, whitening: Whitening, shape: Shape, correction: Device
         squares = frame * frame
         halves[2 * position // count] += squares
         skew += float(divide(xp.sum(squares * frame), xp.sum(squares * xp.abs(frame)))) / count
-    agreement = HeldOutCheck(backend, shape, spectra.shape, whitening.band).measure(halves[0], halves[1])[0]
-    return fisher(agreement) + abs(skew)
+    figure, finest, peaks = map(
+        fisher, HeldOutCheck(backend, shape, spectra.shape, whitening.band).measure(*halves)
+    )
+    return figure + (finest + peaks) / 2 + abs(skew)
 
 
 class Quieting:

@@ -10,6 +10,7 @@ from napari_iclass.backends.base import DeviceArray, Shape
 from napari_iclass.backends.batches import Batches, batch_size, cut, summed
 from napari_iclass.backends.stores import fetch
 from napari_iclass.backends.threads import in_lanes
+from napari_iclass.core.arithmetic import divide
 from napari_iclass.core.grid import energy, frequencies, half_shape, multiplicity, overlap, regrid
 from napari_iclass.core.spectra.transform import Spectra
 from napari_iclass.core.spectra.whitening import noise_and_band, wiener_gain
@@ -22,7 +23,8 @@ MIN_SIDE = 48  # in frames of 40 pixels, a quarter of simulated stacks had a fal
 SURE_PEAK, FLANKS = 1.35, np.arange(-3, 4)
 # A peak this near to where the frame lies wins over any other, if it is so high against that and the noise.
 NEAR, NEAR_DEVIATIONS = np.arange(-5, 6), 4.5
-NEAR_SHARE = 0.4  # at 0.22 simulated knocks were missed
+NEAR_SHARE, SPARSE_NEAR_SHARE = 0.4, 0.12  # at 0.22 simulated knocks were missed, and two emitters confused
+SPARSE_FLARING = 0.45  # the contrast of the frames' energy, which about 20 emitters give
 SURE_SHARE = 0.5  # of the frames; with fewer they share no structure, as when the scatterer changes
 # Movement is undone if its variance is this many times that of its error, as in few still simulations,
 SURE_MOVEMENT = 5
@@ -74,6 +76,14 @@ def _beyond_error(shifts: np.ndarray, error: float) -> np.ndarray:
     return real
 
 
+def _flaring(spectra: Spectra, gain: np.ndarray) -> float:
+    """How much whole frames differ in energy, which no movement changes."""
+    bins = np.arange(0, gain.size, 1 + gain.size // 2000)
+    frames = spectra.sample(range(min(spectra.count, 16)), bins) + spectra.mean_spectrum.ravel()[bins]
+    energies = energy(frames * gain.ravel()[bins]).sum(1)
+    return float(divide(energies.std(), energies.mean()))
+
+
 class _Tracker:
     """Correlates whitened frames on their lower frequencies. Shifts are in the whole spectra's pixels."""
 
@@ -89,6 +99,7 @@ class _Tracker:
         height, width = (min(side, MAX_SIDE, 2 * round(1.25 * side * self.band) + 8) for side in shape)
         self._grid: Shape = height, width
         gain = wiener_gain(power, shape, noise, band)
+        self._near_share = SPARSE_NEAR_SHARE if _flaring(spectra, gain) > SPARSE_FLARING else NEAR_SHARE
         gain = regrid(np, gain, shape, self._grid)
         gain[:2] = gain[-1:] = gain[:, :2] = 0  # the frame's edges and the camera's rows lie on the axes
         gain *= np.sqrt(multiplicity(self._grid))
@@ -218,7 +229,7 @@ class _Tracker:
         # Among a few emitters, the one that flares matches any other as well as itself. The near match is
         # right.
         nearest = nearby.argmax(1)
-        stays = prefer_near & (nearby.max(1) > np.maximum(NEAR_SHARE * peaks, NEAR_DEVIATIONS * spread))
+        stays = prefer_near & (nearby.max(1) > np.maximum(self._near_share * peaks, NEAR_DEVIATIONS * spread))
         # On the rim it may be only the flank of a peak further out.
         stays &= np.abs(NEAR[np.array(np.divmod(nearest, len(NEAR)))]).max(0) < NEAR[-1]
         return np.stack(np.divmod(np.where(stays, near[nearest], places), width), 1), sure | stays

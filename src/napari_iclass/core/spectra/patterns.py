@@ -43,7 +43,8 @@ def find_patterns(spectra: Spectra, whitening: Whitening) -> Patterns:
     noise = min(float(np.mean(whitening.noise / power[bins])), 0.4)
 
     energies, vectors = np.linalg.eigh(gram)
-    noise = min(noise, float(np.median(energies)))  # a pattern that a few emitters each repeat is not noise
+    # A few emitters each repeat their own faint pattern, which the power spectrum takes for noise.
+    noise = float(np.clip(np.median(energies), noise / 2, noise))
     chance = noise * (1 + (len(positions) / len(bins)) ** 0.5) ** 2  # the Marchenko–Pastur edge
     signal = np.maximum(energies - noise, 0)
     lag = _repeats_after(gram, noise, rank=divide(signal.sum() ** 2, np.square(signal).sum()))

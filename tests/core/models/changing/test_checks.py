@@ -15,7 +15,7 @@ def test_a_finished_fit_is_trusted_and_an_early_stop_is_not():
 
 
 @pytest.mark.parametrize(
-    ("options", "cause"), [({}, "light_unsteady"), ({"even_light": True, "shake": 4}, "scatterer_static")]
+    ("options", "cause"), [({}, "speckled_light"), ({"even_light": True, "shake": 4}, "scatterer_static")]
 )
 def test_halves_that_agree_on_a_psf_or_a_blurred_image_are_not_trusted(options, cause):
     result = fit(recorded("filaments", 40, fill=0.3, **options).frames)

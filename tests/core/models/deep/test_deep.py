@@ -154,7 +154,7 @@ def test_on_scratch_disk_it_gives_the_same_planes_within_the_plan(monkeypatch):
 
 def test_a_default_run_of_two_planes_is_advised_and_a_flat_one_passes_the_screen():
     deep, flat = ((each._field.whole, each.solutions[0]) for each in (solved(**TWO_PLANES), solved()))
-    advice = MODEL.advise(*deep)
+    advice = MODEL.advise(*deep, lambda: None)
     assert advice.bars_reliable
     assert "other depth" in advice.sentence
     assert advice.cause in MODEL.cures
@@ -165,4 +165,4 @@ def test_a_weak_scatterer_has_no_nulls_either_but_its_trial_finds_no_plane():
     result = solved(**FLAT | {"halo": 1})
     fitted = result._field.whole, result.solutions[0]
     assert nulls_are_filled(*fitted)
-    assert MODEL.advise(*fitted) is None
+    assert MODEL.advise(*fitted, lambda: None) is None

@@ -82,7 +82,7 @@ def test_frames_that_were_smoothed_before_have_no_noise_floor_and_still_work():
     [
         ({"still_light": True}, "diffuser moves"),
         ({"still_light": True, "flicker": 0.1, "shape": (64, 64)}, "diffuser moves"),
-        ({"unstable_scatterer": True}, "scatterer still"),
+        ({"unstable_scatterer": True}, "scatterer changes"),
         ({"unstable_scatterer": True, "halo": 5, "frames": 40}, "scatterer still"),
         ({"photons": 1}, "more light"),
     ],

@@ -30,8 +30,8 @@ TRIAL_ITERATIONS = 50  # twice what a fit typically takes
 
 SCATTERER_CHANGES = Advice(
     "scatterer_changes",
-    "the scatterer changes between frames, under steady light. Set the scatterer to changing, with which two "
-    "halves of the frames showed the same object in a short trial.",
+    "the scatterer changes between frames. Set the scatterer to changing, with which two halves "
+    "of the frames showed the same object in a short trial.",
     condemns=True,
 )
 

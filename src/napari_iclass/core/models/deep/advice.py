@@ -6,6 +6,7 @@ import numpy as np
 
 from napari_iclass.core.grid import frequencies
 from napari_iclass.core.imaging.solution import Solution
+from napari_iclass.core.judge.causes import OUT_OF_FOCUS
 from napari_iclass.core.models.deep.search import search
 from napari_iclass.core.models.deep.solver import PlaneSolver
 from napari_iclass.core.models.protocol import Advice
@@ -28,6 +29,8 @@ OTHER_DEPTH = Advice(
 
 
 def advise(matrix: ReflectionMatrix, solution: Solution, tick: Callable[[], None]) -> Advice | None:
+    if not (solution.verdict.reliable or solution.verdict.cause in OUT_OF_FOCUS):
+        return None
     if not (can_hold_out(matrix.spectra) and nulls_are_filled(matrix, solution)):
         return None
     if not can_hold_out(matrix.independent.spectra):

@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Callable
 
 from napari_iclass.core.imaging.solution import Solution
+from napari_iclass.core.judge.causes import OUT_OF_FOCUS
 from napari_iclass.core.judge.isoplanatism import psf_variation
 from napari_iclass.core.models.protocol import Advice
 from napari_iclass.core.models.varying.search import GridSearch
@@ -11,7 +12,7 @@ from napari_iclass.core.solve.held_out import can_hold_out
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 from napari_iclass.errors import MemoryLimitError
 
-FAINT_VARIATION = 0.06  # of `psf_variation`; one PSF gave more on 2% of 300 simulated benches
+FAINT_VARIATION = 0.045  # of `psf_variation`; one PSF seldom gives more
 TRIAL_ITERATIONS = 55  # the first grid has spread over the field by then
 
 PSF_VARIES = Advice(
@@ -23,7 +24,7 @@ PSF_VARIES = Advice(
 
 def advise(matrix: ReflectionMatrix, solution: Solution, tick: Callable[[], None]) -> Advice | None:
     matrix = matrix.independent
-    if solution.verdict.reliable or not can_hold_out(matrix.spectra):
+    if solution.verdict.cause not in OUT_OF_FOCUS or not can_hold_out(matrix.spectra):
         return None
     if psf_variation(matrix, solution.correction) < FAINT_VARIATION:
         return None
