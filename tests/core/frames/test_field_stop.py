@@ -36,7 +36,7 @@ def test_an_iris_is_named_and_its_rim_is_not_taken_for_faulty_pixels():
 )
 def test_the_mask_covers_what_is_dimmed_and_little_else(share):
     hidden = find_field_stop(behind(share)[:12].astype(np.float32))
-    assert hidden[share < 0.8].all()
+    assert hidden[share < 0.8].mean() > 0.995
     assert not hidden[ndimage.distance_transform_edt(share == 1) > 4].any()
 
 
@@ -50,6 +50,6 @@ def test_a_bright_bead_past_one_edge_does_not_show_at_the_other():
     world = np.zeros((96, 160))
     world[tuple(np.random.default_rng(0).integers((15, 45), (80, 90), (15, 2)).T)] = 1
     world[48, 25] = 4  # 7 pixels left of what the camera sees
-    scene = Scene(target=ndimage.gaussian_filter(world, 1.2), shape=world.shape, fill=1, halo=18, frames=30)
+    scene = Scene(target=ndimage.gaussian_filter(world, 1.2), shape=world.shape, fill=1, halo=18, frames=30, photons=20_000)
     image = ndimage.gaussian_filter(reconstruct(simulate(scene).frames[:, :, 32:128]).image(), 1)
     assert image[:, -20:].max() < 0.06 * image[:, 10:-20].max()

@@ -30,7 +30,7 @@ class Flicker:
 
     @property
     def wild(self) -> bool:
-        """Whether it jumps from frame to frame more than a lamp does, and as speckle on a few emitters does."""
+        """Whether it jumps between frames more than a lamp does, as speckle on a few emitters does."""
         return bool(np.diff(np.log(self.gains)).std() / np.sqrt(2) > WILD)
 
     def of(self, positions: np.ndarray) -> "Flicker":

@@ -6,7 +6,6 @@ No other model is named here, since nothing here has tried one: `models.advice` 
 from napari_iclass.core.judge.checks import (
     MAX_THRESHOLD,
     MOSTLY_STEADY,
-    RUINOUS_VARIATION,
     has_ghosts,
     is_right,
 )
@@ -122,6 +121,6 @@ def _in_the_fit(evidence: Evidence) -> str:
         return "not_speckle"
     if evidence.unconfirmed:
         return "unconfirmed"
-    if evidence.flaring and (has_ghosts(evidence) or evidence.variation > RUINOUS_VARIATION):
+    if evidence.flaring and has_ghosts(evidence):
         return "uneven_focus"
     return "faint_focus" if evidence.corrected else "blurred"

@@ -11,7 +11,8 @@ MAX_THRESHOLD = 0.8  # a higher one means a field of a few speckle grains
 SPECKLE_SKEW = 0.22  # of the changes
 MOSTLY_STEADY = 10  # of `Evidence.steadiness`
 # Of `Evidence.variation`, where one PSF seldom gives over 0.05. Behind a narrow halo, 0.09 left clear ghosts.
-GHOSTLY_VARIATION, RUINOUS_VARIATION = 0.075, 0.13
+GHOSTLY_VARIATION, RUINOUS_VARIATION = 0.075, 0.115
+PERFECT_FOCUS = 0.88  # of the skew; ghosts reached 0.82
 # Of skew + explained, each from 0 to 1. Less is needed if the correction is what made the frames agree.
 VOUCHED_IF_CORRECTED, VOUCHED, REFUTED = 0.8, 1.28, 0.7
 # Frames agree on a blurred outline with no correction, so without a gain they must agree well, and in focus.
@@ -25,10 +26,12 @@ def is_right(evidence: Evidence) -> bool | None:
     return True if _is_vouched_for(evidence) and not _may_mislead(evidence) else None
 
 
-def has_ghosts(evidence: Evidence) -> bool:
+def has_ghosts(evidence: Evidence, variation: float = GHOSTLY_VARIATION) -> bool:
     """Whether the light that seems in focus comes through several PSFs. Every frame has the same ghosts."""
+    if evidence.focus and evidence.focus.typical > PERFECT_FOCUS:  # a lone emitter's parts differ too
+        return False
     in_focus = 1 - evidence.focus.lost if evidence.focus else 1
-    return evidence.variation * in_focus > GHOSTLY_VARIATION
+    return evidence.variation * in_focus > variation
 
 
 def _is_wrong(evidence: Evidence) -> bool:
@@ -38,7 +41,7 @@ def _is_wrong(evidence: Evidence) -> bool:
         return False
     if evidence.threshold > MAX_THRESHOLD or evidence.unconfirmed or not evidence.settled:
         return True
-    if evidence.unsteady or (evidence.flaring and evidence.variation > RUINOUS_VARIATION):
+    if evidence.unsteady or (evidence.flaring and has_ghosts(evidence, RUINOUS_VARIATION)):
         return True
     if evidence.corrected:
         return False

@@ -14,11 +14,11 @@ from napari_iclass.core.spectra.whitening import Whitening
 
 MOMENTUM = 0.8
 SATURATION = 1.5  # the weight is half its most at this many times the mean power
-# Or at this share of the power where the light is. Saturated sooner, a lone bead would split into ghosts.
-SPARSE_SATURATION = 0.4
+# Or at this share of the power where the light is. At 0.4, a small dense object came to rest half focused.
+SPARSE_SATURATION = 1.0
 FEW_FRAMES = 8  # with fewer, chance flares are taller, so it saturates sooner in proportion
 OVERSTEP = 0.95  # share of the local mean weight, which only holds the correction still, that is removed
-SURROUND = 16  # working pixels over which that mean is taken
+SURROUND = 12  # working pixels over which that mean is taken
 # The power is too grainy to use as it is. Blurred more, it lets fine detail lock in out of register.
 SMOOTHING = 1.1  # working pixels
 WORKING_BAND = 0.48  # where the band's edge falls on a cropped grid, in cycles per pixel

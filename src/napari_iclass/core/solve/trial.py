@@ -16,10 +16,10 @@ from napari_iclass.core.spectra.transform import Spectra
 from napari_iclass.core.spectra.whitening import Whitening
 
 ITERATIONS = 40  # of each fit
-# The merit that a guess must gain. False alignment gained up to 0.4, and drift of 3 pixels 0.7 or more.
-STEP_PRICE = 0.5
+# The merit that a guess must gain. False alignment seldom gained over 0.45, and a drift of 3 pixels 0.7.
+STEP_PRICE = 0.55
 WIDER_SUPPORT_PRICE = 0.35  # its further unknowns flatter the frames that it was fitted to
-QUIETING_WEIGHT = 1.5  # with less, real shake of a few emitters lost to their smeared image
+QUIETING_WEIGHT = 1.4  # with less, real shake of a few emitters lost to their smeared image
 DETAIL_BAND = (0.12, 0.6)  # as shares of the band
 
 
@@ -30,11 +30,10 @@ def winner(merits: Sequence[float], prices: Sequence[float]) -> int:
 
 @on_device
 def merit(sweeps: Sweeps, whitening: Whitening, shape: Shape, correction: DeviceArray, count: int) -> float:
-    """The agreement plus |skew| of the first `count` frames, under a correction on the working grid `shape`.
+    """How well the two halves of the first `count` frames agree, under a correction on the working grid.
 
-    The agreement is between the images of their first and their second half, on Fisher's scale. The skew,
-    Σx³ / Σ|x|³, is high for speckle in focus. Whatever looks like the mean frame is taken out of each frame
-    first: it is the same picture in all of them, so it would agree and be skewed for nothing.
+    Whatever looks like the mean frame is taken out of each frame first: it is the same picture in all of
+    them, so it would agree for nothing. The skew would be no guide, since smeared emitters flare more rarely.
     """
     backend, xp, spectra = sweeps.backend, sweeps.backend.xp, sweeps.spectra
 
@@ -44,21 +43,19 @@ def merit(sweeps: Sweeps, whitening: Whitening, shape: Shape, correction: Device
 
     steady = corrected(spectra.mean_spectrum)
     steady = divide(steady, xp.abs(steady).max())
-    halves, skew = xp.zeros((2, *shape), "float32"), 0.0
+    halves = xp.zeros((2, *shape), "float32")
     for position in range(count):
         frame = corrected(spectra.frame(position))
         frame -= steady * divide(xp.sum(frame * steady), xp.sum(steady * steady))
-        squares = frame * frame
-        halves[2 * position // count] += squares
-        skew += float(divide(xp.sum(squares * frame), xp.sum(squares * xp.abs(frame)))) / count
+        halves[2 * position // count] += frame * frame
     figure, finest, peaks = map(
         fisher, HeldOutCheck(backend, shape, spectra.shape, whitening.band).measure(*halves)
     )
-    return figure + (finest + peaks) / 2 + abs(skew)
+    return figure + (finest + peaks) / 2
 
 
 class Quieting:
-    """The merit of making the frames' detail change less: the mean of log(power before / power after).
+    """The merit of making the frames' detail change less: power before / power after − 1, in geometric mean.
 
     Undoing real flicker or movement does that. Moving one flare on to another hardly does.
     """
@@ -69,6 +66,5 @@ class Quieting:
         self._power, self._weight = before.power, divide(weight, weight.sum())
 
     def merit(self, after: Spectra) -> float:
-        return QUIETING_WEIGHT * float(
-            np.sum(self._weight * np.log((self._power + TINY) / (after.power + TINY)))
-        )
+        log_ratio = np.sum(self._weight * np.log((self._power + TINY) / (after.power + TINY)))
+        return QUIETING_WEIGHT * float(np.expm1(log_ratio))

@@ -140,7 +140,7 @@ def _with_sample_centred(
 
 
 def _without_aliases(image: np.ndarray, band: float) -> np.ndarray:
-    """Whitened speckle as fine as the pixels makes a spot's brightness depend on where it falls among them."""
+    """Speckle as fine as the pixels makes a spot's brightness depend on where it falls among them."""
     width = float(np.interp(band, ALIASED_BANDS, (0, ALIAS_BLUR)))
     return ndimage.gaussian_filter(image, width, mode="wrap") if width else image
 

@@ -13,6 +13,7 @@ from napari_iclass.core.solve.matrix import ReflectionMatrix
 from napari_iclass.errors import MemoryLimitError
 
 FAINT_VARIATION = 0.045  # of `psf_variation`; one PSF seldom gives more
+LONE_EMITTERS = 4  # patterns; a grid fits so few emitters better whatever their PSF
 TRIAL_ITERATIONS = 55  # the first grid has spread over the field by then
 
 PSF_VARIES = Advice(
@@ -24,9 +25,9 @@ PSF_VARIES = Advice(
 
 def advise(matrix: ReflectionMatrix, solution: Solution, tick: Callable[[], None]) -> Advice | None:
     matrix = matrix.independent
-    if solution.verdict.cause not in OUT_OF_FOCUS or not can_hold_out(matrix.spectra):
+    if solution.verdict.cause not in {None, *OUT_OF_FOCUS} or not can_hold_out(matrix.spectra):
         return None
-    if psf_variation(matrix, solution.correction) < FAINT_VARIATION:
+    if matrix.patterns.strong <= LONE_EMITTERS or psf_variation(matrix, solution.correction) < FAINT_VARIATION:
         return None
     states = GridSearch(matrix, suspected=True).run(solution.correction)
     try:
