@@ -32,6 +32,7 @@ nav:
       - Opening stacks: opening.md
       - Tools in the widget: tools.md
       - Other scatterers: scatterers.md
+      - Deep samples: depth.md
       - Troubleshooting: troubleshooting.md
       - Running on a GPU: gpu.md
   - Reference:

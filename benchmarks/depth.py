@@ -22,7 +22,9 @@ def report(name, frames, planes):
     """Each true plane's best score, or only the projection's if there are too many to tell apart."""
     plain, result = reconstruct(frames, CPU), reconstruct(frames, DEEP)
     truth = np.sum(planes, axis=0)
-    each = [round(max(score(plane, true) for plane in result.planes), 2) for true in planes if len(planes) <= 5]
+    each = [
+        round(max(score(plane, true) for plane in result.planes), 2) for true in planes if len(planes) <= 5
+    ]
     print(
         f"  {name}: projection {score(plain.image(), truth):.2f} ({plain.verdict.word}) → "
         f"{score(result.image(), truth):.2f} ({result.verdict.word}), {len(result.planes)} planes {each}, "
@@ -42,7 +44,9 @@ def recorded(planes, depths, tails=False):
     light = np.zeros((SCENE.frames, *SCENE.shape))
     for index, (plane, depth) in enumerate(zip(planes, depths, strict=True)):
         phase = screen + depth * (radius / side / SCENE.pupil) ** 2
-        psf = np.fft.fftshift(abs(np.fft.ifft2(pupil_mask(phase.shape, SCENE.pupil) * np.exp(1j * phase))) ** 2)
+        psf = np.fft.fftshift(
+            abs(np.fft.ifft2(pupil_mask(phase.shape, SCENE.pupil) * np.exp(1j * phase))) ** 2
+        )
         lit = np.array([plane * each for _, each in zip(light, illuminations(SCENE, index), strict=False)])
         light += signal.fftconvolve(lit, psf[None, 1:, 1:].astype("f4"), "same", axes=(1, 2))
     return rng.poisson(light.clip(0) * (SCENE.photons / light.mean(0).max()) + 100).astype("u2")
@@ -51,7 +55,9 @@ def recorded(planes, depths, tails=False):
 def planes():
     sample = simulate(TWO)
     plain, result = report("two planes", sample.frames, sample.planes)
-    shown = {f"plane at {depth:.1f} rad": each for depth, each in zip(result.depths, result.planes, strict=True)}
+    shown = {
+        f"plane at {depth:.1f} rad": each for depth, each in zip(result.depths, result.planes, strict=True)
+    }
     draw("depth", {"mean frame": sample.frames.mean(0), "default run": plain.image(), **shown})
     sample = simulate(replace(SCENE, depths=(-12, -6, 6, 12), frames=80))
     report("five planes", sample.frames, sample.planes)
@@ -95,7 +101,7 @@ def cost():
 
 
 def area():
-    for side in 160, 320, 640:
+    for side in 160, 320, 480:
         speed(replace(SCENE, depths=(10,), shape=(side, side)))
 
 

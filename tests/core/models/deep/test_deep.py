@@ -2,6 +2,7 @@
 
 import pickle
 import tracemalloc
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -10,10 +11,11 @@ from scipy import signal
 
 from napari_iclass import Settings, iterate, load_result, plan_memory, reconstruct
 from napari_iclass.core.models.deep import MODEL, depths
-from napari_iclass.core.models.deep.advice import nulls_are_filled
+from napari_iclass.core.models.deep.advice import FILLED, null_level
 from napari_iclass.core.models.deep.planes import Planes
 from napari_iclass.core.similarity import score
 from napari_iclass.errors import SettingsError
+from napari_iclass.simulation import Scene, simulate
 from napari_iclass.simulation.scatterers import Scatterer, centred, scattered_psf
 from tests.scenes import TWO_PLANES, assert_close, recorded, solved
 
@@ -158,11 +160,29 @@ def test_a_default_run_of_two_planes_is_advised_and_a_flat_one_passes_the_screen
     assert advice.bars_reliable
     assert "other depth" in advice.sentence
     assert advice.cause in MODEL.cures
-    assert not nulls_are_filled(*flat)
+    assert null_level(*flat) < FILLED
 
 
 def test_a_weak_scatterer_has_no_nulls_either_but_its_trial_finds_no_plane():
     result = solved(**FLAT | {"halo": 1})
     fitted = result._field.whole, result.solutions[0]
-    assert nulls_are_filled(*fitted)
+    assert null_level(*fitted) > FILLED
     assert MODEL.advise(*fitted) is None
+
+
+def behind_a_core(haze):
+    """Filaments, and cells far out of focus. A third of the light of either is not scattered."""
+    scene = Scene(target="filaments", deep_target="cells", shape=(128, 128), frames=32, halo=12, photons=None)
+    scene = replace(scene, depths=(40,), deep_light=haze, pupil=0.22, fill=0.7, seed=1)
+    sample = simulate(scene)
+    light = sample.frames / sample.frames.mean()
+    clear = simulate(replace(scene, halo=0, depths=(0,))).frames
+    return np.random.default_rng(0).poisson(900 * (2 * light + clear / clear.mean())).astype("u2")
+
+
+@pytest.mark.parametrize(("haze", "cause"), [(3, "haze"), (0, None)])
+def test_haze_that_is_imaged_with_the_sample_is_not_plainly_reliable(haze, cause):
+    frames = behind_a_core(haze)
+    result = reconstruct(frames)
+    assert getattr(MODEL.advise(result._field.whole, result.solutions[0]), "cause", None) == cause
+    assert reconstruct(frames, DEEP).verdict.cause == cause

@@ -21,6 +21,7 @@ from napari_iclass.core.models.static.finishing import finish
 from napari_iclass.core.solve.fit import Record
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 
+REMEDY = "Record more frames or more light. For a tilted sheet, try a still sample and the varying scatterer."
 ORDER_KNOWN = "The planes are in order of depth, but up and down cannot be told apart."
 ORDER_UNKNOWN = (
     "No pupil fits their PSFs, so the planes' order is unknown, and they are only roughly in register."
@@ -98,12 +99,12 @@ def _verdict(shown: Sequence[Solution], found: int, order: str) -> Verdict:
     doubt = None
     if len(shown) < found:
         advice = f"only {len(shown)} of {found} planes could be imaged, and the others' light is left out."
-        doubt = Doubt("faint_plane", f"{advice} Record more frames or more light.", certain=False)
+        doubt = Doubt("faint_plane", f"{advice} {REMEDY}", certain=False)
     elif not weakest.reliable:
         advice = (
             f"plane {verdicts.index(weakest) + 1} of {found} may hold ghosts, or light from other depths."
         )
-        doubt = Doubt("faint_plane", f"{advice} Record more frames or more light.", certain=False)
+        doubt = Doubt("faint_plane", f"{advice} {REMEDY}", certain=False)
     praise = f"unseen frames show the same detail in each of {found} planes"
     verdict = verdict_of(doubt, weakest.figure, weakest.threshold, "least held-out agreement", praise)
     return replace(verdict, message=f"{verdict.message} {order}") if len(shown) > 1 else verdict

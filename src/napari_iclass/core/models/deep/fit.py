@@ -11,6 +11,7 @@ from napari_iclass.backends.threads import Progress, ignore_progress
 from napari_iclass.core.imaging.preview import PreviewCache
 from napari_iclass.core.imaging.solution import Solution
 from napari_iclass.core.judge.verdict import Doubt, verdict_of
+from napari_iclass.core.models.deep.advice import haze_advice
 from napari_iclass.core.models.deep.finishing import deep_solution
 from napari_iclass.core.models.deep.search import search
 from napari_iclass.core.models.deep.solver import PlaneSolver
@@ -56,17 +57,22 @@ def snapshots(matrix: ReflectionMatrix, start: np.ndarray | None = None) -> Iter
                 pictures=UnmixedPictures(first, solver.sweeps.to_device(np.asarray(power)), ordinary, cache),
                 finish=partial(deep_solution, matrix, ordinary, solver, stage.planes),
             )
+        elif stage.last and (haze := haze_advice(matrix, ordinary)):
+            snapshot = _doubted(snapshot, Doubt(haze.cause, haze.sentence, certain=False))
         yield snapshot if stage.last else _unfinished(snapshot, limit)
 
 
 def _unfinished(snapshot: Snapshot, limit: int) -> Snapshot:
     """One with some of the search still to come."""
+    left = min(snapshot.iterations_left + TYPICAL_ITERATIONS, limit - snapshot.record.iteration)
+    return _doubted(replace(snapshot, iterations_left=left, converged=False), CUT_SHORT)
 
+
+def _doubted(snapshot: Snapshot, doubt: Doubt) -> Snapshot:
     def finish(history: Sequence[Record], progress: Progress) -> Solution:
         solution = snapshot.finish(history, progress)
         if (verdict := solution.verdict).reliable:
-            verdict = verdict_of(CUT_SHORT, verdict.figure, verdict.threshold)
-        return replace(solution, verdict=verdict, converged=False)
+            verdict = verdict_of(doubt, verdict.figure, verdict.threshold)
+        return replace(solution, verdict=verdict, converged=snapshot.converged)
 
-    left = min(snapshot.iterations_left + TYPICAL_ITERATIONS, limit - snapshot.record.iteration)
-    return replace(snapshot, iterations_left=left, converged=False, finish=finish)
+    return replace(snapshot, finish=finish)
