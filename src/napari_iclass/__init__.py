@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from napari_iclass.errors import IClassError
     from napari_iclass.io.stack import open_stack
     from napari_iclass.reference import compare
+    from napari_iclass.restoring import restore
     from napari_iclass.result import Result, load_result
     from napari_iclass.run import iterate, plan_memory, reconstruct, singular_values
     from napari_iclass.steps import Step
@@ -26,6 +27,7 @@ __all__ = [
     "open_stack",
     "plan_memory",
     "reconstruct",
+    "restore",
     "singular_values",
 ]
 
@@ -41,6 +43,7 @@ _HOMES = {
     "open_stack": "io.stack",
     "plan_memory": "run",
     "reconstruct": "run",
+    "restore": "restoring",
     "singular_values": "run",
 }
 

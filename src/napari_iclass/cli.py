@@ -17,7 +17,8 @@ from napari_iclass.errors import IClassError, ResultExistsError
 from napari_iclass.io.text import printable
 
 PROGRAM = "napari-iclass"
-COMMANDS = ("view", "demo", "run", "batch", "simulate", "compare", "svd", "column", "pupil", "info", "bench")
+COMMANDS: tuple[str, ...] = ("view", "demo", "run", "batch", "restore", "simulate")
+COMMANDS += ("compare", "svd", "column", "pupil", "info", "bench")
 
 
 class _Parser(argparse.ArgumentParser):

@@ -25,5 +25,9 @@ class SaveError(IClassError):
     """Output could not be written; what was there before is untouched."""
 
 
+class PsfWarning(UserWarning):
+    """Frames were restored with a PSF that may not be theirs."""
+
+
 class ResultExistsError(SaveError):
     """Earlier output of ours is in the way, and only the user's consent to overwrite it is missing."""

@@ -3,20 +3,32 @@
 import os
 import threading
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, Self
 
 import dask.array as da
 import numpy as np
 
 from napari_iclass.backends.threads import Progress, ignore_progress
 from napari_iclass.core.field import Field
+from napari_iclass.core.imaging.film import Film
 from napari_iclass.core.imaging.reweighting import Reweighting
+from napari_iclass.core.imaging.solution import Solution
 from napari_iclass.core.reconstruction import NEEDS_FRAMES, Reconstruction
+from napari_iclass.core.solve.matrix import ReflectionMatrix
 from napari_iclass.errors import IClassError, InputError
+from napari_iclass.io.saving.film import LazyFilm, check_film, write_film
 from napari_iclass.io.saving.results import Rendering, read_result, save_rendering
+from napari_iclass.io.series import filenames
 from napari_iclass.io.stack import Provenance, unpack
 from napari_iclass.loading import load, select
+
+NO_SINGLE_PSF = (
+    "Frames are restored with one fixed PSF, which this result lacks. Run a flat sample with the static "
+    "scatterer and no tiles, cropping it if need be."
+)
+SVD_HAS_NO_FILM = "SVD filtering mixes the frames, so there is no film. Use restore on the stack instead."
 
 
 @dataclass(eq=False, repr=False)
@@ -25,17 +37,112 @@ class Result(Reconstruction):
 
     origin: Provenance = field(default_factory=Provenance)
     _lock: Any = field(default_factory=threading.RLock, init=False)
+    _film: Film | None = field(default=None, init=False)
 
     @property
     def corrected_frames(self) -> da.Array:
         """The phase-corrected frames, less their mean, made as they are read."""
         attached = self.solved(self.solutions).holding(frames := self._frames())  # it may outlive `close`
-        return da.map_blocks(
-            lambda block_id: attached.corrected_frame(block_id[0])[None],
-            chunks=((1,) * frames.count, *((side,) for side in self.shape)),
-            meta=np.empty((0, 0, 0), np.float32),
-            name=f"corrected-{os.urandom(8).hex()}",
-        )
+        return LazyFilm(attached.corrected_frame, frames.count, self.shape).as_dask()
+
+    @property
+    def film(self) -> da.Array:
+        """Every frame that was used, restored with its mean: float32 (frame, y, x), made as it is read.
+
+        It is in camera counts, never negative, and linear in brightness. A loaded result opens its source
+        stack again for it. `lacks("film")` says why a result has none.
+        """
+        return self.film_at()
+
+    def film_at(self, sigma: float | None = None, *, quick: bool = False) -> da.Array:
+        """`film` at another σ, or made quickly. The arguments are those of `film_frame`."""
+        return self._lazy_film(sigma, quick).as_dask()
+
+    def film_frame(self, position: int, sigma: float | None = None, *, quick: bool = False) -> np.ndarray:
+        """One frame of `film`.
+
+        Parameters
+        ----------
+        position
+            Among the frames that were used, from 0.
+        sigma
+            As for `image`. A new σ for the same frame costs two FFTs.
+        quick
+            Use a Wiener filter, which costs one FFT and so suits playback, but leaves more haze and noise.
+
+        Returns
+        -------
+        numpy.ndarray
+            Float32 (y, x), in camera counts.
+        """
+        film = self._lazy_film(sigma, quick)
+        if position not in range(len(film)):
+            raise InputError(f"The film has no frame {position!r}. Pick one from 0 to {len(film) - 1}.")
+        return film[int(position)]
+
+    def save_film(
+        self,
+        path: str | os.PathLike[str],
+        sigma: float | None = None,
+        *,
+        overwrite: bool = False,
+        progress: Progress = ignore_progress,
+    ) -> Path:
+        """Write `film` with its calibration, all or nothing, holding one frame at a time.
+
+        Parameters
+        ----------
+        path
+            It ends in .tif for a TIFF that Fiji opens, or in .zarr for OME-Zarr.
+        sigma
+            As for `image`.
+        overwrite
+            Allows replacing a file that napari-iclass wrote, but no other.
+        progress
+            Called as `progress(stage, done, total)`. Raising from it cancels the save.
+
+        Returns
+        -------
+        pathlib.Path
+            The absolute path.
+        """
+        target, source = filenames.absolute(path), self.origin.source
+        check_film(target, overwrite=overwrite, inputs=source.paths if source else ())
+        film = self._lazy_film(sigma, quick=False)
+        write_film(film, target, self.calibration, overwrite=overwrite, progress=progress, verdict=self.verdict)
+        return target
+
+    def lacks(self, part: Literal["frames", "pupil", "film", "psf"]) -> str | None:
+        """Why this result lacks a part; None if it has it.
+
+        Parameters
+        ----------
+        part
+            "frames" for the corrected frames and the matrix's columns, "pupil", "film", or "psf" for one PSF
+            that `restore` can use.
+        """
+        if part in ("frames", "pupil"):
+            return super().lacks(part)
+        data = self.solutions[0].model_data
+        if self.tiled or data or super().lacks("frames"):
+            return NO_SINGLE_PSF
+        return SVD_HAS_NO_FILM if part == "film" and self.settings.svd else None
+
+    def holding(self, frames: Field | None) -> Self:
+        self._film = None
+        return super().holding(frames)
+
+    def _lazy_film(self, sigma: float | None, quick: bool) -> LazyFilm:
+        """It may outlive `close`."""
+        if reason := self.lacks("film"):
+            raise InputError(reason)
+        sigma = self.display(sigma, self.auto_reweighting)[0]
+        with self._lock:
+            frames, first = self._frames(), self.solutions[0]
+            if self._film is None:
+                self._film = Film(frames.matrix(first.tile), self.psf, first.mtf, self.auto_sigma())
+            make = self._film.quick if quick else self._film.restored
+        return LazyFilm(partial(make, sigma=sigma), frames.count, self.shape)
 
     def rendering(self, sigma: float | None = None, reweighting: Reweighting | None = None) -> Rendering:
         sigma, reweighting = self.display(sigma, reweighting)
@@ -71,9 +178,7 @@ class Result(Reconstruction):
         settings = self.settings.replace(memory_limit=None, align=self.shifts is not None)
         selection = select(unpack(frames)[0], settings)
         loaded, first = load(selection, "cpu").field, self.solutions[0]
-        if selection.output_shape != self.shape or not np.allclose(
-            loaded.matrix(first.tile).mtf, first.mtf, atol=1e-3
-        ):
+        if selection.output_shape != self.shape or not _made_from(first, loaded.matrix(first.tile)):
             raise InputError(f"{NEEDS_FRAMES}, and these are not the frames that this result was made from.")
         self.holding(loaded)
 
@@ -86,6 +191,13 @@ class Result(Reconstruction):
                     raise InputError(f"{NEEDS_FRAMES}. {error}") from error
                 self.attach(stack)
             return super()._frames()
+
+
+def _made_from(solution: Solution, matrix: ReflectionMatrix) -> bool:
+    """A solution keeps the frames' MTF or, for a film, their mean."""
+    mean = np.maximum(matrix.spectra.mean * matrix.spectra.scale, 0)
+    same_mean = np.allclose(mean, solution.confocal, atol=1e-4 * mean.max())
+    return same_mean or np.allclose(matrix.mtf, solution.mtf, atol=1e-3)
 
 
 def load_result(path: str | os.PathLike[str]) -> Result:

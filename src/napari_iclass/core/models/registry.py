@@ -12,6 +12,7 @@ PACKAGES = (
     "varying",
     "changing",
     "deep",
+    "moving",
 )
 CHOOSING = "scatterer", "sample"  # the settings that choose a model
 

@@ -7,7 +7,7 @@ from scipy import constants
 
 from napari_iclass.core.calibration import Calibration
 
-_METRES = {"pm": 1e-12, "Å": 1e-10, "nm": 1e-9, "µm": 1e-6, "mm": 1e-3, "cm": 1e-2, "m": 1.0, "inch": 0.0254}
+METRES = {"pm": 1e-12, "Å": 1e-10, "nm": 1e-9, "µm": 1e-6, "mm": 1e-3, "cm": 1e-2, "m": 1.0, "inch": 0.0254}
 _SPELLINGS = {
     **dict.fromkeys(("um", "\u03bcm", "micron", "microns", "micrometer"), "µm"),
     **{"picometer": "pm", "nanometer": "nm", "millimeter": "mm", "centimeter": "cm", "meter": "m"},
@@ -23,10 +23,10 @@ _RARE |= {name: getattr(constants, name) for name in ("foot", "yard", "mile", "p
 def _length(size: float, text: object) -> tuple[float, str | None]:
     """In a unit that pint knows; None for "pixel" and the like."""
     name = re.sub(r"\\u([0-9A-Fa-f]{4})", lambda match: chr(int(match[1], 16)), str(text)).strip()
-    name = name if name in _METRES else name.lower().replace("metre", "meter")
+    name = name if name in METRES else name.lower().replace("metre", "meter")
     if name in _RARE:
-        return size * _RARE[name] / _METRES["µm"], "µm"
-    return size, name if name in _METRES else _SPELLINGS.get(name)
+        return size * _RARE[name] / METRES["µm"], "µm"
+    return size, name if name in METRES else _SPELLINGS.get(name)
 
 
 def calibrated(
@@ -36,7 +36,7 @@ def calibrated(
     (x, unit), (y, other) = _length(x, x_unit), _length(y, y_unit)
     if unit is None or other is None:
         return None
-    y, x = float(y) * (_METRES[other] / _METRES[unit]), float(x)
+    y, x = float(y) * (METRES[other] / METRES[unit]), float(x)
     origin = (0.0 - origin_pixel[0] * y, 0.0 - origin_pixel[1] * x)
     is_sound = y > 0 and x > 0 and math.isfinite(y + x + sum(origin))
     return Calibration((y, x), unit, origin) if is_sound else None

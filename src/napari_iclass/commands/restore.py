@@ -1,0 +1,60 @@
+"""Restore new frames with the PSF of a saved result, or with a picture of a bead."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from napari_iclass.commands.support import options
+from napari_iclass.commands.support.terminal import ProgressBar, complain, say
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "stack", nargs="+", type=options.path, metavar="STACK", help="The frames, or a single one."
+    )
+    parser.add_argument(
+        "--psf",
+        required=True,
+        type=options.path,
+        metavar="PATH",
+        help="A result's folder, or a camera's picture of one point behind the scatterer.",
+    )
+    parser.add_argument(
+        "-o", "--output", required=True, type=options.path, metavar="FILM", help="A .tif or a .zarr."
+    )
+    parser.add_argument("--device", default="auto", help="auto, cpu, cuda or cuda:N.")
+    options.add_overwrite(parser)
+    options.add_selection(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from napari_iclass.io.saving.film import check_film, write_film
+    from napari_iclass.io.saving.results import is_result
+    from napari_iclass.restoring import prepare
+    from napari_iclass.result import load_result
+
+    paths, target = options.expand(arguments.stack), arguments.output
+    check_film(target, overwrite=arguments.overwrite, inputs=[*paths, arguments.psf])
+    frames = _opened(paths, options.selected(arguments), arguments.frame_axis, arguments.variable)
+    psf = load_result(arguments.psf) if is_result(arguments.psf) else _opened([arguments.psf], {})
+    film, calibration, doubt = prepare(frames, psf, arguments.device)
+    if doubt:
+        complain(f"Warning: {doubt}")
+    with ProgressBar() as bar:
+        write_film(film, target, calibration, overwrite=arguments.overwrite, progress=bar)
+    say("Wrote {}: {} restored frames of {}×{} pixels.".format(target, *film.shape))
+    return 0
+
+
+def _opened(
+    paths: list[Path], select: dict[str, int], frame_axis: str | None = None, variable: str | None = None
+) -> Any:
+    """A stack, or a single image that carries its calibration as a stack's frames do."""
+    from napari_iclass.io.stack import Provenance, open_dataset
+
+    dataset = open_dataset(paths, variable=variable)
+    if dataset.frame_axis is not None:
+        return dataset.stack(select, frame_axis)
+    image = dataset.data.copy()
+    image.iclass_origin = Provenance(calibration=dataset.calibration)  # type: ignore[attr-defined]
+    return image

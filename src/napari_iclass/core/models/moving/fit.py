@@ -1,0 +1,122 @@
+"""The fit of a film, in three stages that each go on from the best correction so far, and its images.
+
+The static search treats what changes between the frames as speckle. Its answer is then refined. Last, the
+refinement starts afresh, since with few frames either can stall on ghosts.
+"""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from functools import cached_property, partial
+
+import numpy as np
+
+from napari_iclass.backends.cpu import CpuBackend
+from napari_iclass.backends.threads import Progress
+from napari_iclass.core.arithmetic import divide
+from napari_iclass.core.grid import phase_picture, radius, regrid
+from napari_iclass.core.imaging.film import Film
+from napari_iclass.core.imaging.preview import Preview
+from napari_iclass.core.imaging.reweighting import Reweighting, check_display, inverse_mtf
+from napari_iclass.core.imaging.solution import Solution, Tile
+from napari_iclass.core.models.moving.checks import judge_film
+from napari_iclass.core.models.moving.psf import placed, upright
+from napari_iclass.core.models.moving.solver import Refiner, disorder
+from napari_iclass.core.models.snapshot import Snapshot
+from napari_iclass.core.solve.history import Record
+from napari_iclass.core.solve.matrix import ReflectionMatrix
+
+REFINING = 40  # iterations from each start, at most
+AT_REST = 0.5  # of the tolerance
+MEAN_GROUPS = 256  # a longer film's mean is taken over so many runs of frames, each restored as one
+
+
+def snapshots(matrix: ReflectionMatrix, start: np.ndarray | None = None) -> Iterator[Snapshot]:
+    limit = matrix.settings.iterations
+    for iteration, (found, change, left) in enumerate(itertools.islice(_stages(matrix, start), limit), 1):
+        record = Record(iteration, change, None, matrix.spectra.count)
+        finish = partial(found.finish, converged=left == 0)
+        yield Snapshot(record, min(left, limit - iteration), left == 0, found, finish)
+
+
+def _stages(matrix: ReflectionMatrix, start: np.ndarray | None) -> Iterator[tuple["_Found", float, int]]:
+    """For each iteration: what it shows, how far its correction moved, and how many more may follow."""
+    tolerance = AT_REST * matrix.settings.effective_tolerance
+    for state in matrix.fit(start):
+        working = matrix.sweeps.to_host(state.iterate.correction)
+        best = _Found(matrix, regrid(np, working, matrix.fitted.working, matrix.shape), settled=False)
+        yield best, state.record.change, min(state.iterations_left, REFINING) + 2 * REFINING
+    refiner = Refiner(matrix)
+    starts = upright(matrix, best.correction)[0], np.ones_like(best.correction)
+    best = _Found(matrix, starts[0], settled=True)
+    for stage, first in enumerate(starts, 1):
+        for step, (correction, change) in enumerate(refiner.refine(first), 1):
+            later = REFINING * (len(starts) - stage)
+            if change < tolerance or step == REFINING:
+                best = min(best, _Found(matrix, correction, settled=True), key=lambda found: found.disorder)
+                yield best, change, later
+                break
+            yield best, change, later + REFINING - step
+
+
+class _Found:
+    """A correction, with the pictures and the solution that it gives."""
+
+    def __init__(self, matrix: ReflectionMatrix, correction: np.ndarray, settled: bool) -> None:
+        self._matrix, self.correction, self._settled = matrix, correction, settled
+
+    @cached_property
+    def disorder(self) -> float:
+        return disorder(self._matrix, self.correction)
+
+    def preview(self, sigma: float | None = None, reweighting: Reweighting | None = None) -> Preview:
+        check_display(sigma, reweighting)
+        sigma = sigma or self._sigma
+        return Preview(self._film.quick(None, sigma), sigma, "balanced")
+
+    @property
+    def phase_mask(self) -> np.ndarray:
+        return phase_picture(np.angle(self._placed[0]), self._matrix.shape)
+
+    def finish(self, history: Sequence[Record], progress: Progress, *, converged: bool) -> Solution:
+        matrix, spectra, cpu = self._matrix, self._matrix.spectra, CpuBackend()
+        shape, (correction, psf) = matrix.shape, self._placed
+        verdict = judge_film(matrix, correction, self._settled, progress)
+        edges = np.linspace(0, spectra.count, min(spectra.count, MEAN_GROUPS) + 1).round().astype(int)
+        mean = np.zeros(shape, np.float32)
+        for first, stop in itertools.pairwise(edges.tolist()):
+            progress("Restoring the film", stop, spectra.count)
+            mean += self._film.restored(first, self._sigma, stop - first) * ((stop - first) / spectra.count)
+        uncorrected = np.maximum(spectra.mean * np.float32(spectra.scale), 0)
+        phase_corrected = cpu.irfft2(spectra.mean_spectrum * correction, shape) + spectra.mean.mean()
+        return Solution(
+            Tile(0, 0, *shape),
+            confocal=uncorrected,
+            class_image=np.maximum(phase_corrected * np.float32(spectra.scale), 0),
+            balanced=cpu.irfft2(cpu.rfft2(mean) / inverse_mtf(self._mtf, self._sigma), shape),
+            correction=correction,
+            mtf=self._mtf,
+            auto_sigma={"balanced": self._sigma},
+            history=tuple(history),
+            verdict=verdict,
+            converged=converged,
+            psf=psf,
+        )
+
+    @cached_property
+    def _placed(self) -> tuple[np.ndarray, np.ndarray]:
+        return placed(self._matrix, self.correction)
+
+    @cached_property
+    def _mtf(self) -> np.ndarray:
+        amplitude = np.abs(CpuBackend().rfft2(self._placed[1]))
+        return divide(amplitude, amplitude.max())
+
+    @cached_property
+    def _sigma(self) -> float:
+        """The MTF's typical value, around which σ changes the film most."""
+        inner = radius(self._matrix.shape) <= (self._matrix.whitening.band or 0.5) / 2
+        return max(float(f"{np.median(self._mtf[inner]):.2g}"), 1e-4)
+
+    @cached_property
+    def _film(self) -> Film:
+        return Film(self._matrix, self._placed[1], self._mtf, self._sigma)

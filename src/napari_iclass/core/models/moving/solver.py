@@ -1,0 +1,97 @@
+"""Refining a correction with what speckle cannot offer: each frame, with its mean, shows a sample ≥ 0.
+
+    p_m = max(irfft2(c · B_m), 0)               B_m: a frame's half-whitened spectrum
+    x_m = p_m · V² / (V² + (FAINT · ΣV² / ΣV)²)   V: p_m², blurred
+    c   = unit(Σ_m conj(B_m) · rfft2(x_m))
+
+Corrections go in and out as half spectra on the output grid, on the host.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from napari_iclass.backends.base import DeviceArray
+from napari_iclass.core.arithmetic import TINY, divide
+from napari_iclass.core.grid import energy, gaussian_filter, regrid, unit
+from napari_iclass.core.models.moving import SAMPLE_FRAMES
+from napari_iclass.core.rings import Rings
+from napari_iclass.core.solve.kind import spread_over
+from napari_iclass.core.solve.matrix import ReflectionMatrix
+from napari_iclass.core.solve.sweeps import on_device, on_device_alongside
+
+# Each is the best of a few values on 14 films of five to ten frames.
+MOMENTUM = 0.7
+FAINT = 0.15
+BLUR = 2.0  # working pixels
+BACKGROUND = 0.03  # of the field; anything smoother is left out
+JUDGED_FRAMES = 12
+
+
+class Refiner:
+    def __init__(self, matrix: ReflectionMatrix) -> None:
+        self.sweeps, self._matrix = matrix.sweeps, matrix
+        shape, spectra, whitening = matrix.shape, matrix.spectra, matrix.whitening
+        detail = np.square(1 - gaussian_filter(shape, BACKGROUND * min(shape)))
+        # Fully whitened frames stalled on ghosts far more often.
+        gain = whitening.gain * Rings(shape).smoothed(spectra.power) ** 0.25 * detail
+        self._frames = []
+        for position in spread_over(spectra, SAMPLE_FRAMES):
+            frame = self._working((spectra.frame(position) + spectra.mean_spectrum) * gain)
+            self._frames.append(self.sweeps.to_device(divide(frame, np.sqrt(energy(frame).sum()))))
+        self._blur = self.sweeps.to_device(gaussian_filter(matrix.working, BLUR))
+        signal = self._working(whitening.signal)
+        self._change_weights = divide(signal, signal.sum())
+
+    def refine(self, start: np.ndarray) -> Iterator[tuple[np.ndarray, float]]:
+        """Without end: each iteration's correction, and how far it moved, in rms radians."""
+        matrix = self._matrix
+        previous = correction = self._working(start)
+        while True:
+            ahead = unit(np, correction + MOMENTUM * (correction - previous), correction)
+            previous, correction = correction, self._advance(ahead)
+            change = float(np.sum(energy(correction - previous) * self._change_weights)) ** 0.5
+            yield regrid(np, correction, matrix.working, matrix.shape), change
+
+    @on_device
+    def _advance(self, correction: np.ndarray) -> np.ndarray:
+        backend, xp, shape = self.sweeps.backend, self.sweeps.backend.xp, self._matrix.working
+        tried = backend.to_device(correction)
+        pull: DeviceArray = xp.zeros_like(tried)
+        for frame in self._frames:
+            light = xp.maximum(backend.irfft2(frame * tried, shape), 0)
+            light *= divide(1, light.max())
+            power = xp.maximum(backend.irfft2(backend.rfft2(light * light) * self._blur, shape), 0)
+            square = power * power
+            light *= square / (square + xp.square(FAINT * divide(square.sum(), power.sum())) + TINY)
+            pull += frame.conj() * backend.rfft2(divide(light, xp.sqrt(xp.sum(light * light))))
+        return backend.to_host(unit(xp, pull, xp.zeros_like(tried)))
+
+    def _working(self, spectrum: np.ndarray) -> np.ndarray:
+        return regrid(np, spectrum, self._matrix.shape, self._matrix.working)
+
+
+def disorder(matrix: ReflectionMatrix, correction: np.ndarray) -> float:
+    """Lower for a better correction; 1.5 for noise.
+
+    It adds how evenly the frames' changes are spread over the field (mean |d| / rms d, as a share of that of
+    noise) to the share of the frames' energy that is negative.
+    """
+    figures = [
+        _disorder(matrix, position, correction * matrix.whitening.gain)
+        for position in spread_over(matrix.spectra, JUDGED_FRAMES)
+    ]
+    return float(np.mean(figures))
+
+
+@on_device_alongside
+def _disorder(matrix: ReflectionMatrix, position: int, gain: np.ndarray) -> float:
+    backend, xp, spectra = matrix.backend, matrix.backend.xp, matrix.spectra
+    spectrum = spectra.frame(position) * gain
+    detail = matrix.whitening.signal * (1 - gaussian_filter(matrix.shape, 4))
+    change, whole = (
+        backend.irfft2(backend.to_device(regrid(np, each, matrix.shape, matrix.working)), matrix.working)
+        for each in (spectrum, (spectrum + spectra.mean_spectrum * gain) * detail)
+    )
+    spread = divide(xp.abs(change).mean(), change.std()) * (np.pi / 2) ** 0.5
+    return float(spread + divide(xp.square(xp.minimum(whole, 0)).sum(), xp.square(whole).sum()))
