@@ -89,7 +89,9 @@ def prepare(frames: Any, psf: Any, device: str) -> Restored:
     shape = round(camera[0] * low_pass), round(camera[1] * low_pass)
     backend, cpu = select_backend(device, shape), CpuBackend()
     restorer = Restorer(backend, picture, shape)
-    if min(shape) < (least := max(min(round(restorer.outline.width), 4 * MIN_SIDE, *picture.shape), MIN_SIDE)):
+    if min(shape) < (
+        least := max(min(round(restorer.outline.width), 4 * MIN_SIDE, *picture.shape), MIN_SIDE)
+    ):
         raise InputError(
             f"The frames are {camera[0]}×{camera[1]} pixels, which holds too little of this PSF's halo. Use at "
             f"least {round(least / low_pass)} pixels a side."

@@ -15,7 +15,9 @@ from napari_iclass.core.field import Field
 from napari_iclass.core.imaging.film import Film
 from napari_iclass.core.imaging.reweighting import Reweighting
 from napari_iclass.core.imaging.solution import Solution
+from napari_iclass.core.models.registry import model_for
 from napari_iclass.core.reconstruction import NEEDS_FRAMES, Reconstruction
+from napari_iclass.core.settings import Settings
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 from napari_iclass.errors import IClassError, InputError
 from napari_iclass.io.saving.film import LazyFilm, check_film, write_film
@@ -109,7 +111,9 @@ class Result(Reconstruction):
         target, source = filenames.absolute(path), self.origin.source
         check_film(target, overwrite=overwrite, inputs=source.paths if source else ())
         film = self._lazy_film(sigma, quick=False)
-        write_film(film, target, self.calibration, overwrite=overwrite, progress=progress, verdict=self.verdict)
+        write_film(
+            film, target, self.calibration, overwrite=overwrite, progress=progress, verdict=self.verdict
+        )
         return target
 
     def lacks(self, part: Literal["frames", "pupil", "film", "psf"]) -> str | None:
@@ -123,10 +127,11 @@ class Result(Reconstruction):
         """
         if part in ("frames", "pupil"):
             return super().lacks(part)
-        data = self.solutions[0].model_data
-        if self.tiled or data or super().lacks("frames"):
+        if self.tiled or self.solutions[0].model_data:
             return NO_SINGLE_PSF
-        return SVD_HAS_NO_FILM if part == "film" and self.settings.svd else None
+        return why_no_film(
+            self.settings.replace(tile=None, svd=self.settings.svd if part == "film" else None)
+        )
 
     def holding(self, frames: Field | None) -> Self:
         self._film = None
@@ -191,6 +196,13 @@ class Result(Reconstruction):
                     raise InputError(f"{NEEDS_FRAMES}. {error}") from error
                 self.attach(stack)
             return super()._frames()
+
+
+def why_no_film(settings: Settings) -> str | None:
+    """Why a run with these settings would have no film, as far as that is known beforehand."""
+    if settings.tile or "frames" in model_for(settings).lacks:
+        return NO_SINGLE_PSF
+    return SVD_HAS_NO_FILM if settings.svd else None
 
 
 def _made_from(solution: Solution, matrix: ReflectionMatrix) -> bool:

@@ -6,6 +6,7 @@ from contextlib import closing, suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Literal
 
 from napari_iclass.backends.threads import Progress, ignore_progress
 from napari_iclass.batch.finding import Finder, Found
@@ -14,7 +15,7 @@ from napari_iclass.batch.naming import folder_names
 from napari_iclass.batch.summary import SUMMARY_FILES, Outcome, check_summary, write_summary
 from napari_iclass.core.imaging.reweighting import Reweighting, check_display
 from napari_iclass.core.settings import Settings
-from napari_iclass.errors import IClassError, InputError, ResultExistsError, SaveError
+from napari_iclass.errors import IClassError, InputError, ResultExistsError, SaveError, SettingsError
 from napari_iclass.io import atomic
 from napari_iclass.io.saving.manifest import read_manifest
 from napari_iclass.io.saving.rescue import rescuing
@@ -23,7 +24,7 @@ from napari_iclass.io.saving.results import Rendering, save_rendering
 from napari_iclass.io.series import filenames
 from napari_iclass.io.settings_file import RESULT_FILE, SavedSettings
 from napari_iclass.io.stack import Source, Stack
-from napari_iclass.result import load_result
+from napari_iclass.result import load_result, why_no_film
 from napari_iclass.scheduling import Cluster, LostJob, connect, map_jobs
 
 KILLS_WORKERS = "The workers died each time they ran this stack. Check their logs, or set memory_limit."
@@ -40,6 +41,7 @@ def run_batch(
     frame_axis: str | None = None,
     variable: str | None = None,
     overwrite: bool = False,
+    film: Literal["tif", "zarr"] | None = None,
     scheduler: str | None = None,
     progress: Progress = ignore_progress,
     on_outcome: Callable[[Outcome], object] = lambda outcome: None,
@@ -49,8 +51,11 @@ def run_batch(
     A stack that fails gives a failed `Outcome`, not an exception. `scheduler` is a Dask cluster's address.
     `progress(stage, stacks done, stacks)` is called often, from any thread; raising from it cancels the
     batch, whose finished results and summary stay. `on_outcome` hears of each stack as it ends.
+    `film` adds film.tif or film.zarr to each folder, and to those of an earlier batch that lack it.
     """
     check_display(sigma, reweighting)
+    if film and (reason := why_no_film(settings or Settings())):
+        raise SettingsError(reason)
     target = filenames.absolute(folder)
     check_writable(target)
     check_summary(target)
@@ -60,7 +65,7 @@ def run_batch(
         reason = stacks[0].error if stacks else "List the files or folders to reconstruct."
         raise InputError(f"No stack was given. {reason}")
     wanted = SavedSettings(settings or Settings(), sigma and float(sigma), reweighting)
-    batch = _Batch(stacks, wanted, target, overwrite, progress, on_outcome)
+    batch = _Batch(stacks, wanted, target, overwrite, film, progress, on_outcome)
     try:
         batch.run(scheduler)
     except _Cancelled as cancelled:
@@ -81,6 +86,7 @@ class _Batch:
         wanted: SavedSettings,
         folder: Path,
         overwrite: bool,
+        film: str | None,
         progress: Progress,
         on_outcome: Callable[[Outcome], object],
     ) -> None:
@@ -89,7 +95,7 @@ class _Batch:
         self._jobs = [Job(stack, wanted) for stack in stacks]
         self._overwrite = [overwrite] * len(stacks)
         self._folder, self._progress, self._on_outcome = folder, progress, on_outcome
-        self._ended = 0
+        self._film, self._ended = film, 0
 
     def run(self, scheduler: str | None) -> None:
         waiting = [index for index in range(len(self._jobs)) if self._needs_solving(index)]
@@ -190,9 +196,26 @@ class _Batch:
                 write_summary(self._folder, self.outcomes)
 
     def _record(self, index: int, outcome: Outcome) -> None:
+        if self._film and outcome.has_result:
+            outcome = self._with_film(outcome)
         self.outcomes[index] = outcome
         self._ended += 1
         self._on_outcome(outcome)
+
+    def _with_film(self, outcome: Outcome) -> Outcome:
+        """It is made here from the saved result, since a worker writes nothing."""
+        path = outcome.folder / f"film.{self._film}"
+        try:
+            if outcome.status == "done" or not path.exists():
+                load_result(outcome.folder).save_film(
+                    path,
+                    overwrite=True,
+                    progress=lambda stage, *_: self._report(f"{path.parent.name}: {stage}"),
+                )
+        except Exception as error:
+            message = f"The result is saved, but not its film. {Failure.of(error).message}"
+            return replace(outcome, status="failed", message=message)
+        return outcome
 
     def _report(self, stage: str) -> None:
         try:

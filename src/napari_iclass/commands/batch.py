@@ -28,6 +28,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="Gets a folder for each stack.",
     )
     options.add_overwrite(parser)
+    parser.add_argument(
+        "--film", choices=("tif", "zarr"), help="Also write every frame restored, as film.tif or film.zarr."
+    )
     parser.add_argument("--scheduler", metavar="ADDRESS", help="A Dask cluster, such as tcp://host:8786.")
     options.add_selection(parser, "choosing the frames (every index is run along axes that are not selected)")
     options.add_display(parser)
@@ -49,6 +52,7 @@ def run(arguments: argparse.Namespace) -> int:
             frame_axis=arguments.frame_axis,
             variable=arguments.variable,
             overwrite=arguments.overwrite,
+            film=arguments.film,
             scheduler=arguments.scheduler,
             progress=lambda stage, done, total: bar("Stacks", done, total, stage),
             on_outcome=_tell,

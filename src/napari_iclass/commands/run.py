@@ -21,6 +21,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_overwrite(parser)
     parser.add_argument("--corrected-frames", action="store_true", help="Also write corrected_frames.tif.")
     parser.add_argument(
+        "--film",
+        type=options.path,
+        metavar="FILM",
+        help="Also write every frame restored: a .tif or a .zarr.",
+    )
+    parser.add_argument(
         "--reference",
         type=options.path,
         metavar="FILE",
@@ -55,6 +61,7 @@ def run(arguments: argparse.Namespace) -> int:
         arguments.output,
         overwrite=arguments.overwrite,
         corrected_frames=arguments.corrected_frames,
+        film=arguments.film,
         scheduler=arguments.scheduler,
     )
     if stopped:

@@ -15,6 +15,7 @@ from napari_iclass.errors import InputError, SettingsError
 DEFAULT_FILE = "simulated.tif"
 EXTRAS = {
     "truth": "the true object",
+    "film": "the true object in each frame",
     "psf": "the scattered PSF",
     "reference": "the same stack without the scatterer",
 }

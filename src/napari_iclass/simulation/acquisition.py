@@ -31,6 +31,7 @@ class Simulation:
         psf: The first frame's PSF at the middle of the field, centred on pixel `shape // 2`.
         shifts: (frame, 2): how far each frame's image has moved from `truth`, down and to the right.
         planes: (plane, y, x): the object, then the plane at each of the scene's `depths`.
+        film: (frame, y, x): the object in each frame. With `motion`, `truth` is its mean.
     """
 
     scene: Scene
@@ -39,6 +40,7 @@ class Simulation:
     psf: np.ndarray
     shifts: np.ndarray
     planes: np.ndarray = field(default_factory=lambda: np.empty((0, 0, 0), np.float32))
+    film: np.ndarray = field(default_factory=lambda: np.empty((0, 0, 0), np.float32))
 
     def without_scatterer(self) -> "Simulation":
         """The same acquisition through clear optics, as a reference."""
@@ -72,7 +74,12 @@ def simulate(scene: Scene = DEFAULT_SCENE, *, on_frame: Callable[[int], object] 
     usual = planes * next(lights) if scene.still_light else planes
     peak = on_camera(usual, haze.mean, (0, 0)).max()
     frames = np.empty((scene.frames, *scene.shape), saved_dtype(scene, camera.dtype))
+    seen = scene.in_view(planes)
+    film = np.empty(frames.shape, np.float32) if scene.motion else np.broadcast_to(seen[0], frames.shape)
     for index, light in zip(range(scene.frames), lights, strict=False):
+        if scene.motion:
+            planes = _planes(scene, scene.motion * index)
+            film[index] = scene.in_view(planes[0])
         if scene.unstable_scatterer and index > 0:
             scatterers = [Scatterer(scene, index, travel, depth) for depth in depths]
         stained = planes[:, ::-1, ::-1] / 2 if scene.interleaved and index % 2 else planes
@@ -80,14 +87,14 @@ def simulate(scene: Scene = DEFAULT_SCENE, *, on_frame: Callable[[int], object] 
         frames[index] = saved(scene, camera.record(image / peak, index), index)
         if on_frame is not None:
             on_frame(index)
-    seen = scene.in_view(planes)
-    return Simulation(scene, frames, truth=seen.sum(axis=0), psf=psf, shifts=shifts, planes=seen)
+    truth = film.mean(axis=0) if scene.motion else seen.sum(axis=0)
+    return Simulation(scene, frames, truth=truth, psf=psf, shifts=shifts, planes=seen, film=film)
 
 
-def _planes(scene: Scene) -> np.ndarray:
+def _planes(scene: Scene, travel: float = 0) -> np.ndarray:
     """(plane, y, x): the object, then what lies at each of the further depths."""
     shape, fill = scene.sample_shape, min(scene.fill, 1)
-    planes = [draw_target(scene.target, shape, fill, scene.random("target"))]
+    planes = [draw_target(scene.target, shape, fill, scene.random("target"), travel)]
     for index in range(len(scene.depths)):
         plane = draw_target(scene.deep_target, shape, fill, scene.random("target", index))
         planes.append(plane * (scene.deep_light * planes[0].sum() / plane.sum()))
@@ -111,6 +118,8 @@ def _check_memory(scene: Scene) -> None:
     """Refuse a scene that cannot fit, which the system would otherwise end without a word."""
     pixels = math.prod(int(side) for side in scene.shape)
     stack = int(scene.frames) * pixels * (4 if scene.photons is None or scene.nan_border else 2)
+    if scene.motion:
+        stack += int(scene.frames) * pixels * 4
     psf_pixels = (8 * scene.halo_radius + (12 + max(map(abs, scene.depths), default=0)) / scene.pupil) ** 2
     working = (psf_pixels + 2 * pixels * max(scene.fill, 1) ** 2) * (48 + 4 * scene.patches**2)
     needed, free = stack + working * (1 + len(scene.depths)), psutil.virtual_memory().available

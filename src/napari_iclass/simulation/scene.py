@@ -36,8 +36,8 @@ class Scene:
     """What to simulate. Lengths are in pixels, and the camera records one count per photon.
 
     Attributes:
-        target: "beads", "filaments", "resolution", "cells", or a non-negative 2-D array, which is
-            resized to fit the share of the field given by `fill`.
+        target: "beads", "filaments", "resolution", "cells", "swimmers", or a non-negative 2-D array, which
+            is resized to fit the share of the field given by `fill`.
         frames: Number of frames.
         shape: Rows and columns of a frame.
         fill: Share of the field's height and width that the object spans. Above 1, it runs past the edge.
@@ -49,6 +49,8 @@ class Scene:
         patches: Independent isoplanatic patches per side, between which the PSF varies smoothly.
         persistence: Correlation of the light field between consecutive frames, as with a slow diffuser.
         period: The diffuser returns to its start after this many frames. 0 never repeats.
+        motion: Distance that swimmers swim, or another target deforms, between frames.
+            The light is then steady.
         depths: Further planes, each under its own speckle, in radians of defocus at the pupil's rim.
         deep_target: What those planes hold, by the name of a target.
         deep_light: The light from each of those planes, relative to the object's.
@@ -93,6 +95,7 @@ class Scene:
     patches: int = 1
     persistence: float = 0.0
     period: int = 0
+    motion: float = 0.0
     depths: tuple[float, ...] = ()
     deep_target: str = "beads"
     deep_light: float = 1.0
@@ -152,6 +155,7 @@ class Scene:
             ("pupil", 0.01, 0.5),
             ("speckle_pupil", 0.01, 0.5),
             ("persistence", 0, 1),
+            ("motion", 0, max(self.shape)),
             ("deep_light", 0, 100),
             ("haze", 0, 100),
             ("drift", 0, max(self.shape)),

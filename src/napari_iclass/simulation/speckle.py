@@ -26,7 +26,7 @@ def speckle_pattern(pupil: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
 def illuminations(scene: Scene, plane: int = 0) -> Iterator[np.ndarray]:
     """The light on a plane of the sample in each frame, without end."""
-    if scene.even_light:
+    if scene.even_light or scene.motion:
         yield from itertools.repeat(np.ones(scene.sample_shape, np.float32))
     pupil = illumination_pupil(scene)
     modes, renewal = int(np.count_nonzero(pupil)), math.sqrt(1 - scene.persistence**2)

@@ -7,25 +7,44 @@ from scipy.spatial import KDTree
 
 from napari_iclass.simulation.bars import draw_chart
 
-TARGETS = ("beads", "filaments", "resolution", "cells")
+TARGETS = ("beads", "filaments", "resolution", "cells", "swimmers")
+FLOW_REACH = 4  # pixels rms, by which each of the two flows that deform an object displaces it
 
 
 def draw_target(
-    target: str | np.ndarray, shape: tuple[int, int], fill: float, rng: np.random.Generator
+    target: str | np.ndarray, shape: tuple[int, int], fill: float, rng: np.random.Generator, travel: float = 0
 ) -> np.ndarray:
-    """The object in the middle of a dark field, as float32 with a peak of 1."""
+    """The object in the middle of a dark field, as float32 with a peak of 1, after moving `travel` pixels."""
     box = max(round(fill * shape[0]), 1), max(round(fill * shape[1]), 1)
     if not isinstance(target, str):
         image = _fitted(target, box)
     elif target == "resolution":
         image = draw_chart(shape, fill)
+    elif target == "swimmers":
+        image = _swimmers(box, rng, travel)
     elif target == "cells":
         image = _cells(box, rng) * (_rounded_window(box, power=4) if fill < 1 else 1)
     else:
         image = {"beads": _beads, "filaments": _filaments}[target](box, rng)
     margins = np.subtract(shape, image.shape)
     field = np.pad(image / image.max(), [(margin // 2, margin - margin // 2) for margin in margins])
+    if travel and not (isinstance(target, str) and target == "swimmers"):
+        flows = [[_texture(shape, min(box) / 8, rng) for _ in "yx"] for _ in range(2)]
+        swings = np.sin(np.array([1, 0.618]) * travel / FLOW_REACH)  # at rates that never fall in step
+        moved = np.indices(shape) + FLOW_REACH * np.tensordot(swings, flows, 1)
+        field = ndimage.map_coordinates(field, moved, order=1)
     return field.astype(np.float32)
+
+
+def _swimmers(box: tuple[int, int], rng: np.random.Generator, travel: float) -> np.ndarray:
+    """Rods that swim on arcs. One that leaves the box comes back on its other side."""
+    count = max(box[0] * box[1] // 400, 3)
+    start, heading = rng.uniform(size=(2, count, 1)), rng.uniform(0, 2 * np.pi, (count, 1))
+    bend = rng.choice([-1, 1], (count, 1)) * rng.uniform(0.02, 0.1, (count, 1))  # radians per pixel
+    angle, room = heading + bend * (travel + np.linspace(-3.5, 3.5, 15)), np.reshape(box, (2, 1, 1))
+    points = (start * room + np.array([np.sin(angle), np.cos(angle)]) / bend) % np.maximum(room - 1, 0.5)
+    rods = ndimage.gaussian_filter(_splat(points.reshape(2, -1), box), 0.9)
+    return np.minimum(rods, 0.8)  # which every rod reaches, so that crossings leave the others as bright
 
 
 def _fitted(image: np.ndarray, box: tuple[int, int]) -> np.ndarray:

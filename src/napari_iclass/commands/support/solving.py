@@ -11,13 +11,14 @@ from napari_iclass.commands.support.terminal import ProgressBar, deferred_interr
 from napari_iclass.core.models.registry import model_for
 from napari_iclass.core.settings import Settings
 from napari_iclass.errors import SettingsError
+from napari_iclass.io.saving.film import check_film
 from napari_iclass.io.saving.rescue import rescuing
-from napari_iclass.io.saving.result_folder import check_folder
+from napari_iclass.io.saving.result_folder import check_folder, result_files
 from napari_iclass.io.saving.results import is_result
 from napari_iclass.io.settings_file import SavedSettings
 from napari_iclass.io.stack import Provenance
 from napari_iclass.reference import Comparison
-from napari_iclass.result import Result
+from napari_iclass.result import Result, why_no_film
 from napari_iclass.run import iterate, plan_memory
 from napari_iclass.steps import Step
 
@@ -30,6 +31,7 @@ def solve_and_save(
     *,
     overwrite: bool,
     corrected_frames: bool = False,
+    film: Path | None = None,
     scheduler: str | None = None,
 ) -> tuple[Result, bool]:
     """The result, and whether Ctrl-C cut it short. It is saved either way."""
@@ -38,6 +40,12 @@ def solve_and_save(
         raise SettingsError(reason)
     sources = origin.source.paths if origin.source else ()
     check_folder(folder, overwrite=overwrite, corrected_frames=corrected_frames, sources=sources)
+    if film:
+        if reason := why_no_film(settings):
+            raise SettingsError(reason)
+        check_film(film, overwrite=overwrite, inputs=sources)
+        if film == folder or (film.parent == folder and film.name in result_files()):
+            raise SettingsError(f"{film} is a part of the result. Give the film another name.")
     count, height, width = frames.shape
     say(f"{origin.name}: {count} frames of {height}×{width} pixels ({frames.dtype})")
     for note in origin.notes:
@@ -68,9 +76,13 @@ def solve_and_save(
     if result.local_psfs:
         say("The PSF varies: local_psfs.tif shows it at {}×{} places.".format(*result.local_psfs.light.shape))
     say(result.verdict.message)
-    if result.suggested_scatterer:
-        say(f"To try that, run again with --scatterer {result.suggested_scatterer}.")
+    if remedy := result.verdict.remedy:
+        flags = " ".join(f"--{name} {value}" for name, value in remedy.items())
+        say(f"To try that, run again with {flags}.")
     say(f"Wrote {folder}: the image is iclass.tif, and overview.png shows before and after.")
+    if film and not stopped:
+        with ProgressBar() as bar:
+            say(f"Wrote {result.save_film(film, overwrite=overwrite, progress=bar)}: every frame restored.")
     return result, stopped
 
 

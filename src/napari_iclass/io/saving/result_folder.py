@@ -26,6 +26,12 @@ ALWAYS_WRITTEN = (
 )
 
 
+def result_files() -> tuple[str, ...]:
+    """Every name that a result may use, beside its JSON file."""
+    of_models = [name for model in models().values() for name in model.files]
+    return *ALWAYS_WRITTEN, AGREEMENT_FILE, *of_models, FRAMES_FILE
+
+
 def check_folder(
     folder: str | os.PathLike[str],
     *,
@@ -80,8 +86,7 @@ def replaceable_files(
     recorded = _recorded_checksums(folder / RESULT_FILE)
     in_use = {path.resolve() for path in sources}
     ours = []
-    of_models = [name for model in models().values() for name in model.files]
-    for name in (*ALWAYS_WRITTEN, AGREEMENT_FILE, *of_models, FRAMES_FILE):
+    for name in result_files():
         path, is_needed = folder / name, corrected_frames or name != FRAMES_FILE
         if not os.path.lexists(path):
             continue

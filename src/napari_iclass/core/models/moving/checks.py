@@ -12,6 +12,7 @@ from napari_iclass.core.arithmetic import divide
 from napari_iclass.core.grid import energy, frequencies, gaussian_filter, radius, regrid
 from napari_iclass.core.imaging.outline import blurred
 from napari_iclass.core.judge.verdict import Doubt, Verdict, verdict_of
+from napari_iclass.core.models.moving.solver import disorder
 from napari_iclass.core.models.protocol import Advice
 from napari_iclass.core.rings import Rings
 from napari_iclass.core.solve.kind import scatterer_changes, spread_over
@@ -22,7 +23,9 @@ from napari_iclass.core.spectra.transform import MIN_FRAMES_TO_JUDGE
 
 HALF_ITERATIONS = 12
 CHECKED_FRAMES = 12
-MIN_AGREEMENT = 0.38
+# The halves must agree more, the more the corrected frames look like noise. Of 130 random films, the wrong
+# ones that agreed by over 0.35 had a disorder from 1.25 up, and none of those reached 0.8.
+DISORDERS, AGREEMENTS = (1.2, 1.26), (0.35, 0.8)
 MIN_RESHAPING = 0.1  # shifted copies gave up to 0.06, and films from 0.15
 MAX_POINTNESS = 0.75
 # The PSF's structure over the film's. Changing scatterers gave 1.04 to 2.5, and films 0.05 to 1.02.
@@ -41,6 +44,12 @@ HALVES_DIFFER = Doubt(
     "the two halves of the film give different corrections. Keep the scatterer still, and record more "
     "frames, more light or more movement.",
 )
+UNCONFIRMED = Doubt(
+    "unconfirmed",
+    "the halves agree in part, and the restored frames stand out too little from noise to settle it. Record "
+    "more frames, more light or more movement.",
+    certain=False,
+)
 SCATTERER_CHANGES = Doubt(
     "scatterer_changes",
     "the film looks like speckle and the PSF like a sample, so it is the scatterer that changes. Set the "
@@ -48,15 +57,21 @@ SCATTERER_CHANGES = Doubt(
 )
 
 
-def judge_film(matrix: ReflectionMatrix, correction: np.ndarray, settled: bool, progress: Progress) -> Verdict:
-    figure, doubt = None, _doubt_of_frames(matrix)
+def judge_film(
+    matrix: ReflectionMatrix, correction: np.ndarray, settled: bool, progress: Progress
+) -> Verdict:
+    figure, needed, doubt = None, AGREEMENTS[0], _doubt_of_frames(matrix)
     if doubt is None:
         figure = _agreement(matrix, correction, progress)
-        if figure < MIN_AGREEMENT:
-            doubt = HALVES_DIFFER
-        doubt = (doubt or _doubt_of_film(matrix, correction)) if settled else UNSETTLED
+        needed = float(np.interp(disorder(matrix, correction), DISORDERS, AGREEMENTS))
+        if not settled:
+            doubt = UNSETTLED
+        elif figure < needed:
+            doubt = HALVES_DIFFER if figure < AGREEMENTS[0] else UNCONFIRMED
+        else:
+            doubt = _doubt_of_film(matrix, correction)
     praise = "both halves of the film give the same correction"
-    return verdict_of(doubt, figure, MIN_AGREEMENT, "agreement of the halves", praise)
+    return verdict_of(doubt, figure, needed, "agreement of the halves", praise)
 
 
 def advise(matrix: ReflectionMatrix, correction: np.ndarray) -> Advice | None:
@@ -85,15 +100,11 @@ def _doubt_of_film(matrix: ReflectionMatrix, correction: np.ndarray) -> Doubt | 
     pointness = np.median([divide(peak, highest) for peak, highest in peaks])
     psf = regrid(np, gain.conj() * np.sqrt(spectra.power), shape, matrix.working)
     structure = _structure(matrix, [psf]) / _structure(matrix, film)
-    FIG.update(point=pointness, structure=structure)
     if pointness > MAX_POINTNESS:
         return ONLY_SHIFTED
     could_change = spectra.count < 8 or scatterer_changes(matrix, spectra.mean_spectrum)
     limit = MAX_STRUCTURE_IF_STEADY if could_change else MAX_STRUCTURE
     return SCATTERER_CHANGES if structure > limit else None
-
-
-FIG: dict[str, float] = {}
 
 
 def _reshaping(matrix: ReflectionMatrix) -> float:
@@ -110,7 +121,9 @@ def _reshaping(matrix: ReflectionMatrix) -> float:
         total, squares = total + modulus, squares + modulus**2
     variance = (squares - total**2 / len(positions)) / (len(positions) - 1) - whitening.noise / 2
     weight = whitening.signal * np.square(whitening.gain)
-    return float(divide(np.sum(variance * weight), np.sum(np.maximum(spectra.power - whitening.noise, 0) * weight)))
+    return float(
+        divide(np.sum(variance * weight), np.sum(np.maximum(spectra.power - whitening.noise, 0) * weight))
+    )
 
 
 def _agreement(matrix: ReflectionMatrix, correction: np.ndarray, progress: Progress) -> float:
