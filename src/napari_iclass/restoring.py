@@ -2,7 +2,7 @@
 
 import threading
 import warnings
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import dask.array as da
@@ -84,7 +84,7 @@ def prepare(frames: Any, psf: Any, device: str) -> Restored:
             doubt = "The result that gave the PSF is not reliable, and so neither is this film."
     else:
         pictures, psf_origin = _as_stack(psf, "The PSF's picture")
-        picture = psf_of_picture(sum(_read(pictures, index) for index in range(pictures.shape[0])))
+        picture = psf_of_picture(reduce(np.add, map(partial(_read, pictures), range(pictures.shape[0]))))
     _check_pixels(origin.calibration, psf_origin.calibration)
     shape = round(camera[0] * low_pass), round(camera[1] * low_pass)
     backend, cpu = select_backend(device, shape), CpuBackend()
@@ -93,8 +93,8 @@ def prepare(frames: Any, psf: Any, device: str) -> Restored:
         least := max(min(round(restorer.outline.width), 4 * MIN_SIDE, *picture.shape), MIN_SIDE)
     ):
         raise InputError(
-            f"The frames are {camera[0]}×{camera[1]} pixels, which holds too little of this PSF's halo. Use at "
-            f"least {round(least / low_pass)} pixels a side."
+            f"The frames are {camera[0]}×{camera[1]} pixels, which holds too little of this PSF's halo. "
+            f"Use at least {round(least / low_pass)} pixels a side."
         )
 
     def read(index: int) -> np.ndarray:
@@ -109,8 +109,8 @@ def prepare(frames: Any, psf: Any, device: str) -> Restored:
             misfits.append(index)
     if misfits:
         doubt = (
-            f"The PSF does not fit {len(misfits)} of the {len(darkest)} frames that were checked, first frame "
-            f"{misfits[0]}. If the scatterer was touched, or the optics changed, calibrate again."
+            f"The PSF does not fit {len(misfits)} of the {len(darkest)} frames that were checked, first "
+            f"frame {misfits[0]}. If the scatterer was touched, or the optics changed, calibrate again."
         )
     card = threading.Lock()  # Dask's threads would each take its memory
 
@@ -169,6 +169,6 @@ def _check_pixels(frames: Calibration, psf: Calibration) -> None:
     ours, theirs = (np.multiply(each.pixel_size, METRES[each.unit or ""]) * 1e6 for each in (frames, psf))
     if not np.allclose(ours, theirs, rtol=PIXEL_TOLERANCE, atol=0):
         raise InputError(
-            "The frames' pixels are {:.4g}×{:.4g} µm, but the PSF's are {:.4g}×{:.4g} µm. Record both with the "
-            "same magnification and binning.".format(*ours, *theirs)
+            "The frames' pixels are {:.4g}×{:.4g} µm, but the PSF's are {:.4g}×{:.4g} µm. Record both with "
+            "the same magnification and binning.".format(*ours, *theirs)
         )

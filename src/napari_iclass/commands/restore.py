@@ -56,5 +56,5 @@ def _opened(
     if dataset.frame_axis is not None:
         return dataset.stack(select, frame_axis)
     image = dataset.data.copy()
-    image.iclass_origin = Provenance(calibration=dataset.calibration)  # type: ignore[attr-defined]
+    image.iclass_origin = Provenance(calibration=dataset.calibration)
     return image

@@ -1,6 +1,6 @@
 """Restoring single frames with a known PSF: frame = PSF * sample, as far as the camera saw it."""
 
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 
 import numpy as np
 
@@ -37,7 +37,7 @@ class Restorer:
         self._padded: Shape = height, width
 
     def filters(self, shape: Shape) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """On a grid of `shape`: the OTF H, H* / (|H|² + ρ), and ρ / (|H|² + ρ), for a penalty ρ."""
+        """On a grid of `shape`: the OTF H, H* / (|H|² + p), and p / (|H|² + p), for a penalty p."""
         otf, frequency = CpuBackend().rfft2(laid_out(self._psf, shape)), radius(shape)
         power = energy(otf)
         # Weighted so, the halo's peak does not count, and a pupil's mean frequency is half of its band.
@@ -81,8 +81,8 @@ class Restorer:
 class Film:
     """The frames of a run, restored one at a time, in camera counts.
 
-    The restoration stands for σ = `neutral`. Any other multiplies its spectrum by (MTF + neutral) / (MTF + σ),
-    as it does the image's.
+    The restoration stands for σ = `neutral`. Any other multiplies its spectrum by
+    (MTF + neutral) / (MTF + σ), as it does the image's.
     """
 
     def __init__(self, matrix: ReflectionMatrix, psf: np.ndarray, mtf: np.ndarray, neutral: float) -> None:
@@ -97,7 +97,7 @@ class Film:
         matrix, spectra, cpu = self._matrix, self._matrix.spectra, CpuBackend()
         last = self._last_frame
         if last is None or last[0] != positions:
-            change = cpu.irfft2(sum(map(spectra.frame, positions)) / len(positions), matrix.shape)
+            change = cpu.irfft2(reduce(np.add, map(spectra.frame, positions)) / count, matrix.shape)
             restore = partial(self._restorer.restore, spectra.mean + change)
             self._last_frame = last = positions, matrix.sweeps.alongside(restore)
         image = last[1] * np.float32(spectra.scale)

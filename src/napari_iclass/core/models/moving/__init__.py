@@ -35,7 +35,7 @@ class Moving(Model):
     def advise(self, matrix: ReflectionMatrix, solution: Solution) -> Advice | None:
         from napari_iclass.core.models.moving.checks import advise
 
-        return advise(matrix, solution.correction)
+        return advise(matrix, solution)
 
     def working_bytes(self, count: int, pixels: int) -> int:
         return 4 * pixels * (min(count, SAMPLE_FRAMES) + RESTORING_IMAGES)

@@ -4,33 +4,45 @@ Held-out frames show other pictures, so it is the correction that is judged: eac
 it, when fitted alone.
 """
 
+import itertools
+from collections.abc import Iterable
+
 import numpy as np
 
 from napari_iclass.backends.cpu import CpuBackend
 from napari_iclass.backends.threads import Progress, ignore_progress
 from napari_iclass.core.arithmetic import divide
-from napari_iclass.core.grid import energy, frequencies, gaussian_filter, radius, regrid
+from napari_iclass.core.grid import frequencies, gaussian_filter, radius, regrid
 from napari_iclass.core.imaging.outline import blurred
+from napari_iclass.core.imaging.solution import Solution
 from napari_iclass.core.judge.verdict import Doubt, Verdict, verdict_of
-from napari_iclass.core.models.moving.solver import disorder
+from napari_iclass.core.models.moving.psf import upright
+from napari_iclass.core.models.moving.solver import Refiner, disorder
 from napari_iclass.core.models.protocol import Advice
 from napari_iclass.core.rings import Rings
-from napari_iclass.core.solve.kind import scatterer_changes, spread_over
+from napari_iclass.core.solve.kind import light_is_steady, scatterer_changes, spread_over
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 from napari_iclass.core.solve.solvers import RobustSolver
 from napari_iclass.core.solve.sweeps import on_device
 from napari_iclass.core.spectra.transform import MIN_FRAMES_TO_JUDGE
 
-HALF_ITERATIONS = 12
+HALF_ITERATIONS, TRIAL_ITERATIONS = 12, 20
 CHECKED_FRAMES = 12
 # The halves must agree more, the more the corrected frames look like noise. Of 130 random films, the wrong
 # ones that agreed by over 0.35 had a disorder from 1.25 up, and none of those reached 0.8.
 DISORDERS, AGREEMENTS = (1.2, 1.26), (0.35, 0.8)
 MIN_RESHAPING = 0.1  # shifted copies gave up to 0.06, and films from 0.15
-MAX_POINTNESS = 0.75
+MAX_POINTNESS = 0.75  # a frame's peak over that of a point; shifted copies gave from 0.8, and films up to 0.7
 # The PSF's structure over the film's. Changing scatterers gave 1.04 to 2.5, and films 0.05 to 1.02.
 MAX_STRUCTURE, MAX_STRUCTURE_IF_STEADY = 1.3, 0.95
+# What changes between the frames holds lines: some, or too many for speckle. Of 360 still benches, those that
+# made a reliable film gave up to 1.06.
+LINES = 0.85, 1.1
 
+SAMPLE_MOVES = (
+    "the sample moves, or flares: one fixed PSF restores the frames, and they show different pictures. Set "
+    "the sample to moving."
+)
 FEW_FRAMES = Doubt("few_frames", f"a film needs {MIN_FRAMES_TO_JUDGE} frames to be judged.", certain=False)
 ONLY_NOISE = Doubt("only_noise", "the frames differ by little but noise. Record with more light, or longer.")
 ONLY_SHIFTED = Doubt(
@@ -74,8 +86,24 @@ def judge_film(
     return verdict_of(doubt, figure, needed, "agreement of the halves", praise)
 
 
-def advise(matrix: ReflectionMatrix, correction: np.ndarray) -> Advice | None:
-    return None
+def advise(matrix: ReflectionMatrix, solution: Solution) -> Advice | None:
+    """Speckle on a still sample makes a valid film too, so there must first be a sign that it is not that."""
+    if _doubt_of_frames(matrix):
+        return None
+    spectra, verdict = matrix.spectra, solution.verdict
+    if not light_is_steady(spectra):
+        changes = _corrected(matrix, solution.correction, with_mean=False)
+        lines = np.median([_kurtosis(matrix, each, 4) / _kurtosis(matrix, each, 1) for each in changes])
+        nothing_shared = (verdict.figure or 0) < verdict.threshold
+        if lines < LINES[0] or (
+            lines < LINES[1] and not (nothing_shared or scatterer_changes(matrix, spectra.mean_spectrum))
+        ):
+            return None
+    refined = Refiner(matrix).refine(upright(matrix, solution.correction)[0])
+    correction, _ = next(itertools.islice(refined, TRIAL_ITERATIONS, None))
+    if not judge_film(matrix, correction, True, ignore_progress).reliable:
+        return None
+    return Advice("sample_moves", SAMPLE_MOVES, bars_reliable=True)
 
 
 def _doubt_of_frames(matrix: ReflectionMatrix) -> Doubt | None:
@@ -88,18 +116,12 @@ def _doubt_of_frames(matrix: ReflectionMatrix) -> Doubt | None:
 
 def _doubt_of_film(matrix: ReflectionMatrix, correction: np.ndarray) -> Doubt | None:
     """frame = PSF * sample does not say which of the two is which, or that the sample is no mere point."""
-    cpu, shape, spectra, whitening = CpuBackend(), matrix.shape, matrix.spectra, matrix.whitening
-    smooth = Rings(shape).smoothed(spectra.power)
-    gain = np.maximum(1 - whitening.noise / smooth, 0) * (radius(shape) < whitening.band) / np.sqrt(smooth)
-    gain = gain * (1 - gaussian_filter(shape, 3)) * correction
-    film = [
-        regrid(np, (spectra.frame(position) + spectra.mean_spectrum) * gain, shape, matrix.working)
-        for position in spread_over(spectra, CHECKED_FRAMES // 2)
-    ]
+    cpu, spectra = CpuBackend(), matrix.spectra
+    film = _corrected(matrix, correction, with_mean=True)
     peaks = [[cpu.irfft2(each, matrix.working).max() for each in (frame, abs(frame))] for frame in film]
     pointness = np.median([divide(peak, highest) for peak, highest in peaks])
-    psf = regrid(np, gain.conj() * np.sqrt(spectra.power), shape, matrix.working)
-    structure = _structure(matrix, [psf]) / _structure(matrix, film)
+    psf = _levelled(matrix, [correction.conj() * np.sqrt(spectra.power)])
+    structure = _structure(matrix, psf) / _structure(matrix, film)
     if pointness > MAX_POINTNESS:
         return ONLY_SHIFTED
     could_change = spectra.count < 8 or scatterer_changes(matrix, spectra.mean_spectrum)
@@ -114,8 +136,7 @@ def _reshaping(matrix: ReflectionMatrix) -> float:
     """
     spectra, whitening = matrix.spectra, matrix.whitening
     positions = spread_over(spectra, CHECKED_FRAMES)
-    total = np.zeros_like(spectra.power)
-    squares = np.zeros_like(spectra.power)
+    total, squares = np.zeros((2, *spectra.power.shape))
     for position in positions:
         modulus = np.abs(spectra.frame(position) + spectra.mean_spectrum).astype(float)
         total, squares = total + modulus, squares + modulus**2
@@ -147,20 +168,39 @@ def _refitted(matrix: ReflectionMatrix, start: np.ndarray, frames: range) -> np.
     return matrix.backend.to_host(solver.correction)
 
 
-def _structure(matrix: ReflectionMatrix, spectra: list[np.ndarray]) -> float:
-    """How far images are from speckle: their kurtosis in four directions, within their common envelope.
+def _corrected(matrix: ReflectionMatrix, correction: np.ndarray, with_mean: bool) -> list[np.ndarray]:
+    spectra = matrix.spectra
+    mean = spectra.mean_spectrum if with_mean else 0
+    positions = spread_over(spectra, CHECKED_FRAMES // 2)
+    return _levelled(matrix, ((spectra.frame(position) + mean) * correction for position in positions))
+
+
+def _levelled(matrix: ReflectionMatrix, spectra: Iterable[np.ndarray]) -> list[np.ndarray]:
+    """Their fine detail, whitened alike in all directions, on the working grid and of the order of 1."""
+    shape, whitening = matrix.shape, matrix.whitening
+    smooth = Rings(shape).smoothed(matrix.spectra.power)
+    gain = np.maximum(1 - whitening.noise / smooth, 0) * (radius(shape) < whitening.band) / np.sqrt(smooth)
+    gain *= (1 - gaussian_filter(shape, 3)) * shape[0]
+    return [regrid(np, spectrum * gain, shape, matrix.working) for spectrum in spectra]
+
+
+def _kurtosis(matrix: ReflectionMatrix, spectrum: np.ndarray, directions: int) -> float:
+    """Of an image as it is, or seen in each of several directions.
 
     Seen in one direction speckle is nearly Gaussian, while lines, edges and lone points stay peaked.
     """
-    cpu, shape = CpuBackend(), matrix.working
-    unit = [divide(spectrum, np.sqrt(energy(spectrum).mean())) * shape[0] for spectrum in spectra]
-    power = sum(np.square(cpu.irfft2(spectrum, shape)) for spectrum in unit)
+    angle = np.arctan2(*frequencies(matrix.working)).astype(np.float32)
+    wedges = (np.cos(angle - turn * np.pi / directions) ** 8 for turn in range(directions))
+    views = [spectrum] if directions == 1 else [spectrum * wedge for wedge in wedges]
+    squares = np.square([CpuBackend().irfft2(view, matrix.working) for view in views])
+    return float(divide(np.mean(squares * squares), np.mean(np.square(squares.mean((1, 2))))))
+
+
+def _structure(matrix: ReflectionMatrix, spectra: list[np.ndarray]) -> float:
+    """How far images are from speckle: their kurtosis in four directions, over that of their envelope."""
+    images = [CpuBackend().irfft2(spectrum, matrix.working) for spectrum in spectra]
+    power = np.mean([divide(image * image, image.var()) for image in images], axis=0)
     near = blurred(power, 2)
-    envelope = np.maximum(blurred(power, max(near.sum() / np.linalg.norm(near) / 4, 2)), 0)
-    angle = np.arctan2(*frequencies(shape)).astype(np.float32)
-    wedges = [np.cos(angle - turn * np.pi / 4) ** 8 for turn in range(4)]
-    kurtoses = []
-    for spectrum in unit:
-        squares = np.square([cpu.irfft2(spectrum * wedge, shape) for wedge in wedges])
-        kurtoses.append(divide(np.sum(squares * squares), np.sum(np.square(squares.sum((1, 2))))))
-    return float(np.median(kurtoses) * envelope.sum() ** 2 / np.sum(envelope * envelope))
+    envelope = np.maximum(blurred(power, max(float(near.sum() / np.linalg.norm(near)) / 4, 2)), 0)
+    kurtosis = np.median([_kurtosis(matrix, spectrum, 4) for spectrum in spectra])
+    return float(kurtosis * envelope.mean() ** 2 / np.mean(envelope * envelope))
