@@ -27,7 +27,7 @@ from napari_iclass.result import Result
 MIN_SIDE = 16
 CHECKED_FRAMES = 8  # spread over the film
 DARK_SHARE = 0.001  # of their pixels lie below what is taken for the camera's dark level
-MIN_MATCH = 0.25
+MIN_MATCH = 0.25  # own PSFs gave from 0.35; others under 0.2, unless they had very few grains
 PIXEL_TOLERANCE = 0.01  # so much changes the size of a halo of 100 pixels by one
 
 

@@ -137,3 +137,14 @@ def test_numpy_integers_serve_like_plain_ones():
     plain = simulate(Scene(frames=2, shape=(32, 40), seed=3))
     typed = simulate(Scene(frames=np.int64(2), shape=np.array([32, 40]), seed=np.int32(3)))
     np.testing.assert_array_equal(typed.frames, plain.frames)
+
+
+@pytest.mark.parametrize("target", ["swimmers", "cells"])
+def test_a_moving_sample_is_seen_as_it_is_in_each_frame(target):
+    sample = simulate(
+        Scene(target=target, frames=3, shape=(64, 64), motion=4, halo=0, pupil=0.5, photons=None)
+    )
+    match = np.corrcoef(sample.frames.reshape(3, -1), sample.film.reshape(3, -1))[:3, 3:]
+    assert match.diagonal().min() > 0.95
+    assert match[0, 2] < 0.8
+    assert np.allclose(sample.truth, sample.film.mean(0))

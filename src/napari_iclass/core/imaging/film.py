@@ -32,7 +32,8 @@ class Restorer:
     def __init__(self, backend: Backend, psf: np.ndarray, shape: Shape) -> None:
         self._backend, self._shape, self.outline = backend, shape, Outline(psf)
         self._psf = without_background(psf) if self.outline.overfills else psf
-        margin = round(min(1.5 * self.outline.width, MARGIN * max(*shape, *psf.shape)))
+        most = MARGIN * max(*shape, *psf.shape)
+        margin = round(np.clip(1.5 * self.outline.width, most / 3, most))
         height, width = (min(fast_length(side + margin, real=True), 2 * side - 1) for side in shape)
         self._padded: Shape = height, width
 

@@ -6,16 +6,15 @@ from numpy.polynomial.legendre import legvander
 from napari_iclass.backends.base import Shape
 from napari_iclass.backends.cpu import CpuBackend
 from napari_iclass.core.arithmetic import divide
-from napari_iclass.core.grid import energy, gaussian_filter, radius
+from napari_iclass.core.grid import distances, energy, gaussian_filter, radius
 from napari_iclass.core.rings import Rings
 from napari_iclass.core.spectra.edges import FrameTransform
 from napari_iclass.errors import InputError
 
 DEGREE = 6  # of the polynomial that stands for a smooth background; 3 left too much of a wide halo
-WIDTH_STEPS = 6  # each takes the width about 60% of the way from the picture's to the halo's
-OVERFILLING = 0.45  # of the picture's side; on simulated films either treatment did as well at this width
+OVERFILLING = 0.2  # of the picture within the halo; on simulated films either treatment did as well there
 EMPTY_SHARE = 0.3  # of a picture that holds the whole halo is taken to show only noise
-MIN_BINS = 300  # frequencies, which measure a match to about 0.06
+MIN_BINS = 250  # frequencies, which measure a match to about 0.1
 NOISE_MARGIN = 1.5  # the PSF counts where its power is this many times that of the noise
 
 
@@ -43,25 +42,29 @@ def centre_of(mass: np.ndarray) -> tuple[int, int]:
 
 
 class Outline:
-    """`power` is the PSF's local mean square, and `width` its diameter in pixels at half its amplitude."""
+    """The halo's `centre` pixel, its `width` in pixels at half its height, and whether it `overfills`."""
 
     def __init__(self, psf: np.ndarray) -> None:
         detail = without_background(psf)
         squares = np.square(divide(detail, np.abs(detail).max()))
-        self.width = min(psf.shape) / 2
-        for _ in range(WIDTH_STEPS):
-            self.power = np.maximum(blurred(squares, max(self.width / 8, 1.5)), 1e-9)
-            self.width = float(np.sqrt(4 / np.pi * np.sum(self.power >= self.power.max() / 4)))
-        self.overfills = self.width > OVERFILLING * np.sqrt(psf.size)
+        power = blurred(squares, min(psf.shape) / 16)
+        self.overfills = bool(np.mean(power >= power.max() / 4) > OVERFILLING)
+        self.centre = centre_of(power * power)
+        distance = np.roll(distances(psf.shape), self.centre, (0, 1))
+        self.far = distance >= np.quantile(distance, 1 - EMPTY_SHARE)
+        excess = squares - (0 if self.overfills else squares[self.far].mean())
+        within = np.cumsum(np.bincount(distance.round().astype(int).ravel(), excess.ravel()))
+        # For a Gaussian halo, from the radius that holds half of its squares.
+        self.width = 2.83 * max(int(np.argmax(within >= within[-1] / 2)), 1)
 
 
 def cleared(picture: np.ndarray, outline: Outline) -> np.ndarray:
     """A picture of a PSF, without the dark level and the noise that surround the halo."""
     if outline.overfills:
         return picture
-    light = picture - np.median(picture[outline.power <= np.quantile(outline.power, EMPTY_SHARE)])
+    light = picture - np.median(picture[outline.far])
     power = np.maximum(blurred(np.square(divide(light, light.max())), max(outline.width / 6, 2)), 1e-9)
-    return light * np.clip(1 - NOISE_MARGIN * np.quantile(power, EMPTY_SHARE) / power, 0, 1)
+    return light * np.clip(1 - NOISE_MARGIN * np.median(power[outline.far]) / power, 0, 1)
 
 
 def psf_of_picture(picture: np.ndarray) -> np.ndarray:
@@ -72,7 +75,7 @@ def psf_of_picture(picture: np.ndarray) -> np.ndarray:
     if outline.overfills:
         psf = picture - np.quantile(picture, 0.01)  # the darkest of its speckle
     else:
-        shift = np.array(picture.shape) // 2 - centre_of(np.square(outline.power))
+        shift = np.array(picture.shape) // 2 - outline.centre
         psf = np.roll(cleared(picture, outline), shift, (0, 1))
     return divide(psf, abs(psf.sum())).astype(np.float32)
 
@@ -100,9 +103,9 @@ def ripple_match(psf: np.ndarray, frame: np.ndarray) -> float:
     )
     level, own = rings.smoothed(seen), rings.smoothed(known)
     noise = float(rings.mean(seen)[-4:].mean())
-    lit = (level > 4 * noise) & (own > 0.02 * np.median(own[radius(shape) < 0.15])) & (radius(shape) > 0.03)
+    lit = (level > 2.5 * noise) & (own > 0.02 * np.median(own[radius(shape) < 0.15])) & (radius(shape) > 0.03)
     if lit.sum() < MIN_BINS:
         return np.nan
     ripple, expected = (np.sqrt(power[lit] / smooth[lit]) for power, smooth in ((seen, level), (known, own)))
     covariance = np.cov(ripple / ripple.mean(), expected / expected.mean())
-    return float(divide(covariance[0, 1], covariance[1, 1]))
+    return float(divide(covariance[0, 1], covariance[1, 1]) / np.mean(1 - noise / level[lit]))

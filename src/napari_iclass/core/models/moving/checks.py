@@ -13,10 +13,10 @@ from napari_iclass.backends.cpu import CpuBackend
 from napari_iclass.backends.threads import Progress, ignore_progress
 from napari_iclass.core.arithmetic import divide
 from napari_iclass.core.grid import frequencies, gaussian_filter, radius, regrid
-from napari_iclass.core.imaging.outline import blurred
+from napari_iclass.core.imaging.outline import Outline, blurred, ripple_match
 from napari_iclass.core.imaging.solution import Solution
 from napari_iclass.core.judge.verdict import Doubt, Verdict, verdict_of
-from napari_iclass.core.models.moving.psf import upright
+from napari_iclass.core.models.moving.psf import placed, upright
 from napari_iclass.core.models.moving.solver import Refiner, disorder
 from napari_iclass.core.models.protocol import Advice
 from napari_iclass.core.rings import Rings
@@ -31,6 +31,11 @@ CHECKED_FRAMES = 12
 # The halves must agree more, the more the corrected frames look like noise. Of 130 random films, the wrong
 # ones that agreed by over 0.35 had a disorder from 1.25 up, and none of those reached 0.8.
 DISORDERS, AGREEMENTS = (1.2, 1.26), (0.35, 0.8)
+# They must also agree by the first figure, plus the second over the grains across the halo. Two unrelated
+# scatterers gave 0.43 with 6 grains, and 0.2 with 11.
+CHANCE = 0.3, 2.5
+FEW_GRAINS = 5  # with fewer, a sample's own ripple passes for the PSF's
+MISFIT = 0.55  # of the median frame's match with the PSF; in sound films the worst frame had over 0.75
 MIN_RESHAPING = 0.1  # shifted copies gave up to 0.06, and films from 0.15
 MAX_POINTNESS = 0.75  # a frame's peak over that of a point; shifted copies gave from 0.8, and films up to 0.7
 # The PSF's structure over the film's. Changing scatterers gave 1.04 to 2.5, and films 0.05 to 1.02.
@@ -58,9 +63,14 @@ HALVES_DIFFER = Doubt(
 )
 UNCONFIRMED = Doubt(
     "unconfirmed",
-    "the halves agree in part, and the restored frames stand out too little from noise to settle it. Record "
-    "more frames, more light or more movement.",
+    "the halves agree in part, but for frames so noisy, or a PSF of so few grains, that may be chance. "
+    "Record more frames, more light or more movement.",
     certain=False,
+)
+TOUCHED = Doubt(
+    "scatterer_touched",
+    "the PSF fits some of the frames and not others. Set frame_range to a stretch in which the scatterer "
+    "stood still.",
 )
 SCATTERER_CHANGES = Doubt(
     "scatterer_changes",
@@ -70,16 +80,19 @@ SCATTERER_CHANGES = Doubt(
 
 
 def judge_film(
-    matrix: ReflectionMatrix, correction: np.ndarray, settled: bool, progress: Progress
+    matrix: ReflectionMatrix, correction: np.ndarray, psf: np.ndarray, settled: bool, progress: Progress
 ) -> Verdict:
     figure, needed, doubt = None, AGREEMENTS[0], _doubt_of_frames(matrix)
     if doubt is None:
-        figure = _agreement(matrix, correction, progress)
-        needed = float(np.interp(disorder(matrix, correction), DISORDERS, AGREEMENTS))
+        figure, grains = _agreement(matrix, correction, progress), Outline(psf).width * matrix.whitening.band
+        by_chance = min(CHANCE[0] + CHANCE[1] / grains, AGREEMENTS[1])
+        needed = max(float(np.interp(disorder(matrix, correction), DISORDERS, AGREEMENTS)), by_chance)
         if not settled:
             doubt = UNSETTLED
         elif figure < needed:
             doubt = HALVES_DIFFER if figure < AGREEMENTS[0] else UNCONFIRMED
+        elif grains > FEW_GRAINS and _some_frames_misfit(matrix, psf):
+            doubt = TOUCHED
         else:
             doubt = _doubt_of_film(matrix, correction)
     praise = "both halves of the film give the same correction"
@@ -100,8 +113,8 @@ def advise(matrix: ReflectionMatrix, solution: Solution) -> Advice | None:
         ):
             return None
     refined = Refiner(matrix).refine(upright(matrix, solution.correction)[0])
-    correction, _ = next(itertools.islice(refined, TRIAL_ITERATIONS, None))
-    if not judge_film(matrix, correction, True, ignore_progress).reliable:
+    correction, psf = placed(matrix, next(itertools.islice(refined, TRIAL_ITERATIONS, None))[0])
+    if not judge_film(matrix, correction, psf, settled=True, progress=ignore_progress).reliable:
         return None
     return Advice("sample_moves", SAMPLE_MOVES, bars_reliable=True)
 
@@ -127,6 +140,14 @@ def _doubt_of_film(matrix: ReflectionMatrix, correction: np.ndarray) -> Doubt | 
     could_change = spectra.count < 8 or scatterer_changes(matrix, spectra.mean_spectrum)
     limit = MAX_STRUCTURE_IF_STEADY if could_change else MAX_STRUCTURE
     return SCATTERER_CHANGES if structure > limit else None
+
+
+def _some_frames_misfit(matrix: ReflectionMatrix, psf: np.ndarray) -> bool:
+    spectra, cpu = matrix.spectra, CpuBackend()
+    frames = (spectra.frame(position) + spectra.mean_spectrum for position in spread_over(spectra, 6))
+    matches = np.array([ripple_match(psf, cpu.irfft2(frame, matrix.shape)) for frame in frames])
+    matches = matches[np.isfinite(matches)]
+    return len(matches) > 1 and matches.min() < MISFIT * np.median(matches)
 
 
 def _reshaping(matrix: ReflectionMatrix) -> float:

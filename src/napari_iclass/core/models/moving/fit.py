@@ -80,7 +80,7 @@ class _Found:
     def finish(self, history: Sequence[Record], progress: Progress, *, converged: bool) -> Solution:
         matrix, spectra, cpu = self._matrix, self._matrix.spectra, CpuBackend()
         shape, (correction, psf) = matrix.shape, self._placed
-        verdict = judge_film(matrix, correction, self._settled, progress)
+        verdict = judge_film(matrix, correction, psf, self._settled, progress)
         edges = np.linspace(0, spectra.count, min(spectra.count, MEAN_GROUPS) + 1).round().astype(int)
         mean = np.zeros(shape, np.float32)
         for first, stop in itertools.pairwise(edges.tolist()):

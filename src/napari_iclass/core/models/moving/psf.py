@@ -46,7 +46,7 @@ def placed(matrix: ReflectionMatrix, correction: np.ndarray) -> tuple[np.ndarray
     if outline.overfills:
         shift = np.array(shape) // 2 - centre_of(light)
     else:
-        shift = np.array(centre_of(np.square(outline.power))) - np.array(shape) // 2
+        shift = np.array(outline.centre) - np.array(shape) // 2
     correction = moved(cpu, correction, shape, tuple(shift))
     speckle = _speckle(matrix, correction, outline.width)
     speckle = cleared(speckle, Outline(speckle))
