@@ -33,6 +33,7 @@ nav:
       - Tools in the widget: tools.md
       - Other scatterers: scatterers.md
       - Deep samples: depth.md
+      - Films: film.md
       - Troubleshooting: troubleshooting.md
       - Running on a GPU: gpu.md
   - Reference:

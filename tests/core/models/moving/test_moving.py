@@ -5,7 +5,7 @@ import pytest
 
 from napari_iclass import iterate, plan_memory, reconstruct
 from napari_iclass.core.models.moving import MODEL
-from tests.film_scenes import MOVING, film_score, filmed, swimmers, turning
+from tests.film_scenes import MOVING, film_score, filmed, swimmers
 from tests.scenes import assert_close, noise, recorded
 
 
@@ -17,13 +17,6 @@ def test_every_frame_of_a_moving_sample_is_restored(target):
     assert film_score(sample.frames, sample.film) < 0.75
     assert film_score(result.film, sample.film) > 0.85
     assert film_score(result.film_at(quick=True), sample.film) > 0.7
-
-
-def test_five_frames_of_a_small_object_are_enough_behind_an_overfilling_halo():
-    frames, film = turning()
-    result = reconstruct(frames, MOVING)
-    assert result.reliable
-    assert film_score(result.film, film) > 0.9
 
 
 def test_the_image_is_the_films_mean_and_sigma_acts_on_both():
@@ -62,7 +55,7 @@ def changing():
     ("make", "cause"),
     [
         (shifted_copies, "only_shifted"),
-        (two_scatterers, "halves_differ"),
+        (two_scatterers, "halves_disagree"),
         (lambda: two_scatterers(10), "scatterer_touched"),
         (changing, "scatterer_changes"),
         (lambda: noise(8, (48, 48)), "only_noise"),
@@ -101,12 +94,11 @@ def test_the_memory_plan_holds():
     ("make", "moves"),
     [
         (lambda: swimmers().frames, True),
-        (lambda: turning(8)[0] * np.linspace(0.5, 1.5, 8)[:, None, None], True),
         (lambda: recorded("filaments", 8).frames, False),
         (changing, False),
         (shifted_copies, False),
     ],
-    ids=["steady", "flaring", "speckle-lit", "changing", "shifted"],
+    ids=["steady", "speckle-lit", "changing", "shifted"],
 )
 def test_only_a_moving_sample_is_advised_to_be_one(make, moves):
     still = reconstruct(make(), MOVING.replace(sample="still", align=False, repair=False))

@@ -56,8 +56,8 @@ ONLY_SHIFTED = Doubt(
     "must turn, deform or flare; or else light it with speckle.",
 )
 UNSETTLED = Doubt("unsettled", "the fit had not come to rest. Continue it, or allow more iterations.")
-HALVES_DIFFER = Doubt(
-    "halves_differ",
+HALVES_DISAGREE = Doubt(
+    "halves_disagree",
     "the two halves of the film give different corrections. Keep the scatterer still, and record more "
     "frames, more light or more movement.",
 )
@@ -90,7 +90,7 @@ def judge_film(
         if not settled:
             doubt = UNSETTLED
         elif figure < needed:
-            doubt = HALVES_DIFFER if figure < AGREEMENTS[0] else UNCONFIRMED
+            doubt = HALVES_DISAGREE if figure < AGREEMENTS[0] else UNCONFIRMED
         elif grains > FEW_GRAINS and _some_frames_misfit(matrix, psf):
             doubt = TOUCHED
         else:
