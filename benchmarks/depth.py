@@ -97,7 +97,7 @@ def speed(scene):
 
 def cost():
     for depths in (), (10,), (-12, -6, 6, 12):
-        speed(replace(SCENE, depths=depths))
+        speed(replace(SCENE, depths=depths, frames=80))
 
 
 def area():

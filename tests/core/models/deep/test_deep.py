@@ -10,7 +10,7 @@ import pytest
 from scipy import signal
 
 from napari_iclass import Settings, iterate, load_result, plan_memory, reconstruct
-from napari_iclass.core.models.deep import MODEL, depths
+from napari_iclass.core.models.deep import MODEL, depths, search
 from napari_iclass.core.models.deep.advice import FILLED, null_level
 from napari_iclass.core.models.deep.planes import Planes
 from napari_iclass.core.similarity import score
@@ -186,3 +186,11 @@ def test_haze_that_is_imaged_with_the_sample_is_not_plainly_reliable(haze, cause
     result = reconstruct(frames)
     assert getattr(MODEL.advise(result._field.whole, result.solutions[0]), "cause", None) == cause
     assert reconstruct(frames, DEEP).verdict.cause == cause
+
+
+def test_planes_that_leave_much_light_unexplained_are_not_called_reliable(monkeypatch):
+    monkeypatch.setattr(depths, "STARTS", (0, 0))
+    monkeypatch.setattr(search, "MAX_PLANES", 2)
+    result = reconstruct(recorded(**TWO_PLANES | {"depths": (8, -8, 16), "frames": 50}).frames, DEEP)
+    assert (len(result.planes), result.reliable) == (2, None)
+    assert "may be missing" in result.verdict.message

@@ -13,6 +13,7 @@ from napari_iclass.core.imaging.reweighting import Dehazer, Reweighting, inverse
 from napari_iclass.core.imaging.solution import Solution
 from napari_iclass.core.judge.verdict import Doubt, Verdict, verdict_of
 from napari_iclass.core.models.deep import Deep
+from napari_iclass.core.models.deep.advice import null_level
 from napari_iclass.core.models.deep.depths import find_places
 from napari_iclass.core.models.deep.planes import Planes
 from napari_iclass.core.models.deep.solver import PlaneSolver
@@ -21,6 +22,7 @@ from napari_iclass.core.models.static.finishing import finish
 from napari_iclass.core.solve.fit import Record
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 
+LIGHT_LEFT = 0.22  # the `null_level` of the planes' own frames: up to 0.2 with all found, else from 0.23
 REMEDY = "Record more frames or more light. For a tilted sheet, try a still sample and the varying scatterer."
 ORDER_KNOWN = "The planes are in order of depth, but up and down cannot be told apart."
 ORDER_UNKNOWN = (
@@ -37,15 +39,17 @@ def deep_solution(
     progress: Progress,
 ) -> Solution:
     """Its images are the sums of the planes'. Its correction and PSF are those of the strongest plane."""
-    planes, solutions = sorted(planes, key=lambda plane: -plane.share), []
+    planes, solutions, nulls = sorted(planes, key=lambda plane: -plane.share), [], []
     for plane, own in zip(planes, solver.of_each(planes, matrix.spectra, progress), strict=True):
         start = regrid(np, unit(np, plane.otf.conj(), 0), solver.matrix.working, matrix.shape)
         solutions.append(finish(own, deque(own.fit(start), maxlen=1)[0], (), progress))
+        nulls.append(null_level(own, solutions[-1]))
     shown = [each for each in solutions if each.verdict.reliable is not False]
-    if not shown:
-        verdict = (
-            ordinary.verdict if not ordinary.verdict.reliable else _verdict(solutions[:1], len(planes), "")
+    if not shown:  # the ordinary image is then the best there is
+        doubted = _verdict(
+            [ordinary], "some light comes from other depths, but they could not be parted.", ""
         )
+        verdict = doubted if ordinary.verdict.reliable else ordinary.verdict
         return replace(ordinary, history=tuple(history), verdict=verdict)
 
     psfs = np.array([each.psf for each in shown])
@@ -76,7 +80,9 @@ def deep_solution(
         mtf=matrix.mtf,
         auto_sigma=sigmas,
         history=tuple(history),
-        verdict=_verdict(shown, len(planes), ORDER_KNOWN if places else ORDER_UNKNOWN),
+        verdict=_verdict(
+            shown, _shortfall(shown, len(planes), min(nulls)), ORDER_KNOWN if places else ORDER_UNKNOWN
+        ),
         converged=True,
         agreement_map=np.max(
             [each.agreement_map for each in shown if each.agreement_map is not None], axis=0
@@ -92,19 +98,21 @@ def _rehazed(solution: Solution, kind: Reweighting, mtf: np.ndarray, sigma: floa
     return cpu.irfft2(cpu.rfft2(best) / inverse_mtf(mtf, sigma), solution.tile.shape)
 
 
-def _verdict(shown: Sequence[Solution], found: int, order: str) -> Verdict:
-    """That of the weakest plane."""
-    verdicts = [each.verdict for each in shown]
-    weakest = min(verdicts, key=lambda each: (bool(each.reliable), each.figure or 0))
-    doubt = None
+def _shortfall(shown: Sequence[Solution], found: int, nulls: float) -> str | None:
+    """What keeps the planes together from being reliable, if anything."""
     if len(shown) < found:
-        advice = f"only {len(shown)} of {found} planes could be imaged, and the others' light is left out."
-        doubt = Doubt("faint_plane", f"{advice} {REMEDY}", certain=False)
-    elif not weakest.reliable:
-        advice = (
-            f"plane {verdicts.index(weakest) + 1} of {found} may hold ghosts, or light from other depths."
-        )
-        doubt = Doubt("faint_plane", f"{advice} {REMEDY}", certain=False)
-    praise = f"unseen frames show the same detail in each of {found} planes"
+        return f"only {len(shown)} of {found} planes could be imaged, and the others' light is left out."
+    if nulls > LIGHT_LEFT:
+        return f"much of the light belongs to none of the {found} planes, so some may be missing."
+    for number, solution in enumerate(shown, 1):
+        if not solution.verdict.reliable:
+            return f"plane {number} of {found} may hold ghosts, or light from other depths."
+    return None
+
+
+def _verdict(shown: Sequence[Solution], shortfall: str | None, order: str) -> Verdict:
+    weakest = min((each.verdict for each in shown), key=lambda each: each.figure or 0)
+    doubt = Doubt("faint_plane", f"{shortfall} {REMEDY}", certain=False) if shortfall else None
+    praise = f"unseen frames show the same detail in each of {len(shown)} planes"
     verdict = verdict_of(doubt, weakest.figure, weakest.threshold, "least held-out agreement", praise)
     return replace(verdict, message=f"{verdict.message} {order}") if len(shown) > 1 else verdict
