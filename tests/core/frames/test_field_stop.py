@@ -50,6 +50,13 @@ def test_a_bright_bead_past_one_edge_does_not_show_at_the_other():
     world = np.zeros((96, 160))
     world[tuple(np.random.default_rng(0).integers((15, 45), (80, 90), (15, 2)).T)] = 1
     world[48, 25] = 4  # 7 pixels left of what the camera sees
-    scene = Scene(target=ndimage.gaussian_filter(world, 1.2), shape=world.shape, fill=1, halo=18, frames=30, photons=20_000)
+    scene = Scene(
+        target=ndimage.gaussian_filter(world, 1.2),
+        shape=world.shape,
+        fill=1,
+        halo=18,
+        frames=30,
+        photons=20_000,
+    )
     image = ndimage.gaussian_filter(reconstruct(simulate(scene).frames[:, :, 32:128]).image(), 1)
     assert image[:, -20:].max() < 0.06 * image[:, 10:-20].max()

@@ -14,15 +14,14 @@ NO_MODEL_HELPS = IN_THE_FRAMES | {"unsettled", "few_frames", "small_field", "col
 
 
 def advised(matrix: ReflectionMatrix, solution: Solution, progress: Progress) -> Solution:
-    """`solution`, with the verdict's cause and remedy from the first other model whose trial gains.
-
-    The default model's solution is put to all the others, and theirs only to it.
-    """
+    """`solution`, with the verdict's cause and remedy from the first other model whose trial gains."""
     verdict, ran = solution.verdict, model_for(matrix.settings)
     if verdict.cause in NO_MODEL_HELPS or matrix.settings.svd:
         return solution
-    default, *others = models().values()
-    for model in others if ran is default else [default]:
+    default = next(iter(models().values()))
+    for model in models().values():
+        if model is ran or (model.refines_default and ran is not default):
+            continue
         if advice := model.advise(matrix, solution, lambda: progress(STAGE, 0, 1)):
             doubt = Doubt(advice.cause, advice.sentence, certain=advice.condemns or verdict.reliable is False)
             return replace(

@@ -47,6 +47,7 @@ class Model(ABC):
     files: tuple[str, ...] = ()  # the names that `ModelData.pictures` may give
 
     cures: tuple[str, ...] = ()  # the causes that its `advise` gives
+    refines_default = True  # its `advise` starts from the default model's solution, and from no other
     stacks = 0  # float32 copies of the stack that it cannot do without, beside the spectra
 
     @abstractmethod

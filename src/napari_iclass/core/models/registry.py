@@ -10,6 +10,7 @@ from napari_iclass.errors import SettingsError
 # The default comes first. The others are asked for advice in this order, the most telling trial first.
 PACKAGES = (
     "static",
+    "moving",
     "changing",
     "varying",
     "deep",

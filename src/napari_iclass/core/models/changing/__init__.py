@@ -30,6 +30,7 @@ class Changing(Model):
     reweightings = ("balanced",)
     lacks = {"frames": NO_FIXED_PSF, "pupil": NO_FIXED_PSF}
     uncorrected = "mean frame"
+    refines_default = False
     cures = ("scatterer_changes",)
 
     def fit(self, matrix: ReflectionMatrix, start: np.ndarray | None = None) -> Iterator[Snapshot]:

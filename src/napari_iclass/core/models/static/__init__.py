@@ -20,6 +20,7 @@ class Static(Model):
     chosen_by = {"scatterer": "static", "sample": "still"}
     needs = {}
     reweightings = "restored", "balanced", "image", "frames"
+    refines_default = False
     cures = ("speckled_light",)
 
     def fit(self, matrix: ReflectionMatrix, start: np.ndarray | None = None) -> Iterator[Snapshot]:

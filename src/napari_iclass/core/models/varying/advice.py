@@ -27,7 +27,10 @@ def advise(matrix: ReflectionMatrix, solution: Solution, tick: Callable[[], None
     matrix = matrix.independent
     if solution.verdict.cause not in {None, *OUT_OF_FOCUS} or not can_hold_out(matrix.spectra):
         return None
-    if matrix.patterns.strong <= LONE_EMITTERS or psf_variation(matrix, solution.correction) < FAINT_VARIATION:
+    if (
+        matrix.patterns.strong <= LONE_EMITTERS
+        or psf_variation(matrix, solution.correction) < FAINT_VARIATION
+    ):
         return None
     states = GridSearch(matrix, suspected=True).run(solution.correction)
     try:

@@ -1,0 +1,226 @@
+"""Whether a film's correction can be trusted, and whether another model's frames are a film.
+
+Held-out frames show other pictures, so it is the correction that is judged: each half of the film must keep
+it, when fitted alone.
+"""
+
+import itertools
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+from napari_iclass.backends.cpu import CpuBackend
+from napari_iclass.backends.threads import Progress
+from napari_iclass.core.arithmetic import divide
+from napari_iclass.core.grid import frequencies, gaussian_filter, radius, regrid
+from napari_iclass.core.imaging.outline import Outline, blurred, ripple_match
+from napari_iclass.core.imaging.solution import Solution
+from napari_iclass.core.judge.verdict import Doubt, Verdict, verdict_of
+from napari_iclass.core.models.moving.psf import placed, upright
+from napari_iclass.core.models.moving.solver import Refiner, disorder
+from napari_iclass.core.models.protocol import Advice
+from napari_iclass.core.rings import Rings
+from napari_iclass.core.solve.kind import light_is_steady, scatterer_changes, spread_over
+from napari_iclass.core.solve.matrix import ReflectionMatrix
+from napari_iclass.core.solve.solvers import RobustSolver
+from napari_iclass.core.solve.sweeps import on_device
+from napari_iclass.core.spectra.transform import MIN_FRAMES_TO_JUDGE
+
+HALF_ITERATIONS, TRIAL_ITERATIONS = 12, 20
+CHECKED_FRAMES = 12
+# The halves must agree more, the more the corrected frames look like noise. Of 130 random films, the wrong
+# ones that agreed by over 0.35 had a disorder from 1.25 up, and none of those reached 0.8.
+DISORDERS, AGREEMENTS = (1.2, 1.26), (0.35, 0.8)
+# They must also agree by the first figure, plus the second over the grains across the halo. Two unrelated
+# scatterers gave 0.43 with 6 grains, and 0.2 with 11.
+CHANCE = 0.3, 2.5
+FEW_GRAINS = 5  # with fewer, a sample's own ripple passes for the PSF's
+MISFIT = 0.55  # of the median frame's match with the PSF; in sound films the worst frame had over 0.75
+MIN_RESHAPING = 0.1  # shifted copies gave up to 0.06, and films from 0.15
+MAX_POINTNESS = 0.75  # a frame's peak over that of a point; shifted copies gave from 0.8, and films up to 0.7
+# The PSF's structure over the film's. Changing scatterers gave 1.04 to 2.5, and films 0.05 to 1.02.
+MAX_STRUCTURE, MAX_STRUCTURE_IF_STEADY = 1.3, 0.95
+# What changes between the frames holds lines: some, or too many for speckle. Of 360 still benches, those that
+# made a reliable film gave up to 1.06.
+LINES = 0.85, 1.1
+
+SAMPLE_MOVES = (
+    "the sample moves, or flares: one fixed PSF restores the frames, and they show different pictures. Set "
+    "the sample to moving."
+)
+FEW_FRAMES = Doubt("few_frames", f"a film needs {MIN_FRAMES_TO_JUDGE} frames to be judged.", certain=False)
+ONLY_NOISE = Doubt("only_noise", "the frames differ by little but noise. Record with more light, or longer.")
+ONLY_SHIFTED = Doubt(
+    "only_shifted",
+    "the frames are one picture at several places, which cannot tell the sample from the PSF. The sample "
+    "must turn, deform or flare; or else light it with speckle.",
+)
+UNSETTLED = Doubt("unsettled", "the fit had not come to rest. Continue it, or allow more iterations.")
+HALVES_DISAGREE = Doubt(
+    "halves_disagree",
+    "the two halves of the film give different corrections. Keep the scatterer still, and record more "
+    "frames, more light or more movement.",
+)
+UNCONFIRMED = Doubt(
+    "unconfirmed",
+    "the halves agree in part, but for frames so noisy, or a PSF of so few grains, that may be chance. "
+    "Record more frames, more light or more movement.",
+    certain=False,
+)
+TOUCHED = Doubt(
+    "scatterer_touched",
+    "the PSF fits some of the frames and not others. Set frame_range to a stretch in which the scatterer "
+    "stood still.",
+)
+ROLES_SWAPPED = Doubt(
+    "roles_swapped",
+    "the film looks like speckle and the PSF like a sample, as if it were the scatterer that changes.",
+)
+
+
+def judge_film(
+    matrix: ReflectionMatrix, correction: np.ndarray, psf: np.ndarray, settled: bool, progress: Progress
+) -> Verdict:
+    figure, needed, doubt = None, AGREEMENTS[0], _doubt_of_frames(matrix)
+    if doubt is None:
+        figure, grains = _agreement(matrix, correction, progress), Outline(psf).width * matrix.whitening.band
+        by_chance = min(CHANCE[0] + CHANCE[1] / grains, AGREEMENTS[1])
+        needed = max(float(np.interp(disorder(matrix, correction), DISORDERS, AGREEMENTS)), by_chance)
+        if not settled:
+            doubt = UNSETTLED
+        elif figure < needed:
+            doubt = HALVES_DISAGREE if figure < AGREEMENTS[0] else UNCONFIRMED
+        elif grains > FEW_GRAINS and _some_frames_misfit(matrix, psf):
+            doubt = TOUCHED
+        else:
+            doubt = _doubt_of_film(matrix, correction)
+    praise = "both halves of the film give the same correction"
+    return verdict_of(doubt, figure, needed, "agreement of the halves", praise)
+
+
+def advise(matrix: ReflectionMatrix, solution: Solution, tick: Callable[[], None]) -> Advice | None:
+    """Speckle on a still sample makes a valid film too, so there must first be a sign that it is not that."""
+    if _doubt_of_frames(matrix):
+        return None
+    spectra, verdict = matrix.spectra, solution.verdict
+    if not light_is_steady(spectra):
+        changes = _corrected(matrix, solution.correction, with_mean=False)
+        lines = np.median([_kurtosis(matrix, each, 4) / _kurtosis(matrix, each, 1) for each in changes])
+        nothing_shared = (verdict.figure or 0) < verdict.threshold
+        if lines < LINES[0] or (
+            lines < LINES[1] and not (nothing_shared or scatterer_changes(matrix, spectra.mean_spectrum))
+        ):
+            return None
+    refined = Refiner(matrix).refine(upright(matrix, solution.correction)[0])
+    correction, psf = placed(matrix, next(itertools.islice(refined, TRIAL_ITERATIONS, None))[0])
+    if not judge_film(matrix, correction, psf, settled=True, progress=lambda *_: tick()).reliable:
+        return None
+    return Advice("sample_moves", SAMPLE_MOVES)
+
+
+def _doubt_of_frames(matrix: ReflectionMatrix) -> Doubt | None:
+    if matrix.spectra.count < MIN_FRAMES_TO_JUDGE:
+        return FEW_FRAMES
+    if not matrix.whitening.band:
+        return ONLY_NOISE
+    return ONLY_SHIFTED if _reshaping(matrix) < MIN_RESHAPING else None
+
+
+def _doubt_of_film(matrix: ReflectionMatrix, correction: np.ndarray) -> Doubt | None:
+    """frame = PSF * sample does not say which of the two is which, or that the sample is no mere point."""
+    cpu, spectra = CpuBackend(), matrix.spectra
+    film = _corrected(matrix, correction, with_mean=True)
+    peaks = [[cpu.irfft2(each, matrix.working).max() for each in (frame, abs(frame))] for frame in film]
+    pointness = np.median([divide(peak, highest) for peak, highest in peaks])
+    psf = _levelled(matrix, [correction.conj() * np.sqrt(spectra.power)])
+    structure = _structure(matrix, psf) / _structure(matrix, film)
+    if pointness > MAX_POINTNESS:
+        return ONLY_SHIFTED
+    could_change = spectra.count < 8 or scatterer_changes(matrix, spectra.mean_spectrum)
+    limit = MAX_STRUCTURE_IF_STEADY if could_change else MAX_STRUCTURE
+    return ROLES_SWAPPED if structure > limit else None
+
+
+def _some_frames_misfit(matrix: ReflectionMatrix, psf: np.ndarray) -> bool:
+    spectra, cpu = matrix.spectra, CpuBackend()
+    frames = (spectra.frame(position) + spectra.mean_spectrum for position in spread_over(spectra, 6))
+    matches = np.array([ripple_match(psf, cpu.irfft2(frame, matrix.shape)) for frame in frames])
+    matches = matches[np.isfinite(matches)]
+    return len(matches) > 1 and matches.min() < MISFIT * np.median(matches)
+
+
+def _reshaping(matrix: ReflectionMatrix) -> float:
+    """The variance of a frequency's modulus over the frames, as a share of that of its complex value.
+
+    A shift turns only the phase, and gives 0. Unrelated pictures give 1 − π/4.
+    """
+    spectra, whitening = matrix.spectra, matrix.whitening
+    positions = spread_over(spectra, CHECKED_FRAMES)
+    total, squares = np.zeros((2, *spectra.power.shape))
+    for position in positions:
+        modulus = np.abs(spectra.frame(position) + spectra.mean_spectrum).astype(float)
+        total, squares = total + modulus, squares + modulus**2
+    variance = (squares - total**2 / len(positions)) / (len(positions) - 1) - whitening.noise / 2
+    weight = whitening.signal * np.square(whitening.gain)
+    return float(
+        divide(np.sum(variance * weight), np.sum(np.maximum(spectra.power - whitening.noise, 0) * weight))
+    )
+
+
+def _agreement(matrix: ReflectionMatrix, correction: np.ndarray, progress: Progress) -> float:
+    """The peak correlation between the corrections that the two halves make of this one."""
+    count, cpu = matrix.spectra.count, CpuBackend()
+    halves = []
+    for done, frames in enumerate((range(count // 2), range(count // 2, count))):
+        progress("Judging", done, 2)
+        halves.append(_refitted(matrix, correction, frames))
+    matrix.sweeps.drop_cache()
+    weight = regrid(np, np.square(matrix.whitening.signal), matrix.shape, matrix.working)
+    match = cpu.irfft2(halves[0] * halves[1].conj() * weight, matrix.working)
+    return float(divide(match.max(), cpu.irfft2(weight, matrix.working)[0, 0]))
+
+
+@on_device
+def _refitted(matrix: ReflectionMatrix, start: np.ndarray, frames: range) -> np.ndarray:
+    solver = RobustSolver(matrix.sweeps, matrix.whitening, matrix.working, start)
+    for _ in range(HALF_ITERATIONS):
+        solver.accept(solver.advance(frames))
+    return matrix.backend.to_host(solver.correction)
+
+
+def _corrected(matrix: ReflectionMatrix, correction: np.ndarray, with_mean: bool) -> list[np.ndarray]:
+    spectra = matrix.spectra
+    mean = spectra.mean_spectrum if with_mean else 0
+    positions = spread_over(spectra, CHECKED_FRAMES // 2)
+    return _levelled(matrix, ((spectra.frame(position) + mean) * correction for position in positions))
+
+
+def _levelled(matrix: ReflectionMatrix, spectra: Iterable[np.ndarray]) -> list[np.ndarray]:
+    """Their fine detail, whitened alike in all directions, on the working grid and of the order of 1."""
+    shape, whitening = matrix.shape, matrix.whitening
+    smooth = Rings(shape).smoothed(matrix.spectra.power)
+    gain = np.maximum(1 - whitening.noise / smooth, 0) * (radius(shape) < whitening.band) / np.sqrt(smooth)
+    gain *= (1 - gaussian_filter(shape, 3)) * shape[0]
+    return [regrid(np, spectrum * gain, shape, matrix.working) for spectrum in spectra]
+
+
+def _kurtosis(matrix: ReflectionMatrix, spectrum: np.ndarray, directions: int) -> float:
+    """Of an image as it is, or seen in each of several directions.
+
+    Seen in one direction speckle is nearly Gaussian, while lines, edges and lone points stay peaked.
+    """
+    angle = np.arctan2(*frequencies(matrix.working)).astype(np.float32)
+    wedges = (np.cos(angle - turn * np.pi / directions) ** 8 for turn in range(directions))
+    views = [spectrum] if directions == 1 else [spectrum * wedge for wedge in wedges]
+    squares = np.square([CpuBackend().irfft2(view, matrix.working) for view in views])
+    return float(divide(np.mean(squares * squares), np.mean(np.square(squares.mean((1, 2))))))
+
+
+def _structure(matrix: ReflectionMatrix, spectra: list[np.ndarray]) -> float:
+    """How far images are from speckle: their kurtosis in four directions, over that of their envelope."""
+    images = [CpuBackend().irfft2(spectrum, matrix.working) for spectrum in spectra]
+    power = np.mean([divide(image * image, image.var()) for image in images], axis=0)
+    near = blurred(power, 2)
+    envelope = np.maximum(blurred(power, max(float(near.sum() / np.linalg.norm(near)) / 4, 2)), 0)
+    kurtosis = np.median([_kurtosis(matrix, spectrum, 4) for spectrum in spectra])
+    return float(kurtosis * envelope.mean() ** 2 / np.mean(envelope * envelope))
