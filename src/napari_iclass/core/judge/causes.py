@@ -34,7 +34,7 @@ SEEN = {
         "the frames seem sharp already, and do not flare as speckle does. If there is a scatterer and a "
         "diffuser, check that the diffuser moves; otherwise use the frames as they are."
     ),
-    "not_speckle": f"most of the light does not change, so the image may show only a part of it. {DIFFUSER}",
+    "not_speckle": f"the light flares much less than changing speckle does. {DIFFUSER}",
     "uneven_focus": (
         "parts of the field seem to see different PSFs, so the image may hold ghosts: see the agreement map. "
         "The cause is not known; a smaller crop may help."
@@ -117,10 +117,10 @@ def _in_the_light(evidence: Evidence) -> str | None:
 def _in_the_fit(evidence: Evidence) -> str:
     if evidence.agreement is None or not evidence.settled:
         return "unsettled"
-    if evidence.steadiness > MOSTLY_STEADY:
-        return "not_speckle"
     if evidence.unconfirmed:
         return "unconfirmed"
-    if evidence.flaring and has_ghosts(evidence):
+    if evidence.steadiness > MOSTLY_STEADY or not (evidence.flaring or evidence.corrected):
+        return "not_speckle"
+    if has_ghosts(evidence):
         return "uneven_focus"
     return "faint_focus" if evidence.corrected else "blurred"

@@ -8,6 +8,7 @@ from napari_iclass.backends.cpu import CpuBackend
 from napari_iclass.core.arithmetic import divide
 from napari_iclass.core.grid import frequencies
 from napari_iclass.core.imaging.solution import Solution
+from napari_iclass.core.judge.causes import OUT_OF_FOCUS
 from napari_iclass.core.models.deep.haze import haze_is_imaged
 from napari_iclass.core.models.deep.search import search
 from napari_iclass.core.models.deep.solver import PlaneSolver

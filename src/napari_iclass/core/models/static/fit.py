@@ -12,7 +12,6 @@ from napari_iclass.core.models.snapshot import Snapshot
 from napari_iclass.core.models.static.finishing import finish
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 
-SIGNS_OF_A_FIXED_PSF = "light_unsteady", "scatterer_static"  # as the causes of another model's verdict
 SPECKLED_LIGHT = Advice(
     "speckled_light",
     "it is the light that changes between frames, and not the scatterer. Set the scatterer to static, which "
@@ -31,7 +30,7 @@ def snapshots(matrix: ReflectionMatrix, start: np.ndarray | None = None) -> Iter
 
 
 def advise(matrix: ReflectionMatrix, solution: Solution, tick: Callable[[], None]) -> Advice | None:
-    if solution.verdict.cause not in SIGNS_OF_A_FIXED_PSF:
+    if solution.verdict.cause != "light_unsteady":
         return None
     for snapshot in snapshots(matrix):  # noqa: B007
         tick()
