@@ -5,15 +5,16 @@ nulls. So only what the variance image fails to explain of it is deconvolved, an
 plausible.
 """
 
+import itertools
 from collections.abc import Callable
 
 import numpy as np
 
-from napari_iclass.backends.base import Backend, DeviceArray
+from napari_iclass.backends.base import Backend, DeviceArray, Shape
 from napari_iclass.core.arithmetic import TINY, divide
 from napari_iclass.core.grid import energy, gaussian_filter, mirrored, radius
 from napari_iclass.core.imaging.psf import resolution_pixels
-from napari_iclass.core.imaging.unwrapped import padded_otf, padded_shape
+from napari_iclass.core.imaging.unwrapped import BLUR_REACH, padded_otf, padded_shape
 from napari_iclass.core.rings import Rings
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 from napari_iclass.core.spectra.edges import tukey
@@ -130,44 +131,45 @@ class Restoration:
     def _fused(
         self, start: DeviceArray, deconvolved: DeviceArray, grain: np.ndarray, faith: float
     ) -> DeviceArray:
-        """Grain is as strong as the light, so a change is believed only where there is light."""
-        backend, xp, shape, rings = self._backend, self._backend.xp, self._shape, self._rings
-        spectra = self._matrix.spectra
+        """start + Σ change · p / (p + error), over bands of scale.
+
+        `change` is that band of deconvolved − start, and p the variance that the grain of `start` makes
+        plausible at each pixel. Grain is as strong as the light, so a change is believed only where there is
+        light. `faith`, from 0 to 1, says how well the PSF is known.
+        """
+        backend, xp, rings, spectra = self._backend, self._backend.xp, self._rings, self._matrix.spectra
+        padded, brightest = padded_shape(self._shape, BLUR_REACH), float(start.max()) + TINY
+        image = start * (1 / brightest)  # squares of squares must stay within float32
+
+        def transformed(picture: DeviceArray) -> DeviceArray:
+            return backend.rfft2(mirrored(xp, picture, padded))
+
+        def filtered(spectrum: DeviceArray, transfer: np.ndarray) -> DeviceArray:
+            return backend.irfft2(spectrum * backend.to_device(transfer), padded)[self._field]
+
         # Behind a slow diffuser the mean frame averages fewer patterns than the variance image has drawn out.
         patterns, used = self._matrix.patterns, self._matrix.independent.spectra.count
         averaged = min(patterns.strong, used) if patterns.dependent else used
-        noise = divide(rings.mean(spectra.power), averaged * rings.mean(energy(spectra.mean_spectrum)))
-        damping = rings.spread(np.clip(1 - noise, 0.05, 1) ** GRAIN_DAMPING)
-        unit = float(start.max()) + TINY  # squares of squares must stay within float32
-        spectrum, light = backend.rfft2(start * (1 / unit)), backend.rfft2(xp.square(start * (1 / unit)))
-        change = backend.rfft2(deconvolved * (1 / unit)) * backend.to_device(damping) - spectrum
-        grain = np.clip(grain, 0.002, 0.9)
-        expected = (
-            rings.mean(backend.to_host(energy(spectrum)))
-            * grain
-            / (1 - grain)
-            * rings.sizes
-            * 2
-            / start.size**2
+        mean_grain = divide(rings.mean(spectra.power), averaged * rings.mean(energy(spectra.mean_spectrum)))
+        damping = backend.to_device(rings.spread(np.clip(1 - mean_grain, 0.05, 1) ** GRAIN_DAMPING, padded))
+        change, light = (
+            transformed(deconvolved * (1 / brightest)) * damping - transformed(image),
+            transformed(image * image),
         )
+        grain = np.clip(grain, 0.002, 0.9)
+        ring_variance = (
+            2 * rings.sizes * rings.mean(backend.to_host(energy(backend.rfft2(image)))) / image.size**2
+        )
+        believed = TRUST * (faith * averaged / used) ** 2 * ring_variance * grain / (1 - grain)
 
-        image, finer, finer_rings = start * (1 / unit), 1, 1.0
-        for scale in (*SCALES, None):
-            width = resolution_pixels(self._matrix.whitening) * (scale or 2 * SCALES[-1])
-            coarser = backend.to_device(gaussian_filter(shape, width)) if scale else 0
-            coarser_rings = np.exp(-2 * np.square(np.pi * width * rings.frequencies)) * bool(scale)
-            part = backend.irfft2(change * (finer - coarser), shape)
-            plausible = (
-                TRUST
-                * (faith * averaged / used) ** 2
-                * float(expected @ np.square(finer_rings - coarser_rings))
-            )
-            lit = xp.maximum(
-                backend.irfft2(
-                    light * backend.to_device(gaussian_filter(shape, max(1.5, width / 1.5))), shape
-                ),
-                0,
-            )
+        pixel = resolution_pixels(self._matrix.whitening)
+        widths = [0, *(pixel * scale for scale in SCALES), None]  # None stands for all that is coarser
+        for fine, coarse in itertools.pairwise(widths):
+            part = filtered(change, _blur(padded, fine) - _blur(padded, coarse))
+            in_band = _blur_profile(rings.frequencies, fine) - _blur_profile(rings.frequencies, coarse)
+            plausible = float(believed @ np.square(in_band))
+            nearby = max(1.5, (coarse or 2 * pixel * SCALES[-1]) / 1.5)
+            lit = xp.maximum(filtered(light, gaussian_filter(padded, nearby)), 0)
             lit *= divide(1, lit.mean())
             # What is left over, above all in the dark, is the deconvolution's own error.
             excess, dark = part * part - plausible * lit, 1 / (lit + 0.3)
@@ -176,9 +178,8 @@ class Restoration:
             )
             lit *= plausible
             image += part * lit / (lit + error)
-            finer, finer_rings = coarser, coarser_rings
             self._tick()
-        return xp.maximum(image - self._floor(backend.to_host(image)), 0) * unit
+        return xp.maximum(image - self._floor(backend.to_host(image)), 0) * brightest
 
     def _floor(self, image: np.ndarray) -> float:
         """Noise lifts and roughens a variance image. This is the mean plus the rms of its darkest blocks."""
@@ -188,3 +189,14 @@ class Restoration:
         levels = blocks.mean((1, 3))
         floor = np.quantile(levels, FLOOR_SHARE)
         return max(float(floor + blocks.std((1, 3))[levels <= floor].mean()), 0.0)
+
+
+def _blur(shape: Shape, width: float | None) -> np.ndarray:
+    """The transfer function of a Gaussian blur; one of infinite width, None, passes nothing."""
+    return np.zeros((1, 1), np.float32) if width is None else gaussian_filter(shape, width)
+
+
+def _blur_profile(frequencies: np.ndarray, width: float | None) -> np.ndarray:
+    return (
+        np.zeros_like(frequencies) if width is None else np.exp(-2 * np.square(np.pi * width * frequencies))
+    )

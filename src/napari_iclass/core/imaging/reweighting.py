@@ -9,7 +9,8 @@ import numpy as np
 from napari_iclass.backends.base import Backend, DeviceArray, Shape
 from napari_iclass.backends.cpu import CpuBackend
 from napari_iclass.core.arithmetic import TINY, divide
-from napari_iclass.core.grid import energy, resized
+from napari_iclass.core.grid import energy, mirrored, resized
+from napari_iclass.core.imaging.unwrapped import BLUR_REACH, padded_shape
 from napari_iclass.core.rings import Rings
 from napari_iclass.core.settings import Method
 from napari_iclass.core.solve.matrix import ReflectionMatrix
@@ -24,6 +25,8 @@ AUTO_SIGMA_RANGE = (0.01, 10.0)
 # Fluorescence is never negative, so the haze is gone when this share of the contrast dips below zero.
 NEGATIVE_SHARE = {"balanced": 0.002, "image": 0.06}
 EDGE_PARTS = 8  # that is judged without one such part of each side at either end
+# Times the mean MTF. Frames of one brightness leave the MTF no peak, and a smaller σ then overdraws edges.
+LEAST_SIGMA = {"balanced": 12, "image": 0}
 FRAMES_NOISE_MARGIN = 7  # the best σ for `frames`, over the noise's share of the MTF
 
 
@@ -92,7 +95,8 @@ class Dehazer:
                 signed.var()
             )
             low, high = (middle, high) if too_strong else (low, middle)
-        return _rounded(math.exp(high))
+        least = LEAST_SIGMA[self._kind] * float(self._mtf.mean())
+        return _rounded(min(max(math.exp(high), least), AUTO_SIGMA_RANGE[1]))
 
     def _signed(self, sigma: float, shape: Shape) -> DeviceArray:
         spectrum = self._spectrum * inverse_mtf(self._mtf, sigma)
@@ -115,9 +119,11 @@ def without_grain(
     rings = rings or Rings(shape)
     whole, one, other = (np.sqrt(power) for power in (first + second, first, second))
     level, *levels = (max(float(image.mean()), TINY) for image in (whole, one, other))
-    spectrum, grain = cpu.rfft2(whole / level), cpu.rfft2((one / levels[0] - other / levels[1]) / 2)
-    share = np.minimum(divide(rings.mean(energy(grain)), rings.mean(energy(spectrum))), 1)
-    return cpu.irfft2(spectrum * rings.spread(1 - share), shape) * level, share
+    whole, grain = whole / level, cpu.rfft2((one / levels[0] - other / levels[1]) / 2)
+    share = np.minimum(divide(rings.mean(energy(grain)), rings.mean(energy(cpu.rfft2(whole)))), 1)
+    padded = padded_shape(shape, BLUR_REACH)
+    filtered = cpu.irfft2(cpu.rfft2(mirrored(np, whole, padded)) * rings.spread(1 - share, padded), padded)
+    return filtered[: shape[0], : shape[1]] * level, share
 
 
 def _rounded(sigma: float) -> float:

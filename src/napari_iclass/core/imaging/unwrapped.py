@@ -16,6 +16,7 @@ from napari_iclass.core.rings import Rings
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 
 LIT_EDGE = 0.04  # of the mean frame's peak; an edge with less light gave no ghost in simulations
+BLUR_REACH = 8  # pixels: as a `halo`, enough room for the filters that smooth a finished image
 EDGE_PIECES = 16  # over each of which the light is averaged, against noise
 
 

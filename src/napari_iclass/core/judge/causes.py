@@ -6,8 +6,8 @@ No other model is named here, since nothing here has tried one: `models.advice` 
 from napari_iclass.core.judge.checks import (
     MAX_THRESHOLD,
     MOSTLY_STEADY,
-    has_ghosts,
     is_right,
+    is_uneven,
 )
 from napari_iclass.core.judge.evidence import Evidence
 from napari_iclass.core.judge.verdict import Doubt, Verdict, verdict_of
@@ -121,6 +121,6 @@ def _in_the_fit(evidence: Evidence) -> str:
         return "unconfirmed"
     if evidence.steadiness > MOSTLY_STEADY or not (evidence.flaring or evidence.corrected):
         return "not_speckle"
-    if has_ghosts(evidence):
+    if is_uneven(evidence):
         return "uneven_focus"
     return "faint_focus" if evidence.corrected else "blurred"

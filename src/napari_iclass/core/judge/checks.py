@@ -11,7 +11,8 @@ MAX_THRESHOLD = 0.8  # a higher one means a field of a few speckle grains
 SPECKLE_SKEW = 0.22  # of the changes
 MOSTLY_STEADY = 10  # of `Evidence.steadiness`
 # Of `Evidence.variation`, where one PSF seldom gives over 0.05. Behind a narrow halo, 0.09 left clear ghosts.
-GHOSTLY_VARIATION, RUINOUS_VARIATION = 0.075, 0.115
+FAINT_VARIATION, GHOSTLY_VARIATION, RUINOUS_VARIATION = 0.045, 0.075, 0.13
+LOST_LIGHT = 0.13  # of `Focus.lost`
 PERFECT_FOCUS = 0.88  # of the skew; ghosts reached 0.82
 # Of skew + explained, each from 0 to 1. Less is needed if the correction is what made the frames agree.
 VOUCHED_IF_CORRECTED, VOUCHED, REFUTED = 0.8, 1.28, 0.7
@@ -26,12 +27,16 @@ def is_right(evidence: Evidence) -> bool | None:
     return True if _is_vouched_for(evidence) and not _may_mislead(evidence) else None
 
 
-def has_ghosts(evidence: Evidence, variation: float = GHOSTLY_VARIATION) -> bool:
-    """Whether the light that seems in focus comes through several PSFs. Every frame has the same ghosts."""
-    if evidence.focus and evidence.focus.typical > PERFECT_FOCUS:  # a lone emitter's parts differ too
+def is_uneven(evidence: Evidence) -> bool:
+    """Whether parts of the field see different PSFs, enough to matter. All frames then share their ghosts."""
+    focus, variation = evidence.focus, evidence.variation
+    if focus is None:
+        return variation > GHOSTLY_VARIATION
+    if focus.typical > PERFECT_FOCUS or not evidence.flaring:  # the parts of a lone emitter's halo differ too
         return False
-    in_focus = 1 - evidence.focus.lost if evidence.focus else 1
-    return evidence.variation * in_focus > variation
+    one_part_wins = evidence.corrected and focus.lost > LOST_LIGHT and variation > FAINT_VARIATION
+    ghosts_in_focus = variation * (1 - focus.lost) > GHOSTLY_VARIATION
+    return one_part_wins or ghosts_in_focus or variation > RUINOUS_VARIATION
 
 
 def _is_wrong(evidence: Evidence) -> bool:
@@ -41,7 +46,7 @@ def _is_wrong(evidence: Evidence) -> bool:
         return False
     if evidence.threshold > MAX_THRESHOLD or evidence.unconfirmed or not evidence.settled:
         return True
-    if evidence.unsteady or (evidence.flaring and has_ghosts(evidence, RUINOUS_VARIATION)):
+    if evidence.unsteady or (evidence.variation > RUINOUS_VARIATION and is_uneven(evidence)):
         return True
     if evidence.corrected:
         return False
@@ -64,10 +69,6 @@ def _is_vouched_for(evidence: Evidence) -> bool:
 
 def _may_mislead(evidence: Evidence) -> bool:
     """Whether the frames are of a kind for which all three can hold of a wrong image."""
-    faint_speckle = evidence.focus is not None and evidence.focus.changes < SPECKLE_SKEW
-    return (
-        faint_speckle
-        or evidence.steadiness > MOSTLY_STEADY
-        or evidence.unlike_speckle
-        or has_ghosts(evidence)
-    )
+    if evidence.focus is not None and evidence.focus.changes < SPECKLE_SKEW:
+        return True
+    return evidence.steadiness > MOSTLY_STEADY or evidence.unlike_speckle or is_uneven(evidence)

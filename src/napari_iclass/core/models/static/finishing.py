@@ -88,7 +88,7 @@ def finish(matrix: ReflectionMatrix, state: State, history: Sequence[Record], pr
         history=tuple(history),
         verdict=verdict,
         converged=state.converged,
-        restored=_without_aliases(restored, matrix.whitening.band),
+        restored=restored,
         psf=psf,
         agreement_map=focus.picture(matrix.shape),
         resolution=resolution,
@@ -136,13 +136,15 @@ def _with_sample_centred(
         for profile in (light.sum(1), light.sum(0))
     )
     shape: Shape = power.shape
-    return moved(CpuBackend(), correction, shape, (y, x)), [np.roll(half, (y, x), (0, 1)) for half in halves]
+    # Frequencies outside the band stay as they are.
+    correction = np.where(correction == 1, correction, moved(CpuBackend(), correction, shape, (y, x)))
+    return correction, [np.roll(half, (y, x), (0, 1)) for half in halves]
 
 
 def _without_aliases(image: np.ndarray, band: float) -> np.ndarray:
     """Speckle as fine as the pixels makes a spot's brightness depend on where it falls among them."""
     width = float(np.interp(band, ALIASED_BANDS, (0, ALIAS_BLUR)))
-    return ndimage.gaussian_filter(image, width, mode="wrap") if width else image
+    return ndimage.gaussian_filter(image, width, mode="nearest") if width else image
 
 
 @on_device_alongside
@@ -174,6 +176,7 @@ def _restored(
         )
         psf = clean_psf(backend, backend.to_device(otf), shape, fitted.whitening)
         image, psf, explained = restoration.restore(backend.xp.maximum(start, 0), psf, grain)
+        image = backend.to_device(_without_aliases(backend.to_host(image), matrix.whitening.band))
         hazy = backend.irfft2(backend.rfft2(image) / inverse_mtf(mtf, sigma), shape)
         return backend.to_host(hazy) * matrix.spectra.scale, np.fft.fftshift(backend.to_host(psf)), explained
 

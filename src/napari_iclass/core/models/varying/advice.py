@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 from napari_iclass.core.imaging.solution import Solution
 from napari_iclass.core.judge.causes import OUT_OF_FOCUS
+from napari_iclass.core.judge.checks import FAINT_VARIATION
 from napari_iclass.core.judge.isoplanatism import psf_variation
 from napari_iclass.core.models.protocol import Advice
 from napari_iclass.core.models.varying.search import GridSearch
@@ -12,8 +13,6 @@ from napari_iclass.core.solve.held_out import can_hold_out
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 from napari_iclass.errors import MemoryLimitError
 
-FAINT_VARIATION = 0.045  # of `psf_variation`; one PSF seldom gives more
-LONE_EMITTERS = 4  # patterns; a grid fits so few emitters better whatever their PSF
 TRIAL_ITERATIONS = 55  # the first grid has spread over the field by then
 
 PSF_VARIES = Advice(
@@ -25,12 +24,9 @@ PSF_VARIES = Advice(
 
 def advise(matrix: ReflectionMatrix, solution: Solution, tick: Callable[[], None]) -> Advice | None:
     matrix = matrix.independent
-    if solution.verdict.cause not in {None, *OUT_OF_FOCUS} or not can_hold_out(matrix.spectra):
+    if solution.verdict.cause not in OUT_OF_FOCUS or not can_hold_out(matrix.spectra):
         return None
-    if (
-        matrix.patterns.strong <= LONE_EMITTERS
-        or psf_variation(matrix, solution.correction) < FAINT_VARIATION
-    ):
+    if psf_variation(matrix, solution.correction) < FAINT_VARIATION:
         return None
     states = GridSearch(matrix, suspected=True).run(solution.correction)
     try:

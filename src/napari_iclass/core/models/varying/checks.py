@@ -9,6 +9,7 @@ from napari_iclass.backends.cpu import CpuBackend
 from napari_iclass.core.arithmetic import divide
 from napari_iclass.core.grid import energy, regrid
 from napari_iclass.core.judge.causes import OUT_OF_FOCUS, judge
+from napari_iclass.core.judge.checks import LOST_LIGHT
 from napari_iclass.core.judge.evidence import Evidence
 from napari_iclass.core.judge.focus import Focus, focus_through
 from napari_iclass.core.judge.verdict import Doubt, Verdict, verdict_of
@@ -21,7 +22,6 @@ from napari_iclass.core.solve.matrix import ReflectionMatrix
 from napari_iclass.core.solve.sweeps import on_device_alongside
 from napari_iclass.core.spectra.edges import tukey
 
-LOST_LIGHT = 0.13  # of `Focus.lost`; simulated fields with a part left blurred lost more
 DETAIL_BAND = (0.12, 0.6)  # of the band, as for one PSF
 SPECKLE_GRAIN = 1.1  # pixels, times the band: a PSF's detail that is finer than this is its speckle
 HALO_EDGE = 0.15  # of the speckle's strength at its strongest
