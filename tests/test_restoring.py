@@ -50,7 +50,9 @@ def test_one_frame_or_a_crop_will_do():
 
 def test_it_is_linear_in_brightness():
     frame = swimmers().frames[0].astype(float)
-    assert_close(np.asarray(restore(7 * frame, bead())), 7 * np.asarray(restore(frame, bead())))
+    expected = np.asarray(restore(frame, bead()))
+    for factor in (0, 7, 1e30):
+        assert_close(np.asarray(restore(factor * frame, bead())), factor * expected)
 
 
 def test_a_low_passed_result_shrinks_the_frames():

@@ -27,7 +27,9 @@ from napari_iclass.result import Result
 MIN_SIDE = 16
 CHECKED_FRAMES = 8  # spread over the film
 DARK_SHARE = 0.001  # of their pixels lie below what is taken for the camera's dark level
-MIN_MATCH = 0.25  # own PSFs gave from 0.35; others under 0.2, unless they had very few grains
+# The match that a halo of so many pixels needs. Another scatterer's reached about 0.25 and 0.07, and the
+# frames' own, found from five others, fell to 0.2.
+WIDTHS, MATCHES = (30, 100), (0.28, 0.12)
 PIXEL_TOLERANCE = 0.01  # so much changes the size of a halo of 100 pixels by one
 
 
@@ -105,12 +107,13 @@ def prepare(frames: Any, psf: Any, device: str) -> Restored:
     for index in np.unique(np.linspace(0, count - 1, CHECKED_FRAMES).astype(int)).tolist():
         frame = read(index)
         darkest.append(float(np.quantile(frame, DARK_SHARE)))
-        if ripple_match(picture, frame) < MIN_MATCH:
+        if ripple_match(picture, frame) < np.interp(restorer.outline.width, WIDTHS, MATCHES):
             misfits.append(index)
     if misfits:
         doubt = (
             f"The PSF does not fit {len(misfits)} of the {len(darkest)} frames that were checked, first "
-            f"frame {misfits[0]}. If the scatterer was touched, or the optics changed, calibrate again."
+            f"frame {misfits[0]}. If the scatterer was touched, or the optics changed, calibrate again. "
+            "Centre any crop on the sample."
         )
     card = threading.Lock()  # Dask's threads would each take its memory
 

@@ -7,7 +7,7 @@ import numpy as np
 from napari_iclass.backends.base import Backend, DeviceArray, Shape
 from napari_iclass.backends.cpu import CpuBackend
 from napari_iclass.backends.fft import fast_length
-from napari_iclass.core.arithmetic import TINY
+from napari_iclass.core.arithmetic import TINY, divide
 from napari_iclass.core.grid import energy, mirrored, radius
 from napari_iclass.core.imaging.outline import Outline, laid_out, without_background
 from napari_iclass.core.imaging.reweighting import inverse_mtf
@@ -60,13 +60,13 @@ class Restorer:
         """
         backend, xp, padded = self._backend, self._backend.xp, self._padded
         otf, inverse, held = self._on_device
+        peak = float(np.abs(frame).max())
+        frame = divide(frame, peak)  # so that float32 holds its squares
         seen = backend.to_device(without_background(frame) if self.outline.overfills else frame)
         field = np.s_[: self._shape[0], : self._shape[1]]
         spectrum = from_frame = backend.rfft2(mirrored(xp, seen, padded)) * inverse
         signed = backend.irfft2(spectrum, padded)  # the sample, plus the multiplier that keeps it ≥ 0
-        negative = xp.minimum(signed[field], 0)
-        negative *= 1 / (xp.abs(signed).max() + TINY)
-        noise = xp.sqrt(2 * xp.mean(negative * negative)) * xp.abs(signed).max()
+        noise = xp.sqrt(2 * xp.mean(xp.square(xp.minimum(signed[field], 0))))
         sample = xp.maximum(signed - noise, 0)
         for iteration in range(1, ITERATIONS):
             if iteration % 2:  # what the camera did not see is taken from the model
@@ -76,7 +76,7 @@ class Restorer:
             spectrum = from_frame + held * backend.rfft2(2 * sample - signed)
             signed += RELAXATION * (backend.irfft2(spectrum, padded) - sample)
             sample = xp.maximum(signed - noise, 0)
-        return np.ascontiguousarray(backend.to_host(sample)[field])
+        return backend.to_host(sample)[field] * peak
 
 
 class Film:

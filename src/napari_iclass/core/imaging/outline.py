@@ -104,7 +104,7 @@ def ripple_match(psf: np.ndarray, frame: np.ndarray) -> float:
     level, own = rings.smoothed(seen), rings.smoothed(known)
     noise = float(rings.mean(seen)[-4:].mean())
     lit = (level > 2.5 * noise) & (own > 0.02 * np.median(own[radius(shape) < 0.15])) & (radius(shape) > 0.03)
-    if lit.sum() < MIN_BINS:
+    if lit.sum() < MIN_BINS or not np.ptp(frame):
         return np.nan
     ripple, expected = (np.sqrt(power[lit] / smooth[lit]) for power, smooth in ((seen, level), (known, own)))
     covariance = np.cov(ripple / ripple.mean(), expected / expected.mean())

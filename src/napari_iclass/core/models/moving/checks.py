@@ -32,8 +32,8 @@ CHECKED_FRAMES = 12
 # ones that agreed by over 0.35 had a disorder from 1.25 up, and none of those reached 0.8.
 DISORDERS, AGREEMENTS = (1.2, 1.26), (0.35, 0.8)
 # They must also agree by the first figure, plus the second over the grains across the halo. Two unrelated
-# scatterers gave 0.43 with 6 grains, and 0.2 with 11.
-CHANCE = 0.3, 2.5
+# scatterers gave 0.43 with 6 grains, and a wrong film of five frames 0.74 with about 10.
+CHANCE = 0.3, 5
 FEW_GRAINS = 5  # with fewer, a sample's own ripple passes for the PSF's
 MISFIT = 0.55  # of the median frame's match with the PSF; in sound films the worst frame had over 0.75
 MIN_RESHAPING = 0.1  # shifted copies gave up to 0.06, and films from 0.15
