@@ -73,6 +73,13 @@ def test_text_that_is_longer_in_a_few_frames_is_covered(cleaned):
     assert result.errors(frames).max() < frames.max() / 4
 
 
+@pytest.mark.parametrize("count", [3, 12])
+def test_the_sheer_outline_of_a_sharp_sample_is_no_stamp(cleaned, count):
+    sample, rng = recorded("filaments").truth > 0.3, np.random.default_rng(0)
+    frames = rng.poisson(100 + 2000 * sample * rng.exponential(size=(count, *sample.shape)))
+    assert not cleaned(frames.astype(np.uint16)).repairs.stamp_pixels
+
+
 def emitters():
     rng = np.random.default_rng(0)
     truth = (rng.random((96, 96)) < 0.01) * 1000.0

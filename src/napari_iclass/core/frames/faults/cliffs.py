@@ -71,12 +71,15 @@ def find_numbers(
     sheer = share(heights > SHEER_RATIO * ground) > 0.55
     long = sizes >= masks.smallest_stamp(sizes, marks.size)
     in_one_row = share(np.abs(rows - share(rows)[runs])) == 0
+    flaring = share((excess.min(0) > -heights / 4) & (excess.std(0) > excess.mean(0) / 8)) > 0.5
     suspect = lasting & (sheer | ~leaking)
-    written = suspect & ((share(_are_numbers(values, span)) > 0.1) | (long & in_one_row & (sizes > 3)))
+    written = suspect & (share(_are_numbers(values, span)) > 0.1)
+    if np.count_nonzero(suspect & long & flaring & ~in_one_row) > FEW:
+        suspect = written.copy()  # long cliffs that flare all over the field are the sample's own outline
+    written |= suspect & long & in_one_row & (sizes > 3)
 
     # A few pixels that dip, or never change, are left to the search for defects. In two or three frames that
     # cannot tell noise, so there any restless spike counts that has cliffs, or the frame's edge, all round.
-    flaring = share((excess.min(0) > -heights / 4) & (excess.std(0) > excess.mean(0) / 8)) > 0.5
     sides = np.bincount(runs) / sizes
     walled = sides >= np.where(share((rows == 0) | (rows == len(marks) - 1)) > 0, 2, 3)
     spike = (len(sample) < 4) & walled & (share(excess.std(0) > np.abs(excess.mean(0)) / 8) > 0.5)

@@ -240,8 +240,7 @@ def _from_sharpest_spot(power: np.ndarray, spacing: float) -> tuple[np.ndarray, 
 def _upright(psf: np.ndarray) -> np.ndarray:
     """A PSF on its last two axes, made positive and moved so that its energy is centred on [0, 0]."""
     energy = np.square(psf).reshape(psf.shape[-2:])
-    shift = [
-        round(np.angle(np.fft.rfft(energy.sum(axis=1 - axis))[1]) / (2 * np.pi) * side)
-        for axis, side in enumerate(energy.shape)
-    ]
+    # The phase of a profile's lowest frequency gives its circular mean.
+    turns = [np.angle(np.fft.rfft(energy.sum(axis))[1]) / (2 * np.pi) for axis in (1, 0)]
+    shift = np.rint(np.multiply(turns, energy.shape)).astype(int)
     return np.roll(psf, shift, (-2, -1)) * (-1 if np.sum(psf * energy) < 0 else 1)
