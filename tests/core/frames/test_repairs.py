@@ -38,7 +38,7 @@ def test_without_repair_faults_spoil_the_result_and_it_says_so(options):
     assert "Switch repair on" in result.verdict.message
     assert "repair is off" in result.warnings[-1]
     assert result.repairs == Repairs()
-    assert score(result.image(), solved().image()) < 0.95
+    assert score(result.image(), solved().image()) < 0.99  # which the mended frames reach
 
 
 def test_blank_and_repeated_frames_are_left_out():

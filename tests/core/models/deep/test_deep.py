@@ -155,11 +155,9 @@ def test_on_scratch_disk_it_gives_the_same_planes_within_the_plan(monkeypatch):
 
 
 def test_a_default_run_of_two_planes_is_advised_and_a_flat_one_passes_the_screen():
-    deep, flat = ((each._field.whole, each.solutions[0]) for each in (solved(**TWO_PLANES), solved()))
-    advice = MODEL.advise(*deep, lambda: None)
-    assert advice.bars_reliable
-    assert "other depth" in advice.sentence
-    assert advice.cause in MODEL.cures
+    verdict, flat = solved(**TWO_PLANES).verdict, (solved()._field.whole, solved().solutions[0])
+    assert (bool(verdict.reliable), verdict.remedy) == (False, {"sample": "deep"})
+    assert "other depth" in verdict.message
     assert null_level(*flat) < FILLED
 
 

@@ -57,7 +57,7 @@ def changing():
         (shifted_copies, "only_shifted"),
         (two_scatterers, "halves_disagree"),
         (lambda: two_scatterers(10), "scatterer_touched"),
-        (changing, "scatterer_changes"),
+        (changing, "roles_swapped"),
         (lambda: noise(8, (48, 48)), "only_noise"),
         (lambda: swimmers().frames[:3], "few_frames"),
     ],

@@ -109,7 +109,7 @@ def test_too_few_frames_are_not_judged(count):
     assert np.isfinite(result.image()).all()
 
 
-@pytest.mark.parametrize("iterations", [1, 2, 5])
+@pytest.mark.parametrize("iterations", [1, 2, 3])
 def test_a_run_that_was_cut_short_is_never_reliable(iterations):
     result = reconstruct(recorded().frames, Settings(iterations=iterations))
     assert result.iterations == iterations

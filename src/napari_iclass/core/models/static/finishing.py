@@ -121,8 +121,9 @@ def _centred_with_halves(matrix: ReflectionMatrix, state: State) -> tuple[np.nda
     else:
         gain = correction * backend.to_device(matrix.whitening.gain)
         powers = [matrix.sweeps.power(gain, matrix.shape, part) for part in parts]
+    recentre = overfilled and matrix.settings.method == "robust"
     found, halves = backend.to_host(correction), [backend.to_host(power) for power in powers]
-    return _with_sample_centred(found, halves) if overfilled else (found, halves)
+    return _with_sample_centred(found, halves) if recentre else (found, halves)
 
 
 def _with_sample_centred(
