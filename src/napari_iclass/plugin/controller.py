@@ -27,6 +27,7 @@ from napari_iclass.plugin.run import Run
 from napari_iclass.plugin.session import Display, Session
 from napari_iclass.result import Result
 
+OPEN_TOOL = "the tool that is open"
 POLL_MILLISECONDS = 40
 PROGRESS_PAUSE = 0.4  # seconds; any change redraws the whole window, which is slow without a graphics card
 
@@ -34,12 +35,12 @@ PROGRESS_PAUSE = 0.4  # seconds; any change redraws the whole window, which is s
 class Controller(QObject):
     changed = Signal()  # which session is shown, whether it runs, or what it has to show
     progressed = Signal()
-    message = Signal(str)  # an error; an empty one clears the last
+    message = Signal(str, object)  # an error and the control that caused it; an empty one clears the last
     closed = Signal()
 
     def __init__(self, viewer: Viewer) -> None:
         super().__init__()
-        self.viewer, self.outputs = viewer, Outputs(viewer, lambda error: self.message.emit(explain(error)))
+        self.viewer, self.outputs = viewer, Outputs(viewer, lambda error: self.report(explain(error)))
         self.session: Session | None = None
         self.running: Session | None = None
         self.task: Task | None = None  # the running session's
@@ -57,14 +58,17 @@ class Controller(QObject):
         is_painting = any(painter.busy for painter in self._painters.values())
         return self._solver.busy or is_painting or self.outputs.stage.busy
 
+    def report(self, message: str, near: object = None) -> None:
+        self.message.emit(message, near)
+
     @contextmanager
-    def reporting(self) -> Iterator[None]:
-        """Around whatever the user asks for: it clears the last error, and shows its own."""
-        self.message.emit("")
+    def reporting(self, near: object = OPEN_TOOL) -> Iterator[None]:
+        """Around whatever the user asks for: it clears the last error, and shows its own at `near`."""
+        self.report("")
         try:
             yield
         except Exception as error:
-            self.message.emit(explain(error))
+            self.report(explain(error), near)
 
     # Runs
 
@@ -80,7 +84,7 @@ class Controller(QObject):
             session.earlier = [each for each in rivals if each.set_aside]
         self.painter(session).cancel()
         session.begin(stack, display)
-        session.arranged = self.outputs.are_visible(session, (IMAGE, PHASE_MASK))
+        session.arranged = self.outputs.are_visible(session, [IMAGE])
         own = self.outputs.layers(session)
         self.outputs.remove(session, own.keys() - {IMAGE, *EXTRAS} | {CORRECTED_FRAMES})
         resting = [other for other in self.outputs.sessions() if other.run is None]
@@ -146,11 +150,14 @@ class Controller(QObject):
         session = self.running
         assert session is not None
         assert session.run is not None
+        replay = session.run.replay
         if complete := session.run.finished:
             session.run = None
         self._replace_result(session, result, complete)
+        session.replay = replay
         painter = self.painter(session)
         painter.cancel()
+        painter.reframes = True
         painter.expect_layers(IMAGE)
         self.outputs.remove(session, lacking(result))
         kinds = {PHASE_MASK, *self.outputs.layers(session)}
@@ -185,7 +192,7 @@ class Controller(QObject):
 
     def _fail(self, message: str) -> None:
         self._abandon()
-        self.message.emit(message)
+        self.report(message)
 
     def _abandon(self) -> None:
         """Drop the run, and put the earlier result back if there is one."""
@@ -223,7 +230,7 @@ class Controller(QObject):
 
     def painter(self, session: Session) -> Painter:
         if session not in self._painters:
-            self._painters[session] = Painter(session, self.outputs, self.changed.emit, self.message.emit)
+            self._painters[session] = Painter(session, self.outputs, self.changed.emit, self.report)
         return self._painters[session]
 
     def display(self, sigma: float | None, reweighting: Reweighting | None, dragging: bool = False) -> None:
@@ -238,12 +245,13 @@ class Controller(QObject):
 
     def show_extra(self, kind: str, shown: bool) -> None:
         if (session := self.session) and shown:
-            self.painter(session).expect_layers(kind)
-            self.painter(session).paint_extras({kind})
-            if hidden := self.outputs.layers(session).get(kind):
-                hidden.visible = True
+            painter = self.painter(session)
+            painter.wanted = kind
+            painter.expect_layers(kind)
+            painter.paint_extras({kind})
         elif session:
             self.outputs.remove(session, {kind})
+            self.outputs.reveal(session)
 
     def sync(self) -> None:
         """Forget the sessions whose layers were all deleted, and take up those that were opened."""

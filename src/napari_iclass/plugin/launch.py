@@ -13,7 +13,7 @@ from napari_iclass.plugin.reader import image_layer
 from napari_iclass.plugin.widgets.dock import dock_of
 from napari_iclass.plugin.widgets.main import MIN_WIDTH, IClassWidget
 
-WINDOW = QSize(1600, 1000)  # room for four panels of 450 pixels between the docks
+WINDOW = QSize(1600, 1000)  # room for an image of 700 pixels between the docks
 
 
 def launch(stack: Stack | Dataset | None = None, *, demo: bool = False) -> None:
@@ -25,7 +25,9 @@ def launch(stack: Stack | Dataset | None = None, *, demo: bool = False) -> None:
 
 def open_viewer() -> napari.Viewer:
     viewer = napari.Viewer()
-    enlarge(dock_widget(viewer))
+    widget = dock_widget(viewer)
+    enlarge(widget)
+    widget.opener.take_all_drops()
     # napari collects garbage for each deleted layer. What it has loaded by now need never be searched again.
     gc.collect()
     gc.freeze()

@@ -2,10 +2,12 @@
 
 import html
 import logging
+import re
 
 from napari_iclass.core.settings import Settings
 from napari_iclass.errors import IClassError
 
+AUTOMATIC = "automatic"
 _log = logging.getLogger("napari_iclass")
 
 
@@ -14,7 +16,7 @@ def explain(error: BaseException) -> str:
     if isinstance(error, IClassError):
         return str(error)
     if isinstance(error, MemoryError):
-        return "The memory ran out. Crop the frames, or set a lower memory limit in Settings."
+        return "The memory ran out. Crop the frames, or set a lower memory limit in More settings."
     _log.error("Unexpected error", exc_info=error)
     cause = " ".join(f"{type(error).__name__}: {error}".split())
     return f"That failed unexpectedly ({cause}). Help ▸ Show logs has the details."
@@ -46,9 +48,20 @@ def describe_use(shape: tuple[int, ...], settings: Settings) -> str:
         text += f", shrunk to {round(height * settings.low_pass)}×{round(width * settings.low_pass)}"
     if settings.svd:
         text += f", SVD components {settings.svd[0]} to {settings.svd[1] - 1}"
-    if settings.scatterer != "static":  # it stays set for the next stack, so it must be in sight
-        text += f", {settings.scatterer} scatterer"
     return text
+
+
+def in_words(value: object) -> str:
+    """A setting's value or description, with the one word for what the program chooses."""
+    return re.sub(r"\bauto\b", AUTOMATIC, str(value))
+
+
+def split_verdict(message: str) -> tuple[str, str]:
+    """What was seen and what to do, without the verdict's own word and without its figures."""
+    text = re.sub(r"\s*\([^()]*\d[^()]*\)", "", message)
+    text = re.sub(r"^(not )?(reliable|judged)\b[^:.]*[:.]\s*", "", text, flags=re.IGNORECASE)
+    seen, _, advice = re.sub(r"(?<=\.) (?=[A-Z])", "\n", text, count=1).partition("\n")
+    return seen[:1].upper() + seen[1:], advice
 
 
 def duration(seconds: float) -> str:

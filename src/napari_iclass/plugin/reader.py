@@ -7,13 +7,13 @@ import numpy as np
 from napari.utils.notifications import show_warning
 
 from napari_iclass.errors import IClassError, InputError
-from napari_iclass.io.formats.registry import can_open
 from napari_iclass.io.saving.results import is_result
 from napari_iclass.io.series import filenames
 from napari_iclass.io.stack import Dataset, open_dataset
 from napari_iclass.io.volume import SeveralStacksError
 from napari_iclass.plugin.display.outputs import placement
-from napari_iclass.plugin.inputs.dropped_files import DATASET_KEY, DroppedFiles
+from napari_iclass.plugin.docking import current_widget
+from napari_iclass.plugin.inputs.dropped_files import DATASET_KEY, DroppedFiles, is_ours
 from napari_iclass.plugin.messages import as_plain_text
 from napari_iclass.plugin.restore import restored_layers
 
@@ -24,31 +24,29 @@ _NO_NEW_LAYER: LayerData = (None,)  # napari's sign for "read, with nothing to a
 _drop = DroppedFiles()
 
 
-def get_reader(path: Paths) -> Callable[[Paths], list[LayerData]] | None:
+def get_reader(path: Paths | None = None) -> Callable[[Paths], list[LayerData]] | None:
     """The function that reads `path`, or None to leave it to other plugins."""
+    if path is None:  # as from the command palette
+        if widget := current_widget():
+            widget.opener.ask()
+        return None
     if isinstance(path, str) and "://" not in path and is_result(path):
         return read_result
-    if _holds_images(path):
-        return read_stacks
-    return None
-
-
-def _holds_images(path: Paths) -> bool:
-    if not isinstance(path, str):
-        return any(map(_holds_images, path))
-    return "://" not in path and can_open(filenames.absolute(path))
+    return read_stacks if any(map(is_ours, [path] if isinstance(path, str) else path)) else None
 
 
 def read_result(path: Paths) -> list[LayerData]:
     """The image and the phase mask of a saved result. The widget opens too, for its σ slider."""
     try:
-        return restored_layers(str(path))
+        layers = restored_layers(str(path))
     except IClassError as error:
         raise InputError(as_plain_text(str(error))) from error
+    current_widget()
+    return layers
 
 
 def read_stacks(path: Paths) -> list[LayerData]:
-    """One layer for each stack in a file, a folder or a list of files."""
+    """One layer for each stack in a file, a folder or a list of files. A stack opens the widget too."""
     try:
         datasets = _open_all(path)
         layers = [image_layer(dataset) for dataset in datasets]
@@ -56,6 +54,8 @@ def read_stacks(path: Paths) -> list[LayerData]:
         raise InputError(as_plain_text(str(error))) from error
     for note in dict.fromkeys(note for dataset in datasets for note in dataset.notes):
         show_warning(as_plain_text(note))
+    if any(dataset.frame_axis for dataset in datasets):
+        current_widget()
     return layers or [_NO_NEW_LAYER]
 
 

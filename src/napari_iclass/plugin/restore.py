@@ -1,15 +1,11 @@
 """A saved result, back in the viewer."""
 
-from functools import partial
+from pathlib import Path
 from typing import Any
-
-import napari
-from qtpy.QtCore import QTimer
 
 from napari_iclass.plugin.display import pictures
 from napari_iclass.plugin.display.outputs import layer_options
 from napari_iclass.plugin.display.pictures import EXTRAS, FAILED_TILES, IMAGE, PHASE_MASK
-from napari_iclass.plugin.docking import dock_widget
 from napari_iclass.plugin.session import Session
 from napari_iclass.result import load_result
 
@@ -21,17 +17,10 @@ def restored_layers(path: str) -> list[tuple[Any, ...]]:
     made = {IMAGE: pictures.intensity(result.image(), result.calibration)}
     result.chosen = None  # the session remembers it, and Auto must find the automatic values
     session.accept(result)
-    session.has_had_layers = True
+    session.has_had_layers, session.saves = True, {session.shown: Path(path)}
     for kind in (PHASE_MASK, FAILED_TILES) if result.failed_tiles else (PHASE_MASK,):
         made[kind] = EXTRAS[kind][0](result)
-    if isinstance(viewer := napari.current_viewer(), napari.Viewer):
-        QTimer.singleShot(0, partial(_dock_if_open, viewer))
     return [
         (picture.data, layer_options(session, kind, picture), "image")
         for kind, picture in reversed(made.items())
     ]
-
-
-def _dock_if_open(viewer: napari.Viewer) -> None:
-    if viewer.layers:  # closing a viewer empties it
-        dock_widget(viewer)

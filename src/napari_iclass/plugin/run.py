@@ -9,6 +9,7 @@ from typing import Any
 from napari_iclass.core.settings import Settings
 from napari_iclass.io.stack import Provenance
 from napari_iclass.plugin.background import Task
+from napari_iclass.plugin.replay import Replay
 from napari_iclass.result import Result
 from napari_iclass.run import iterate
 from napari_iclass.steps import Step
@@ -22,7 +23,7 @@ class Run:
 
     def __init__(self, frames: Any, settings: Settings, origin: Provenance) -> None:
         self.step: Step | None = None
-        self.stopping = False
+        self.stopping, self.replay = False, Replay()
         self.on_screen = threading.Event()
         self._lock = threading.Lock()  # a cancelled worker may still be inside its last iteration
         self._seconds: deque[float] = deque(maxlen=TIMED_STEPS)
@@ -46,6 +47,7 @@ class Run:
             while not self.finished and not (self.stopping and self.step):
                 task.check()
                 started, step = monotonic(), next(self._steps)
+                self.replay.record(step)
                 seconds, is_first = monotonic() - started, self.step is None
                 self.step, task.stage = step, None
                 if not is_first:  # which includes the loading

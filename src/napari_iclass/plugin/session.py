@@ -13,7 +13,9 @@ from napari.layers import Image, Layer
 from napari_iclass.core.imaging.reweighting import Reweighting
 from napari_iclass.errors import InputError, SaveError
 from napari_iclass.io.saving.results import save_picture
+from napari_iclass.plugin.display.pictures import Picture
 from napari_iclass.plugin.inputs.layer_stack import Index, LayerStack
+from napari_iclass.plugin.replay import Replay
 from napari_iclass.plugin.run import Run
 from napari_iclass.result import Result
 from napari_iclass.steps import Step
@@ -50,6 +52,8 @@ class Session:
         self.sigma: float | None = None  # None is automatic
         self.reweighting: Reweighting | None = None
         self.shown: tuple[float, Reweighting] | None = None  # what the image layer was made with
+        self.replay = Replay()  # of the result's run
+        self.saves: dict[Display, Path] = {}  # where the result was saved, with which σ and reweighting
         self.device_note = ""
         self.number = 1  # among the results of its stack
         self.kept = False  # by the user: no run replaces it
@@ -97,6 +101,13 @@ class Session:
     def solution(self) -> Step | Result | None:
         return self.live or self.result
 
+    @property
+    def saved_to(self) -> Path | None:
+        """Where the result is saved just as it is shown."""
+        if self.result is None or self.live:
+            return None
+        return self.saves.get(self.result.display(self.sigma, self.reweighting))
+
     def begin(self, stack: LayerStack, display: Display | None) -> None:
         """Prepare for a new run. The result stays, until `accept` knows how that run went."""
         if self.result and not self._before_run:
@@ -119,8 +130,9 @@ class Session:
             aside.stack, (aside.sigma, aside.reweighting) = self._before_run
             aside.result, aside.complete, aside._released = self.result, self.complete, self._released
             aside.number, aside.set_aside, aside.arranged = self.number, True, True
+            aside.replay, aside.saves = self.replay, self.saves
             self.earlier.append(aside)
-        self.result, self.complete = result, complete
+        self.result, self.complete, self.saves = result, complete, {}
         self.live = self._released = self._before_run = None
         return aside
 
@@ -163,13 +175,18 @@ class Session:
                 f"I-CLASS writes no {suffix} file. End the name with .tif for the image alone, or with "
                 ".iclass for a folder of all the outputs."
             )
-        sigma, kind = result.display(self.sigma, self.reweighting)
+        (sigma, kind), saves = result.display(self.sigma, self.reweighting), self.saves
 
         def save(overwrite: bool) -> Path:
             with self.holding_frames(result) if kind == "frames" else nullcontext():
                 if suffix in TIFF_FILES:
-                    return save_picture(result.rendering(sigma, kind), path, overwrite=overwrite)
-                return result.save(path, sigma, kind, overwrite=overwrite)
+                    saved = save_picture(result.rendering(sigma, kind), path, overwrite=overwrite)
+                else:
+                    saved = result.save(path, sigma, kind, overwrite=overwrite)
+            for replaced in [display for display, place in saves.items() if place == saved]:
+                del saves[replaced]
+            saves[sigma, kind] = saved
+            return saved
 
         return save
 
@@ -177,7 +194,7 @@ class Session:
         """napari keeps deleted layers, and so this session, until the next garbage collection."""
         result, self.result = self.result, None
         self.stack = self.run = self.live = self._released = self._before_run = None
-        self.discarded, self.earlier = True, []
+        self.discarded, self.earlier, self.replay = True, [], Replay()
         if result:
             result.close()
 
@@ -188,9 +205,9 @@ class Output:
 
     session: Session
     kind: str
-    data: Any
-    name: str  # and the contrast limits, as the plugin chose them: any others are the user's
-    limits: tuple[float, float]
+    picture: Picture
+    name: str  # as the plugin chose it, like the picture's contrast: any other is the user's
+    renamed: bool = False  # by the user
     leaving: bool = False  # its removal is queued
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -199,4 +216,4 @@ class Output:
 
 def output_of(layer: Layer) -> Output | None:
     output = layer.metadata.get(OUTPUT_KEY)
-    return output if isinstance(output, Output) and output.data is layer.data else None
+    return output if isinstance(output, Output) and output.picture.data is layer.data else None

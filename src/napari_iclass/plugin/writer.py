@@ -1,15 +1,25 @@
 """napari's writer hook: File ▸ Save writes the folder of the result that the chosen layers belong to."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from napari_iclass.errors import IClassError, ResultExistsError, SaveError
+from napari_iclass.plugin.docking import current_widget
 from napari_iclass.plugin.messages import as_plain_text
 from napari_iclass.plugin.session import OUTPUT_KEY, Output
 
 
-def write_result(path: str, layers: list[tuple[Any, dict[str, Any], str]]) -> list[str]:
+def write_result(
+    path: str | None = None, layers: Sequence[tuple[Any, dict[str, Any], str]] = ()
+) -> list[str]:
+    if path is None:  # as from the command palette
+        if widget := current_widget():
+            widget.result.ask_to_save()
+        return []
     marks = ((data, options["metadata"].get(OUTPUT_KEY)) for data, options, _ in layers)
-    sessions = {mark.session for data, mark in marks if isinstance(mark, Output) and mark.data is data}
+    sessions = {
+        mark.session for data, mark in marks if isinstance(mark, Output) and mark.picture.data is data
+    }
     if len(sessions) != 1:
         raise SaveError("A result folder holds one I-CLASS result. Select that result's image layer alone.")
     (session,) = sessions

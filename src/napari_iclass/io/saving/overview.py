@@ -8,6 +8,7 @@ from PIL import Image, ImageDraw, ImageFont
 
 from napari_iclass.core.imaging.solution import Tile
 from napari_iclass.core.reconstruction import Reconstruction
+from napari_iclass.io.saving.subject import find_subject
 
 PANEL, MARGIN, LINE = 512, 16, 22  # pixels
 LINE_LETTERS = 125
@@ -16,9 +17,13 @@ VERDICT_COLOURS = {True: (120, 220, 140), False: FAILED, None: (240, 200, 90)}
 
 
 def draw_overview(result: Reconstruction, image: np.ndarray, sigma: float, reweighting: str) -> Image.Image:
-    before, after = _panel(result.confocal), _panel(image)
+    box = np.s_[:, :] if result.failed_tiles else find_subject(image).box  # the marks need the whole field
+    before, after = _panel(result.confocal[box]), _panel(image[box])
     _mark(after, result.failed_tiles, result.shape)
     verdict = textwrap.wrap(result.verdict.message, LINE_LETTERS)
+    if image[box].shape != image.shape:
+        rows, columns = (f"{part.start} to {part.stop - 1}" for part in box)
+        verdict.append(f"Enlarged: rows {rows} and columns {columns} of {image.shape[0]}x{image.shape[1]}.")
     top = MARGIN + LINE
     bottom = top + after.height + MARGIN // 2
     page = Image.new("RGB", (2 * PANEL + 3 * MARGIN, bottom + LINE * len(verdict) + MARGIN // 2), BACKGROUND)
@@ -49,9 +54,10 @@ def _panel(image: np.ndarray) -> Image.Image:
     size = max(1, round(image.shape[1] * zoom)), max(1, round(image.shape[0] * zoom))
     resampling = Image.Resampling.NEAREST if zoom >= 2 else Image.Resampling.HAMMING
     values = np.asarray(Image.fromarray(np.ascontiguousarray(image, np.float32)).resize(size, resampling))
-    low, high = np.percentile(values, (0.1, 99.9))
-    span = (high - low) or np.ptp(values) or 1
-    return Image.fromarray((255 * np.clip((values - low) / span, 0, 1)).astype(np.uint8)).convert("RGB")
+    low, high = find_subject(values).limits
+    return Image.fromarray((255 * np.clip((values - low) / (high - low), 0, 1)).astype(np.uint8)).convert(
+        "RGB"
+    )
 
 
 def _mark(panel: Image.Image, boxes: Sequence[Tile], shape: tuple[int, int]) -> None:

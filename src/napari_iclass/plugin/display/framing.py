@@ -1,15 +1,17 @@
 """The camera and the scale bar, in a viewer whose layers may have different units."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+import itertools
+from collections.abc import Sequence
 
 import numpy as np
 from napari import Viewer
-from napari.layers import Layer
-from napari.utils.notifications import notification_manager
+from napari.layers import Image, Layer
+from qtpy.QtCore import QTimer
 
-UNITS_WARNING = "Inconsistent units"
+from napari_iclass.plugin.inputs.layer_stack import shape_of
+
 SCALE_NOTE = "scale in "
+SLACK = 0.1  # of the view: less than the margin around an object
 
 
 def world_per_unit(viewer: Viewer, layer: Layer) -> float:
@@ -18,39 +20,60 @@ def world_per_unit(viewer: Viewer, layer: Layer) -> float:
     return float((1 * layer.units[-1]).m_as(units[-1])) if units else 1.0
 
 
-def fit_view(viewer: Viewer, layer: Layer) -> None:
-    """Fill a panel with `layer`. napari's own reset also makes room for every hidden layer."""
-    if viewer.dims.ndisplay != 2 or set(viewer.dims.displayed) != {
-        viewer.dims.ndim - 2,
-        viewer.dims.ndim - 1,
-    }:
-        viewer.reset_view()
-        return
-    order = np.subtract(viewer.dims.displayed, viewer.dims.ndim)
-    low, high = layer.extent.world[:, order] * world_per_unit(viewer, layer)
-    size = high - low + layer.extent.step[order] * world_per_unit(viewer, layer)
-    camera = viewer.scene.camera
-    camera.center = (0.0, *(low + high) / 2)
-    camera.zoom = 0.95 * float(np.min(viewer.canvas.viewbox_size(viewer.layers) / size))
-    for stack in viewer.layers:  # a longer stack may have left the slider beyond this one's last frame
-        for axis in range(-stack.ndim, -2) if stack.visible else ():
-            if viewer.dims.point[axis] > (last := stack.extent.world[1, axis]):
-                viewer.dims.set_point(axis, last)
+class Camera:
+    """Fits the view to what is shown. napari's own fit also makes room for every hidden layer."""
+
+    def __init__(self, viewer: Viewer) -> None:
+        self._viewer = viewer
+        self._framed: np.ndarray | None = None
+
+    def frame(self, layer: Layer, box: tuple[slice, slice] | None, *, always: bool = True) -> None:
+        """Fill a panel with that part of the layer, or without `always` only if the part has moved."""
+        corners = self._corners(layer, box)
+        if (
+            always
+            or self._framed is None
+            or np.abs(corners - self._framed).max() > SLACK * np.ptp(corners, 0).max()
+        ):
+            self._framed = corners
+            self._fit(corners)
+
+    def follow_reset(self) -> None:
+        """After Home, or a switch between 2D and 3D."""
+        viewer, zoom = self._viewer, self._viewer.scene.camera.zoom
+
+        def refit() -> None:
+            shown = [
+                self._corners(layer) for layer in viewer.layers if layer.visible and isinstance(layer, Image)
+            ]
+            # An export of the figure resets the view too, but has put it back by now.
+            if 0 < len(shown) < len(viewer.layers) and np.isclose(zoom, viewer.scene.camera.zoom):
+                self._fit(np.concatenate(shown))
+
+        QTimer.singleShot(0, refit)
+
+    def _corners(self, layer: Layer, box: Sequence[slice] | None = None) -> np.ndarray:
+        rows, columns = box or [slice(0, side) for side in shape_of(layer)[-2:]]
+        lead = (0,) * (layer.ndim - 2)
+        pixels = itertools.product((rows.start, rows.stop), (columns.start, columns.stop))
+        world = [layer.data_to_world((*lead, y - 0.5, x - 0.5))[-2:] for y, x in pixels]
+        return np.array(world) * world_per_unit(self._viewer, layer)
+
+    def _fit(self, corners: np.ndarray) -> None:
+        viewer, camera = self._viewer, self._viewer.scene.camera
+        axes = np.subtract(viewer.dims.displayed[-2:], viewer.dims.ndim)
+        if set(axes) == {-2, -1}:  # or else the user looks at the stack from its side
+            low, high = corners.min(axis=0)[axes], corners.max(axis=0)[axes]
+            camera.center = (camera.center[0], *(low + high) / 2)
+            camera.zoom = 0.95 * float(np.min(viewer.canvas.viewbox_size(viewer.layers) / (high - low)))
 
 
-@contextmanager
-def without_units_warning() -> Iterator[None]:
-    """napari repeats it for each new layer, though an output only takes the units of its stack."""
-    records = notification_manager.records
-    known = len(records)
-    try:
-        with notification_manager.notification_ready.blocker():
-            yield
-    finally:
-        held, records[known:] = records[known:], []
-        for notification in held:
-            if UNITS_WARNING not in notification.message:
-                notification_manager.dispatch(notification)
+def bring_into_range(viewer: Viewer, layer: Layer) -> None:
+    """Another stack may have left a slider where this one has no frame."""
+    for axis in range(-layer.ndim, -2):
+        first, last = layer.extent.world[:, axis]
+        if not first <= viewer.dims.point[axis] <= last:
+            viewer.dims.set_point(axis, (first + last) / 2)
 
 
 class ScaleBar:

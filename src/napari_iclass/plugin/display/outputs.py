@@ -11,6 +11,7 @@ from napari.layers import Image, Layer
 
 from napari_iclass.core.calibration import Calibration
 from napari_iclass.plugin.display.pictures import AGREEMENT, EXTRAS, IMAGE, PHASE_MASK, PUPIL, Picture
+from napari_iclass.plugin.display.quirks import keeping_typed_text
 from napari_iclass.plugin.display.stage import Stage, View
 from napari_iclass.plugin.inputs.layer_stack import calibration_of
 from napari_iclass.plugin.samples import SAMPLE_KEY
@@ -44,14 +45,16 @@ def layer_options(session: Session, kind: str, picture: Picture) -> dict[str, An
         "multiscale": False,
         "colormap": picture.colormap,
         "contrast_limits": picture.limits,
-        "metadata": {OUTPUT_KEY: Output(session, kind, picture.data, name, picture.limits)},
+        "metadata": {OUTPUT_KEY: Output(session, kind, picture, name)},
         **placement(picture.calibration, picture.data.ndim - picture.rgb),
     }
 
 
 def has_own_contrast(layer: Image) -> bool:
     """Whether the user has moved an output's contrast limits."""
-    return not np.allclose(layer.contrast_limits, layer.metadata[OUTPUT_KEY].limits, rtol=1e-6, atol=0)
+    return not np.allclose(
+        layer.contrast_limits, layer.metadata[OUTPUT_KEY].picture.limits, rtol=1e-6, atol=0
+    )
 
 
 class Outputs:
@@ -75,32 +78,33 @@ class Outputs:
         if layer := self.layers(session).get(kind):
             output, by_hand = layer.metadata[OUTPUT_KEY], has_own_contrast(layer)
             limits = tuple(layer.contrast_limits) if by_hand else picture.limits
-            output.data, output.limits = picture.data, picture.limits
-            layer.data = picture.data
-            calibrate(layer, picture.calibration)
-            _set_contrast(layer, limits, picture.extremes)
-            _follow_transform(layer, session)
+            output.picture = picture
+            with keeping_typed_text():
+                layer.data = picture.data
+                calibrate(layer, picture.calibration)
+                _set_contrast(layer, limits, picture.extremes)
+                _follow_transform(layer, session)
         elif add or self.stage.awaits((session, kind)):
             self.stage.change((session, kind), partial(self._add, session, kind, picture))
 
     def reset_contrast(self, session: Session) -> None:
         for layer in filter(has_own_contrast, self.layers(session).values()):
-            layer.contrast_limits = layer.metadata[OUTPUT_KEY].limits
+            layer.contrast_limits = layer.metadata[OUTPUT_KEY].picture.limits
 
-    def show_only(
-        self, session: Session, made: dict[str, Picture], *, with_image: bool = True, grid: bool = True
-    ) -> None:
-        """A tool's pictures, and no others but the image. In the grid, the stack comes with the image."""
-        is_new = not self.are_visible(session, made) or self._viewer.canvas.grid.enabled != grid
+    def show_only(self, session: Session, made: dict[str, Picture], *, over_image: bool = False) -> None:
+        """These pictures side by side, or laid over the image with the view as it is."""
+        kinds = [IMAGE, *made] if over_image else list(made)
+        is_new, keeps_view = (
+            not self.are_visible(session, kinds),
+            over_image and self.are_visible(session, [IMAGE]),
+        )
         for kind, picture in reversed(made.items()):
             self.show(session, kind, picture)
-
-        def panels() -> list[Layer | None]:
-            kinds = [IMAGE, *made] if with_image else made
-            return [*map(self.layers(session).get, kinds), session.source if with_image and grid else None]
-
         if is_new:
-            self.stage.show(View(panels, grid))
+            self.enlarge(session, kinds, grid=not over_image, moves_camera=not keeps_view)
+
+    def enlarge(self, session: Session, kinds: Collection[str], **options: Any) -> None:
+        self.stage.show(View(lambda: list(map(self.layers(session).get, kinds)), **options))
 
     def remove(self, session: Session, kinds: Collection[str]) -> None:
         for kind in kinds:
@@ -110,10 +114,27 @@ class Outputs:
                 layer.metadata[OUTPUT_KEY].leaving = True
                 self.stage.change(layer, partial(self._remove, layer))
 
-    def arrange(self, session: Session) -> None:
-        """Show the stack beside its outputs and its other results, and hide every other layer."""
+    def arrange(self, session: Session, *, moves_camera: bool = True) -> None:
+        """Give the canvas to the image, and to the stack's other results if it has any."""
         session.arranged = True
-        self.stage.show(View(partial(self._panels, session)))
+        self.stage.show(View(partial(self._panels, session), moves_camera=moves_camera))
+
+    def companions(self, session: Session) -> dict[Image, str]:
+        """The layers that go with a result, each with a short caption."""
+        own, source = self.layers(session), session.source
+        sample = source.metadata.get(SAMPLE_KEY) if source else None
+        truths = [
+            each
+            for each in self._viewer.layers
+            if each.ndim == 2 and each.metadata.get(SAMPLE_KEY, 0) == sample
+        ]
+        found = {own.get(IMAGE): "result", source: "raw frame"} | {own.get(kind): kind for kind in EXTRAS}
+        found |= dict.fromkeys(truths[-1:], "truth")
+        return {
+            layer: caption
+            for layer, caption in found.items()
+            if own and layer and layer in self._viewer.layers
+        }
 
     def welcome(self, session: Session) -> None:
         """Lay out a result whose layers napari has made from a file."""
@@ -127,31 +148,29 @@ class Outputs:
             self.arrange(session)
 
     def rename(self) -> None:
-        """Follow the stacks' names and the verdicts, except where the user has named a layer."""
+        """Follow the stacks' names and the verdicts, except where the user has named a layer.
+
+        That marks its result as one to keep.
+        """
         layers = self._viewer.layers
         for output, layer in self._marked():
             name = output.session.layer_name(output.kind)
             # napari numbers a name that is taken.
             is_untouched = output.name in (layer.name, re.sub(r" \[\d+\]$", "", layer.name))
             if is_untouched and (name != output.name or name not in layers):
-                output.name = layer.name = name
+                with keeping_typed_text():
+                    output.name = layer.name = name
+            elif not (is_untouched or output.renamed):
+                output.renamed = output.session.kept = True
 
     def _marked(self) -> list[tuple[Output, Image]]:
         marked = ((output_of(layer), layer) for layer in self._viewer.layers)
         return [(output, layer) for output, layer in marked if output and not output.leaving]
 
     def _panels(self, session: Session) -> list[Layer | None]:
-        own, source = self.layers(session), session.source
-        if not own:
-            return []
+        own = self.layers(session)
         others = [self.layers(other).get(IMAGE) for other in self.sessions() if session.is_rival_of(other)]
-        sample = source.metadata.get(SAMPLE_KEY) if source and not others else None
-        truths = [
-            each
-            for each in self._viewer.layers
-            if each.ndim == 2 and each.metadata.get(SAMPLE_KEY, 0) == sample
-        ]
-        return [*map(own.get, (IMAGE, *EXTRAS)), source, *others, *truths[-1:]]
+        return [own.get(IMAGE), *others] if own else []
 
     def _add(self, session: Session, kind: str, picture: Picture) -> None:
         """A session's layers stay together, with the image and the tools' on top."""
@@ -159,7 +178,7 @@ class Outputs:
         own = [layers.index(other) for other in self.layers(session).values()]
         if session.discarded or (session.has_had_layers and not own):
             return
-        layer = Image(picture.data, **layer_options(session, kind, picture))
+        layer = Image(picture.data, visible=kind == IMAGE, **layer_options(session, kind, picture))
         _set_contrast(layer, picture.limits, picture.extremes)
         _follow_transform(layer, session)
         session.has_had_layers, selected = True, set(layers.selection)

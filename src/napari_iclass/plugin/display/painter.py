@@ -14,7 +14,8 @@ from napari_iclass.plugin.display import pictures
 from napari_iclass.plugin.display.ladder import Ladder
 from napari_iclass.plugin.display.outputs import Outputs
 from napari_iclass.plugin.display.pictures import CORRECTED_FRAMES, EXTRAS, IMAGE, PHASE_MASK, Picture
-from napari_iclass.plugin.session import Session
+from napari_iclass.plugin.replay import Thumbnail
+from napari_iclass.plugin.session import Session, output_of
 from napari_iclass.result import Result
 from napari_iclass.steps import Step
 
@@ -46,6 +47,9 @@ class Painter:
         self._followed: Step | None = None
         self._missing: set[str] = set()  # layers to add when their pictures come
         self._due: set[str] = set()  # extra outputs that were asked for
+        self.wanted: str | None = None  # the one that gets the canvas when it comes
+        self.reframes = False  # whether the view turns to the object in the next image
+        self._after_replay: dict[str, Picture] = {}
 
     @property
     def busy(self) -> bool:
@@ -100,6 +104,9 @@ class Painter:
         def done(made: dict[str, Picture]) -> None:
             self._due -= made.keys()
             self._draw(made)
+            if self.wanted and self.wanted in made:
+                self._outputs.enlarge(session, [self.wanted])
+                self.wanted = None
 
         def failed(message: str) -> None:
             self._due.clear()
@@ -107,10 +114,22 @@ class Painter:
 
         self._extras.submit(work, done, failed)
 
+    def replay(self, moment: dict[str, Thumbnail] | None) -> None:
+        """Show an earlier iteration in place of the present pictures, until called with None."""
+        for kind, layer in self._outputs.layers(self._session).items():
+            if moment and kind in moment and (output := output_of(layer)):
+                self._after_replay.setdefault(kind, output.picture)
+                self._outputs.show(self._session, kind, moment[kind].enlarged())
+            elif kind in self._after_replay:
+                self._outputs.show(self._session, kind, self._after_replay[kind])
+        if moment is None:
+            self._after_replay = {}
+
     def drop_ladder(self) -> None:
         self._ladder = None
 
     def cancel(self) -> None:
+        self.replay(None)
         self._quick.cancel()
         self._slow.cancel()
         self._extras.cancel()
@@ -186,11 +205,17 @@ class Painter:
     def _draw(self, made: dict[str, Picture]) -> None:
         session = self._session
         for kind, picture in made.items():
-            self._outputs.show(session, kind, picture, add=kind in self._missing)
+            if kind in self._after_replay:
+                self._after_replay[kind] = picture
+            else:
+                self._outputs.show(session, kind, picture, add=kind in self._missing)
             self._missing.discard(kind)
         if not session.arranged and IMAGE in made:
             session.arranged = True
             self._outputs.arrange(self.arrange_around)
+        if self.reframes and IMAGE in made and not self._after_replay:
+            self.reframes = False
+            self._outputs.stage.frame(self._outputs.layers(session).get(IMAGE), always=False)
 
     def _give_up(self, message: str) -> None:
         """Go back to the image on screen, since the one that was asked for cannot be made."""

@@ -8,16 +8,13 @@ import numpy as np
 
 from napari_iclass.backends.base import Shape
 from napari_iclass.core.calibration import Calibration
+from napari_iclass.io.saving.subject import Subject, find_subject
 from napari_iclass.result import Result
 
-IMAGE, PHASE_MASK, FAILED_TILES, CORRECTED_FRAMES = (
-    "I-CLASS",
-    "phase mask",
-    "failed tiles",
-    "corrected frames",
-)
-UNCORRECTED, AGREEMENT, LOCAL_PSFS, PUPIL = "uncorrected", "agreement map", "local PSFs", "pupil"
-SAMPLE_SIDE = 200  # contrast is judged on about this many rows and columns
+IMAGE, PHASE_MASK, BEFORE, PUPIL = "I-CLASS", "phase mask", "before", "pupil"
+FAILED_TILES, CORRECTED_FRAMES = "failed tiles", "corrected frames"
+AGREEMENT, LOCAL_PSFS = "agreement map", "local PSFs"
+MTF, PHASE_PSF = "detail let through (MTF)", "blur from the phase alone"
 FAILED_COLOUR, MARK_COLOUR = (255, 60, 40), (0, 230, 255)
 
 
@@ -29,19 +26,15 @@ class Picture:
     calibration: Calibration
     colormap: str = "gray"
     rgb: bool = False
+    subject: Subject | None = None
 
 
 def intensity(image: np.ndarray, calibration: Calibration, colormap: str = "gray") -> Picture:
-    """Contrast that ignores a few bright pixels, but still shows a sparse sample."""
-    sample = image[:: 1 + image.shape[0] // SAMPLE_SIDE, :: 1 + image.shape[1] // SAMPLE_SIDE]
-    low, high = np.percentile(sample, (1, 99.9)).tolist()
-    peak = float(image.max())
-    high = max(high, low + (peak - low) / 4)
-    if not high > low:
-        high = low + max(abs(low), 1.0)
+    subject = find_subject(image)
+    (low, high), peak = subject.limits, float(image.max())
     # A round range seldom changes from one picture to the next, which spares napari a redraw.
     top = 2.0 ** np.ceil(np.log2(max(abs(peak), abs(high)) or 1))
-    return Picture(image, (low, high), (min(low, 0.0), float(top)), calibration, colormap)
+    return Picture(image, (low, high), (min(low, 0.0), float(top)), calibration, colormap, subject=subject)
 
 
 def phase(mask: np.ndarray, calibration: Calibration, field: Shape) -> Picture:
@@ -49,11 +42,10 @@ def phase(mask: np.ndarray, calibration: Calibration, field: Shape) -> Picture:
     return Picture(mask, circle, circle, _over_field(mask, calibration, field), "twilight")
 
 
-def wipe(picture: Picture, share: float) -> Picture:
-    """The left part of `picture`, ending in a bright line."""
-    width = picture.data.shape[1]
-    part = picture.data[:, : max(2, round(share * width))].copy()
-    part[:, -1 - width // 500 :] = picture.extremes[1]
+def wipe(picture: Picture, column: int) -> Picture:
+    """The left part of `picture`, ending in a bright line at that column."""
+    part = picture.data[:, : max(2, column + 1)].copy()
+    part[:, -1 - picture.data.shape[1] // 1000 :] = picture.extremes[1]
     return replace(picture, data=part)
 
 
@@ -79,7 +71,9 @@ def _tinted(image: Picture, cover: np.ndarray, colour: tuple[int, int, int]) -> 
     low, high = image.limits
     brightness = np.clip((image.data - low) * np.float32(255 / (high - low)), 0, 255)
     colours = (brightness * (1 - cover))[..., None] + cover[..., None] * np.array(colour, np.float32)
-    return Picture(colours.astype(np.uint8), (0, 255), (0, 255), image.calibration, rgb=True)
+    return Picture(
+        colours.astype(np.uint8), (0, 255), (0, 255), image.calibration, rgb=True, subject=image.subject
+    )
 
 
 def _over_field(sheet: np.ndarray, calibration: Calibration, field: Shape) -> Calibration:
@@ -94,8 +88,7 @@ def _sheet(sheet: np.ndarray, result: Result) -> Picture:
 
 def _corrected_frames(result: Result) -> Picture:
     frames = result.corrected_frames
-    first = intensity(np.asarray(frames[0]), result.calibration)
-    return Picture(frames, first.limits, first.extremes, result.calibration)
+    return replace(intensity(np.asarray(frames[0]), result.calibration), data=frames, subject=None)
 
 
 def _agreement(result: Result) -> Picture:
@@ -113,7 +106,7 @@ def lacking(result: Result) -> set[str]:
         FAILED_TILES: bool(result.failed_tiles),
         AGREEMENT: result.agreement_map is not None,
         LOCAL_PSFS: result.local_psfs is not None,
-        **dict.fromkeys((CORRECTED_FRAMES, "MTF", "CLASS PSF"), not result.lacks("frames")),
+        **dict.fromkeys((CORRECTED_FRAMES, MTF, PHASE_PSF), not result.lacks("frames")),
     }
     return {kind for kind, is_there in has.items() if not is_there}
 
@@ -124,20 +117,20 @@ EXTRAS: dict[str, tuple[Callable[[Result], Picture], str]] = {
         lambda result: phase(result.phase_mask, result.calibration, result.shape),
         "The correction's phase, with zero frequency in the middle.",
     ),
-    "confocal": (
+    "uncorrected image": (
         lambda result: intensity(result.confocal, result.calibration),
         "The virtual confocal image, with no correction. For a changing scatterer, the mean frame.",
     ),
-    "CLASS": (
+    "phase corrected only": (
         lambda result: intensity(result.class_image, result.calibration),
-        "The image with only the phase corrected.",
+        "The CLASS image, with only the phase corrected.",
     ),
-    "MTF": (lambda result: _sheet(result.mtf, result), "How strongly each spatial frequency gets through."),
-    "PSF": (
+    MTF: (lambda result: _sheet(result.mtf, result), "How strongly each spatial frequency gets through."),
+    "blur (PSF)": (
         lambda result: _sheet(result.psf, result),
         "The estimate of the scattered point spread function. For a changing scatterer, its halo.",
     ),
-    "CLASS PSF": (lambda result: _sheet(result.class_psf, result), "The PSF estimate from the phase alone."),
+    PHASE_PSF: (lambda result: _sheet(result.class_psf, result), "The CLASS estimate of the PSF."),
     LOCAL_PSFS: (_local_psfs, "The PSF at each lit place of the field, side by side."),
     AGREEMENT: (_agreement, "Where in the field the frames confirm the image, from 0 to 1."),
     CORRECTED_FRAMES: (_corrected_frames, "Each frame with its phase corrected, less the mean frame."),

@@ -17,7 +17,9 @@ from napari.layers import Layer
 from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QWidget
 
-from napari_iclass.plugin.display.framing import ScaleBar, fit_view, without_units_warning
+from napari_iclass.plugin.display.framing import Camera, ScaleBar, bring_into_range
+from napari_iclass.plugin.display.quirks import without_units_warning
+from napari_iclass.plugin.session import output_of
 
 GRID_SPACING = 4  # screen pixels
 PAUSE = 5  # milliseconds between steps, in which clicks and redraws get their turn
@@ -28,8 +30,9 @@ class View:
     """Layers to show, with every other one hidden. They are looked up late, since some may be on the way."""
 
     layers: Callable[[], Sequence[Layer | None]]  # the first fills its panel
-    grid: bool = True
+    grid: bool = True  # a panel for each, or else one over the other
     labelled: bool = True
+    moves_camera: bool = True
     selected: Layer | None = None  # by default the first
 
 
@@ -38,6 +41,7 @@ class Stage:
         self.settled: Callable[[], None] = lambda: None
         self.canvas: Callable[[], QWidget | None] = lambda: None
         self._viewer, self._failed, self._scale_bar = viewer, failed, ScaleBar(viewer)
+        self.camera = Camera(viewer)
         self._changes: dict[Hashable, Callable[[], object]] = {}
         self._view: View | None = None
         self._focus: Callable[[], Layer | None] = lambda: None
@@ -71,6 +75,12 @@ class Stage:
     def dress(self, layer: Layer, *overlays: str) -> None:
         """Turn these overlays of the layer on, once it has its place."""
         self._dressed[layer] = list(dict.fromkeys([*self._dressed.get(layer, ()), *overlays]))
+
+    def frame(self, layer: Layer | None, *, always: bool = True) -> None:
+        """Fill the panel with the layer's object, or with all of it if it has none."""
+        if layer is not None and layer in self._viewer.layers and layer.visible:
+            subject = output.picture.subject if (output := output_of(layer)) else None
+            self.camera.frame(layer, subject.box if subject else None, always=always)
 
     def show_scale(self, stack: Layer | None) -> None:
         """That of the layer which the view was fitted to, or else of `stack`."""
@@ -141,16 +151,20 @@ class Stage:
             elif self._view:
                 view, self._view = self._view, None
                 yield from self._show_only(view)
-        if view and view.grid:
+        count = sum(layer.visible for layer in layers)
+        if view:
+            gridded = view.grid and count > 1
+        if view and gridded:
             with grid.events.blocker_all():  # the panels then read like the layer list, from the top down
                 grid.stride, grid.spacing = -1, grid.spacing or GRID_SPACING
-        grid.enabled = view.grid if view else gridded
+                grid.shape = (-1, _columns(count, self._viewer.canvas.size))
+        grid.enabled = gridded
         _free_old_grids(self._held)
         yield
-        if (focus := self._focus()) in layers and focus and (view or shape != grid.actual_shape(layers)):
-            if view:
-                layers.selection.active = view.selected if view.selected in layers else focus
-            fit_view(self._viewer, focus)
+        if view and (focus := self._focus()) in layers and focus:
+            layers.selection.active = view.selected if view.selected in layers else focus
+        if (view and view.moves_camera) or shape != grid.actual_shape(layers):
+            self.frame(self._focus())
         yield from self._redraw()
 
     def _take_off(self, name: str) -> None:
@@ -165,6 +179,8 @@ class Stage:
         if not shown:
             return
         self._focus = weakref.ref(shown[0])
+        for layer in shown:
+            bring_into_range(self._viewer, layer)
         for layer in list(layers):
             if view.labelled and layer in shown:
                 self.dress(layer, "name_overlay")
@@ -178,13 +194,11 @@ class Stage:
 
     def _put_overlays_on(self) -> Iterator[None]:
         layers = self._viewer.layers
-        # Outside the grid napari builds the overlays of hidden layers too, so those wait.
-        for layer in [each for each in reversed(layers) if each.visible or self._viewer.canvas.grid.enabled]:
+        for layer in [each for each in reversed(layers) if each.visible]:
             while self._dressed.get(layer) and layer in layers and not self._has_work:
                 self._hold_canvas()
                 getattr(layer, self._dressed[layer].pop()).visible = True
-                if layer.visible:
-                    yield from self._redraw()
+                yield from self._redraw()
 
     def _redraw(self) -> Iterator[None]:
         """In a turn of its own."""
@@ -202,6 +216,13 @@ class Stage:
             with suppress(RuntimeError):  # Qt has deleted it with the window
                 self._held.setUpdatesEnabled(True)
         self._held = None
+
+
+def _columns(count: int, canvas: tuple[int, int]) -> int:
+    """Of the grids that have no empty cell, the one with the largest panels."""
+    height, width = canvas
+    whole = (columns for columns in range(1, count + 1) if count % columns == 0)
+    return max(whole, key=lambda columns: min(width / columns, height * columns / count))
 
 
 def _free_old_grids(canvas: QWidget | None) -> None:

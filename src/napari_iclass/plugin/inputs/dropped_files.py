@@ -13,6 +13,8 @@ import napari
 from napari.utils.notifications import show_info
 
 from napari_iclass.errors import InputError
+from napari_iclass.io.formats.registry import can_open
+from napari_iclass.io.saving.results import is_result
 from napari_iclass.io.series import filenames
 from napari_iclass.io.series.siblings import files_named_alike
 from napari_iclass.io.stack import Dataset, open_dataset
@@ -20,6 +22,11 @@ from napari_iclass.io.stack import Dataset, open_dataset
 DATASET_KEY = "iclass_dataset"
 FILES_THAT_MEAN_A_STACK = 3
 PAUSE_BETWEEN_DROPS = 2.0  # seconds
+
+
+def is_ours(path: str) -> bool:
+    """Whether this plugin's reader takes it."""
+    return "://" not in path and (is_result(path) or can_open(filenames.absolute(path)))
 
 
 class DroppedFiles:

@@ -65,7 +65,7 @@ def layer_stack(layer: Image, index: Index) -> LayerStack:
     return LayerStack(frames, Provenance(name, calibration, None, notes), index, affine, layer.source.path)
 
 
-def index_in_view(layer: Image, point: Sequence[float], frame_axis: int) -> Index:
+def index_in_view(layer: Image, point: Sequence[float], frame_axis: int | None) -> Index:
     """The slice that the viewer's sliders, at `point`, pick out of the layer."""
     position = layer.world_to_data(point)
     return tuple(
@@ -82,6 +82,29 @@ def frame_axes(layer: Image) -> list[tuple[str, int]]:
     axes = [axis for axis, size in enumerate(sizes) if size > 1]
     axes.sort(key=lambda axis: (labels[axis] not in likeliest, -sizes[axis]))
     return [(f"{AXIS_NAMES.get(labels[a], f'axis {labels[a]}')} ({sizes[a]})", a) for a in axes]
+
+
+def guessed_image_axes(layer: Image) -> list[tuple[str, int]]:
+    """Likewise the rows (−2) and the columns (−1), unless they are labelled as y and x."""
+    if dataset := dataset_of(layer):
+        is_guess = any(dataset.axis(place) in dataset.axes for place in range(layer.ndim))
+    else:
+        is_guess = not (layer.multiscale or layer.rgb or str(layer.axis_labels[-1]).lower() == "x")
+    height, width = shape_of(layer)[-2:]
+    return [(f"the rows ({height})", -2), (f"the columns ({width})", -1)] if is_guess else []
+
+
+def turn_to_frames(layer: Image, axis: int) -> int:
+    """Make the layer's rows (−2) or columns (−1) count the frames. Returns their new axis."""
+    if (dataset := dataset_of(layer)) is None:
+        layer.data = layer.data.transpose(layer.ndim + axis, *np.delete(range(layer.ndim), axis).tolist())
+        return 0
+    # The reader does it, since it reads such frames faster and can find them again for a saved result.
+    image_places = [place for place in range(layer.ndim) if dataset.axis(place) not in dataset.axes]
+    place = str(image_places[axis])
+    turned = StackSource(dataset.paths, frame_axis=place, variable=dataset.variable).dataset()
+    layer.metadata[DATASET_KEY], layer.data, layer.axis_labels = turned, turned.data, tuple(turned.axes)
+    return turned.axes.index(turned.axis(place))
 
 
 def is_stack(layer: Image) -> bool:

@@ -5,7 +5,7 @@ from pathlib import Path
 from magicgui.widgets import Widget
 from napari.utils.history import get_save_history, update_save_history
 from qtpy.QtCore import Qt
-from qtpy.QtWidgets import QFileDialog, QMessageBox
+from qtpy.QtWidgets import QFileDialog, QMessageBox, QWidget
 
 from napari_iclass.io.saving.results import is_result
 from napari_iclass.io.settings_file import RESULT_FILE
@@ -51,11 +51,16 @@ def result_path(parent: Widget, name: str, beside: Path | None) -> str:
 
 
 def may_overwrite(parent: Widget, path: str) -> bool:
+    return _agrees(parent.native, "Replace?", f"{path} was saved earlier. Replace it?")
+
+
+def may_quit(window: QWidget, unsaved: list[str]) -> bool:
+    return _agrees(window, "Quit?", f"Not saved: the result for {', '.join(unsaved)}. Quit without saving?")
+
+
+def _agrees(parent: QWidget, title: str, question: str) -> bool:
     buttons = QMessageBox.StandardButton
-    question = f"{path} was saved earlier. Replace it?"
-    box = QMessageBox(
-        QMessageBox.Icon.Question, "Replace?", question, buttons.Yes | buttons.No, parent.native
-    )
+    box = QMessageBox(QMessageBox.Icon.Question, title, question, buttons.Yes | buttons.No, parent)
     box.setTextFormat(Qt.TextFormat.PlainText)
     box.setDefaultButton(buttons.No)
     answer = box.exec()

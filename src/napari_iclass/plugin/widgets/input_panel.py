@@ -2,26 +2,29 @@
 
 import re
 from collections.abc import Callable
+from weakref import WeakSet
 
-from magicgui.widgets import Container
-from napari import Viewer
+from magicgui.widgets import Container, Widget
 from napari.layers import Image
 
 from napari_iclass.errors import InputError
-from napari_iclass.plugin.display.framing import fit_view
+from napari_iclass.plugin.controller import Controller
 from napari_iclass.plugin.display.outputs import calibrate
+from napari_iclass.plugin.display.stage import View
 from napari_iclass.plugin.inputs.layer_stack import (
     Index,
     calibration_in_file,
     frame_axes,
+    guessed_image_axes,
     index_in_view,
     is_stack,
+    turn_to_frames,
 )
 from napari_iclass.plugin.session import output_of
 from napari_iclass.plugin.widgets.memory import memory_of
 from napari_iclass.plugin.widgets.parts import Choice, caption, row, tighten
 
-NO_LAYERS = "Drop a stack of frames on napari, or try File ▸ Open Sample ▸ I-CLASS."
+NO_LAYERS = "Drop a stack of frames here, or press Open."
 ONLY_IMAGES = (
     "Each layer is a single image, and I-CLASS needs a stack. Open the multi-frame file, or drop the folder "
     "that holds the frames."
@@ -30,17 +33,22 @@ REFERENCE_NAME = re.compile(r"(?<![a-z])(ref|reference|truth|widefield)(?![a-z])
 
 
 class InputPanel(Container):
-    def __init__(self, viewer: Viewer) -> None:
-        self._viewer, self._memory = viewer, memory_of(viewer)
+    def __init__(self, controller: Controller, open_button: Widget) -> None:
+        self._controller, self._viewer = controller, controller.viewer
+        self._memory = memory_of(self._viewer)
+        self._seen = WeakSet(self._viewer.layers)
         self.expects_reference: Callable[[], bool] = lambda: False
         self.layer = Choice(tooltip="The camera frames, each taken under a new speckle pattern.")
         self.frame_axis = Choice(
             tooltip="The axis along which the speckle changes. Along the others, the slice in view is used."
         )
-        self._axis_row = row(caption("Frames along"), self.frame_axis)
+        self.axis_row = row(caption("Frames along"), self.frame_axis)
         self._axes_of: Image | None = None
-        super().__init__(widgets=[row(caption("Stack"), self.layer), self._axis_row], labels=False)
+        super().__init__(
+            widgets=[caption("Stack"), self.layer, open_button], layout="horizontal", labels=False
+        )
         tighten(self)
+        self.frame_axis.changed.connect(self._turn)
 
     def refresh(self) -> None:
         """Offer the viewer's stacks, and turn to one that is new, unless it is a reference."""
@@ -56,12 +64,32 @@ class InputPanel(Container):
         layer = self.layer.value
         if layer and layer not in self._memory.calibrated:
             self._calibrate(layer)
-        axes = frame_axes(layer) if layer else []
+        axes = frame_axes(layer) + guessed_image_axes(layer) if layer else []
         if layer is not self._axes_of:
             self.frame_axis.offer([])
         self.frame_axis.offer(axes)
         self._axes_of = layer
-        self._axis_row.native.setHidden(len(axes) < 2)
+        self.axis_row.native.setHidden(len(axes) < 2)
+        arrived = [each for each in self._viewer.layers if each not in self._seen]
+        self._seen.update(arrived)
+        if any(each in stacks and each.visible for each in arrived):
+            self.present(*(each for each in reversed(arrived) if each.visible))
+
+    def present(self, *layers: Image) -> None:
+        """Show these alone, whatever the canvas, the sliders and the camera were set to."""
+        dims = self._viewer.dims
+        dims.ndisplay, dims.order = 2, tuple(range(dims.ndim))
+        self._controller.outputs.stage.show(View(lambda: layers, grid=False, labelled=False))
+
+    def _turn(self, axis: int) -> None:
+        if axis < 0:
+            layer = self.layer.value
+            self.frame_axis.choose(self.frame_axis.choices[0])
+            with self._controller.reporting(self.axis_row):
+                axis = turn_to_frames(layer, axis)
+                self.refresh()
+                self.frame_axis.choose(axis)
+                self.present(layer)
 
     def is_reference(self, layer: Image) -> bool:
         return layer in self._memory.references
@@ -73,8 +101,7 @@ class InputPanel(Container):
         self._memory.calibrated.add(layer)  # once, so that the user can undo it
         if calibration := calibration_in_file(layer):
             calibrate(layer, calibration)
-            if layer.visible:
-                fit_view(self._viewer, layer)
+            self._controller.outputs.stage.frame(layer)
 
     def images(self) -> list[Image]:
         """The image layers that are not this plugin's outputs."""

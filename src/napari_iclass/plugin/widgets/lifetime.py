@@ -26,10 +26,11 @@ class Lifetime(QObject):
         atexit.unregister(_close_all)
         atexit.register(_close_all)
 
-    def watch_window(self) -> None:
-        """The window is not yet known when the widget is put in its dock."""
-        window: QObject = self._window()
+    def watch_window(self) -> QWidget | None:
+        """Returns napari's middle part. The window is not yet known when the widget is put in its dock."""
+        window = self._window()
         window.installEventFilter(self)
+        return window.centralWidget() if isinstance(window, QMainWindow) else None
 
     def canvas(self) -> QWidget | None:
         """napari's, while there is a window around the widget."""

@@ -1,28 +1,35 @@
 """The dock widget: pick a stack, press Run, tune σ."""
 
+from contextlib import suppress
 from typing import Any
 
 from magicgui.widgets import Container
 from napari import Viewer
 from qtpy.QtCore import QEvent, QPoint, Qt, QTimer
-from qtpy.QtWidgets import QApplication, QFrame, QScrollArea, QWidget
+from qtpy.QtGui import QKeySequence, QShortcut
+from qtpy.QtWidgets import QApplication, QFrame, QScrollArea, QVBoxLayout, QWidget
 
-from napari_iclass.core.settings import Scatterer, Settings
-from napari_iclass.plugin.controller import Controller
-from napari_iclass.plugin.inputs.layer_stack import LayerStack, layer_stack
-from napari_iclass.plugin.messages import describe_use, explain
+from napari_iclass.core.settings import Settings
+from napari_iclass.errors import InputError
+from napari_iclass.plugin.controller import OPEN_TOOL, Controller
+from napari_iclass.plugin.inputs.layer_stack import LayerStack, frame_axes, layer_stack
+from napari_iclass.plugin.messages import as_tooltip, describe_use, explain
 from napari_iclass.plugin.session import Session, output_of
 from napari_iclass.plugin.widgets import dock
 from napari_iclass.plugin.widgets.input_panel import InputPanel
+from napari_iclass.plugin.widgets.insets import Insets
 from napari_iclass.plugin.widgets.lifetime import Lifetime
+from napari_iclass.plugin.widgets.opener import OPEN_TIP, Opener
 from napari_iclass.plugin.widgets.parts import Fold, Text, button, column, row, tighten
 from napari_iclass.plugin.widgets.progress_panel import ProgressPanel
+from napari_iclass.plugin.widgets.quitting import guard_quitting
 from napari_iclass.plugin.widgets.result_panel import ResultPanel
 from napari_iclass.plugin.widgets.settings_form import SettingsForm
 from napari_iclass.plugin.widgets.tools.toolbox import Toolbox
 from napari_iclass.run import plan_memory
 
 MIN_WIDTH = 340
+RUN_KEYS = "Ctrl+Return"
 LAYER_EVENTS = {
     "inserted",
     "removed",
@@ -43,17 +50,21 @@ class IClassWidget(Container):
         self.viewer = dock.unwrapped(napari_viewer)
         self.controller = Controller(self.viewer)
         self.error, self.estimate = Text(), Text()
-        self.input, self.settings = InputPanel(self.viewer), SettingsForm(self.controller)
-        self.run_button = button("Run", "Reconstruct the stack. No setting needs changing.", self.run)
+        self.opener, self.insets = Opener(self.controller, self.run), Insets(self.controller)
+        self.input = InputPanel(self.controller, button("Open…", OPEN_TIP, self.opener.ask))
+        self.settings = SettingsForm(self.controller)
+        self.run_button = button(
+            "Run", f"Reconstruct the stack ({RUN_KEYS}). No setting needs changing.", self.run
+        )
         self.stop_button = button(
             "Stop", "Stop and keep the result so far, or go on.", self._stop_or_continue
         )
         self.progress, self.result = (
             ProgressPanel(self.controller),
-            ResultPanel(self.controller, self._run_as),
+            ResultPanel(self.controller, self._run_with),
         )
-        self.tools = Toolbox(self.controller, self.input, self.settings, self._job)
-        self.settings_fold, self.tools_fold = Fold("Settings", self.settings), Fold("Tools", self.tools)
+        self.tools = Toolbox(self.controller, self.input, self.settings, self.opener, self._job)
+        self.settings_fold, self.tools_fold = Fold("More settings", self.settings), Fold("Tools", self.tools)
         self._lay_out()
 
         self._listening = False
@@ -63,7 +74,9 @@ class IClassWidget(Container):
         self._soon.setSingleShot(True)
         self._soon.timeout.connect(self.refresh)
         self.input.layer.changed.connect(self._on_stack_chosen)
-        self.input.expects_reference = lambda: self.tools_fold.is_open and self.tools.shows_reference
+        self.input.expects_reference = lambda: (
+            self.tools_fold.is_open and self.tools.current is self.tools.reference
+        )
         for control in (self.input.frame_axis, self.settings.crop_shape):
             control.changed.connect(self.refresh)
         for control in self.settings.fields.values():
@@ -80,7 +93,7 @@ class IClassWidget(Container):
         if self.controller.running or not self._listening:
             return
         self.refresh()
-        with self.controller.reporting():
+        with self.controller.reporting(None):
             stack, settings = self._job()
             plan_memory(stack.frames, settings)  # what cannot work is refused before anything is touched
             self.controller.start(self.input.layer.value, stack, settings, self.settings.take_display())
@@ -94,7 +107,8 @@ class IClassWidget(Container):
         self._soon.stop()
         if frame := dock.dock_of(self):
             frame.setWindowTitle(dock.TITLE)
-        self._lifetime.watch_window()
+        if middle := self._lifetime.watch_window():
+            self._move_in(middle)
         self.input.refresh()
         self.settings.refresh(self.input.layer.value)
         self._follow_choice()
@@ -106,11 +120,18 @@ class IClassWidget(Container):
         self.tools.refresh()
         self.controller.changed.emit()
 
-    def _run_as(self, session: Session, scatterer: Scatterer) -> None:
+    def _move_in(self, middle: Any) -> None:
+        """Take a place in napari's window, once there is one."""
+        guard_quitting(middle.window(), self.viewer)
+        if self.insets.parent() is None:
+            middle.layout().addWidget(self.insets)
+            self.native.destroyed.connect(self.insets.deleteLater)
+            QWidget.setTabOrder(self._lifetime.canvas(), self.run_button.native)
+
+    def _run_with(self, session: Session, remedy: dict[str, str]) -> None:
         if self.input.layer.value is None or not session.is_of(*self.input.chosen()):
-            self._show_error(f"Another stack is chosen. Choose {session.name} above, and press it again.")
-            return
-        self.settings.switch_to(scatterer)
+            raise InputError(f"Another stack is chosen. Choose {session.name} above, and press it again.")
+        self.settings.apply_remedy(remedy)
         self.run()
 
     def _job(self) -> tuple[LayerStack, Settings]:
@@ -118,9 +139,12 @@ class IClassWidget(Container):
 
     def _lay_out(self) -> None:
         self.run_button.native.setStyleSheet("QPushButton { font-weight: bold; }")
-        buttons = row(self.run_button, self.stop_button)
+        for keys in (RUN_KEYS, "Ctrl+Enter"):  # the second is on the number pad
+            QShortcut(QKeySequence(keys), self.native).activated.connect(self.run)
+        # Nothing above Run changes its height, so Run never moves.
+        self._head = column(self.input, row(self.run_button, self.stop_button))
         folds = self.settings_fold, self.tools_fold
-        self._body = column(self.progress, self.result, *folds)
+        self._body = column(self.result, self.progress, self.input.axis_row, self.settings.experiment, *folds)
         self._body.native.layout().addStretch()
         self.scroll = QScrollArea()
         self.scroll.setWidgetResizable(True)
@@ -129,11 +153,12 @@ class IClassWidget(Container):
         self.scroll.setMinimumWidth(MIN_WIDTH)
         self.scroll.setWidget(self._body.native)
         # Outside the scrolling part, so that they are always in sight.
-        self.extend([self.input, self.estimate, buttons, self.error])
+        self.extend([self.opener, self._head, self.estimate, self.error])
         self.native.layout().addWidget(self.scroll, 1)
         tighten(self).margins = (6, 4, 4, 4)
+        self.opener.take_drops(self.native)
         self.tools_fold.heading.clicked.connect(self.tools.disarm)
-        for fold in (*folds, *self.result.figures):
+        for fold in (*folds, self.result.figures):
             fold.heading.clicked.connect(lambda _=None, fold=fold: self._scroll_to(fold.native))
         for tool in self.tools.pages.values():
             tool.answered = lambda: self._scroll_to(self.tools_fold.native)
@@ -147,36 +172,54 @@ class IClassWidget(Container):
             top = part.mapTo(self._body.native, QPoint()).y()
             bar.setValue(min(top, max(bar.value(), top + part.height() + 8 - bar.pageStep())))
 
-    def _show_error(self, message: str) -> None:
+    def _show_error(self, message: str, near: Any = None) -> None:
+        """Under the row of the control that caused it. Under Run if there is none, or it is folded away."""
+        part = (self.tools.current if near == OPEN_TOOL else near or self.estimate).native
+        if not part.isVisibleTo(self.native):
+            part = self.estimate.native
+        while not isinstance(rows := part.parentWidget().layout(), QVBoxLayout):
+            part = part.parentWidget()
+        self.error.native.parentWidget().layout().removeWidget(self.error.native)
+        rows.insertWidget(rows.indexOf(part) + 1, self.error.native)
         self.error.say(message, "bad")
-        self.estimate.native.setHidden(message == self.estimate.value)  # it foretold the error
+        self._show_estimate()
+        if self._body.native.isAncestorOf(part):
+            self._scroll_to(self.error.native)
 
     def _show_estimate(self) -> None:
         foretold = self.error.value == self.estimate.value
         self.estimate.say(*self._estimate())
-        is_mended = foretold and self.error.value != self.estimate.value
-        self._show_error("" if is_mended else self.error.value)
+        if foretold and self.error.value != self.estimate.value:  # it is mended
+            self.error.say("")
+        self.estimate.native.setHidden(self.estimate.value in ("", self.error.value))
 
     def _estimate(self) -> tuple[str, str | None]:
+        if not self.input.images():
+            return "", None
         try:
             stack, settings = self._job()
             plan = plan_memory(stack.frames, settings)
         except Exception as error:
-            return explain(error), "unsure" if self.input.layer.value else None
+            return explain(error), "unsure"
+        self.estimate.tooltip = as_tooltip(plan.describe())
         which = f"{stack.origin.name}: " if stack.origin.name != self.input.layer.value.name else ""
-        return f"{which}{describe_use(stack.frames.shape, settings)}. {plan.describe()}", None
+        slow = "" if plan.mode == "cached" else " Memory is short, so the run will be slower."
+        return f"{which}{describe_use(stack.frames.shape, settings)}.{slow}", None
 
     def _update_buttons(self) -> None:
         running, session = self.controller.running, self.controller.session
         can_continue = not running and session is not None and session.run is not None
         self.run_button.enabled = not running and self.input.layer.value is not None
+        is_empty = self.input.layer.value is None and session is None
+        self.opener.native.setHidden(not is_empty)
+        self._head.native.setHidden(is_empty)
         self.stop_button.text = "Continue" if can_continue else "Stop"
         self.stop_button.enabled = can_continue or bool(
             running and not (running.run and running.run.stopping)
         )
 
     def _stop_or_continue(self) -> None:
-        with self.controller.reporting():
+        with self.controller.reporting(None):
             if self.controller.running:
                 self.controller.stop()
             else:
@@ -197,10 +240,12 @@ class IClassWidget(Container):
             self.controller.activate(found)
 
     def _on_stack_chosen(self) -> None:
-        """The canvas turns to the stack's result too, or its verdict would stand beside another image."""
+        """The canvas turns to the stack, or to its result: no verdict may stand beside another image."""
         self.refresh()
         if (session := self.controller.session) and session.source is self.input.layer.value:
             self.controller.outputs.reveal(session)
+        elif layer := self.input.layer.value:
+            self.input.present(layer)
 
     def _follow_selection(self) -> None:
         layer = self.viewer.layers.selection.active
@@ -218,6 +263,8 @@ class IClassWidget(Container):
 
     def _on_layer_event(self, event: Any) -> None:
         is_preview = event.type == "data" and output_of(event.sources[0])
+        if event.type in ("data", "visible", "contrast_limits", "colormap"):
+            self.insets.refresh()
         if event.type == "contrast_limits":
             self.result.sigma.refresh()
         elif event.type in LAYER_EVENTS and not is_preview:
@@ -232,10 +279,12 @@ class IClassWidget(Container):
             (self.viewer.layers.selection.events.active, self._follow_selection),
             (self.viewer.canvas.grid.events.enabled, self._refresh_soon),
             (self.viewer.dims.events.point, self._on_slice),
+            (self.viewer.events.reset_view, self.controller.outputs.stage.camera.follow_reset),
         ]
 
     def _on_slice(self) -> None:
-        if len(self.input.frame_axis.choices) > 1:
+        self.insets.refresh()
+        if (layer := self.input.layer.value) and len(frame_axes(layer)) > 1:
             self._refresh_soon()
 
     def _open(self) -> None:
@@ -254,3 +303,5 @@ class IClassWidget(Container):
             for emitter, callback in self._viewer_events():
                 emitter.disconnect(callback)
             self.controller.close()
+            with suppress(RuntimeError):  # Qt has deleted them with the window
+                self.insets.refresh()

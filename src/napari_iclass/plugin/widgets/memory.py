@@ -10,7 +10,7 @@ from napari.layers import Image, Shapes
 
 @dataclass
 class Memory:
-    controls: dict[str, Any] = field(default_factory=dict)  # the settings as typed, valid or not
+    controls: dict[str, Any] = field(default_factory=dict)  # the shared settings as typed, valid or not
     stack_controls: WeakKeyDictionary[Image, dict[str, Any]] = field(default_factory=WeakKeyDictionary)
     crop_shapes: WeakKeyDictionary[Image, ref[Shapes]] = field(default_factory=WeakKeyDictionary)
     references: WeakSet[Image] = field(default_factory=WeakSet)

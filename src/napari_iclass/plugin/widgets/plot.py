@@ -4,11 +4,12 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from qtpy.QtCore import QPointF, QRectF, Qt, Signal
+from qtpy.QtCore import QEvent, QPointF, QRectF, Qt, Signal
 from qtpy.QtGui import QColor, QMouseEvent, QPainter, QPaintEvent, QPen, QPolygonF
 from qtpy.QtWidgets import QWidget
 
 BLUE, GREEN = "#3d8fe0", "#35a55c"
+AXIS_WIDTH = 40  # pixels for its numbers
 MOST_POINTS = 400  # more than the plot has pixels
 
 
@@ -17,28 +18,39 @@ class Curve:
     legend: str
     colour: str
     heights: Sequence[float | None]  # from 0 to 1; None leaves a point out
+    ends: tuple[str, str] = ("0", "1")  # what those two heights stand for
 
 
-def log_heights(values: Sequence[float]) -> list[float]:
-    """Where `values` lie on a logarithmic axis that just holds them."""
-    floor = max(max(values, default=0) * 1e-6, 1e-30)
+def log_curve(legend: str, colour: str, values: Sequence[float]) -> Curve:
+    """On a logarithmic axis that just holds the values."""
+    floor = max(max(values) * 1e-6, 1e-30)
     logs = [math.log(max(value, floor)) for value in values]
-    low, high = min(logs, default=0), max(logs, default=0)
-    return [(value - low) / (high - low) if high > low else 1.0 for value in logs]
+    low, high = min(logs), max(logs)
+    heights = [(value - low) / (high - low) if high > low else 1.0 for value in logs]
+    return Curve(legend, colour, heights, (f"{math.exp(low):.2g}", f"{math.exp(high):.2g}"))
 
 
 class Plot(QWidget):
+    """The first curve has its axis on the left, and the second on the right."""
+
     def __init__(self, height: int) -> None:
         super().__init__()
         self.setFixedHeight(height)
         self.curves: list[Curve] = []
+        self.along = ("", "", "")
         self.level: float | None = None
         self.limit: float | None = None
 
-    def draw(self, *curves: Curve, level: float | None = None, limit: float | None = None) -> None:
-        """Dashed lines mark the height `level` and the position `limit`."""
-        if (list(curves), level, limit) != (self.curves, self.level, self.limit):
-            self.curves, self.level, self.limit = list(curves), level, limit
+    def draw(
+        self,
+        *curves: Curve,
+        along: tuple[str, str, str],
+        level: float | None = None,
+        limit: float | None = None,
+    ) -> None:
+        """`along` labels the x axis: its start, name and end. Dashed lines mark `level` and `limit`."""
+        if (list(curves), along, level, limit) != (self.curves, self.along, self.level, self.limit):
+            self.curves, self.along, self.level, self.limit = list(curves), along, level, limit
             self.update()
 
     @property
@@ -47,11 +59,16 @@ class Plot(QWidget):
 
     @property
     def area(self) -> QRectF:
-        return QRectF(self.rect()).adjusted(4, self.fontMetrics().height() + 6, -4, -4)
+        line = self.fontMetrics().height()
+        return QRectF(self.rect()).adjusted(AXIS_WIDTH, line + 6, -AXIS_WIDTH, -line - 2)
 
     def x_of(self, position: float) -> float:
         """Point `n` lies in the middle between positions `n` and `n + 1`."""
         return self.area.left() + self.area.width() * position / max(self.count, 1)
+
+    def point_at(self, event: QMouseEvent) -> int:
+        share = (event.pos().x() - self.area.left()) / self.area.width()
+        return min(max(int(share * self.count), 0), self.count - 1)
 
     def paintEvent(self, event: QPaintEvent | None) -> None:
         painter, area = QPainter(self), self.area
@@ -60,8 +77,16 @@ class Plot(QWidget):
         wash.setAlpha(18)
         painter.fillRect(self.rect(), wash)
         self.paint_background(painter)
-        left = area.left()
-        for curve in self.curves:
+        align, page = Qt.AlignmentFlag, QRectF(self.rect()).adjusted(4, 2, -4, 0)
+        painter.setPen(self.palette().color(self.foregroundRole()))
+        painter.drawPolyline(QPolygonF([area.topLeft(), area.bottomLeft(), area.bottomRight()]))
+        below = QRectF(area.bottomLeft(), QPointF(area.right(), page.bottom()))
+        for text, side in zip(
+            self.along, (align.AlignLeft, align.AlignHCenter, align.AlignRight), strict=True
+        ):
+            painter.drawText(below, side | align.AlignBottom, text)
+        beside = QRectF(QPointF(page.left(), area.top() - 5), QPointF(page.right(), area.bottom() + 5))
+        for curve, side in zip(self.curves, (align.AlignLeft, align.AlignRight), strict=False):
             colour, stride = QColor(curve.colour), 1 + len(curve.heights) // MOST_POINTS
             points = QPolygonF(
                 [
@@ -72,8 +97,9 @@ class Plot(QWidget):
             )
             painter.setPen(QPen(colour, 1.5))
             painter.drawPolyline(points)
-            painter.drawText(QPointF(left, self.fontMetrics().ascent() + 2), curve.legend)
-            left += self.fontMetrics().horizontalAdvance(curve.legend) + 14
+            painter.drawText(page, side | align.AlignTop, curve.legend)
+            for text, end in zip(curve.ends, (align.AlignBottom, align.AlignTop), strict=True):
+                painter.drawText(beside, side | end, text)
             if self.count <= 60:
                 painter.setPen(QPen(colour, 3.5, Qt.PenStyle.SolidLine, Qt.PenCapStyle.RoundCap))
                 painter.drawPoints(points)
@@ -86,9 +112,28 @@ class Plot(QWidget):
         if self.level is not None:
             y = area.bottom() - area.height() * self.level
             painter.drawLine(QPointF(area.left(), y), QPointF(area.right(), y))
+            painter.drawText(QPointF(area.left() + 0.4 * area.width(), y - 3), "needed")
         if self.limit is not None:
             x = self.x_of(self.limit)
             painter.drawLine(QPointF(x, area.top()), QPointF(x, area.bottom()))
+
+
+class ReplayPlot(Plot):
+    """Says which point the mouse is over, and None once it has left."""
+
+    pointed = Signal(object)
+
+    def __init__(self, height: int) -> None:
+        super().__init__(height)
+        self.setMouseTracking(True)
+        self.setCursor(Qt.CursorShape.PointingHandCursor)
+
+    def mouseMoveEvent(self, event: QMouseEvent | None) -> None:
+        if event and self.count:
+            self.pointed.emit(self.point_at(event))
+
+    def leaveEvent(self, event: QEvent | None) -> None:
+        self.pointed.emit(None)
 
 
 class RangePlot(Plot):
@@ -115,14 +160,10 @@ class RangePlot(Plot):
 
     def mousePressEvent(self, event: QMouseEvent | None) -> None:
         if event and self.count:
-            self._anchor = self._point_at(event)
+            self._anchor = self.point_at(event)
             self.mouseMoveEvent(event)
 
     def mouseMoveEvent(self, event: QMouseEvent | None) -> None:
         if event and self.count:
-            first, last = sorted((self._anchor, self._point_at(event)))
+            first, last = sorted((self._anchor, self.point_at(event)))
             self.picked.emit(first, last + 1)
-
-    def _point_at(self, event: QMouseEvent) -> int:
-        share = (event.pos().x() - self.area.left()) / self.area.width()
-        return min(max(int(share * self.count), 0), self.count - 1)

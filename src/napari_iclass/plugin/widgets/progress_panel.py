@@ -1,32 +1,29 @@
 """How the run is going, or how it went."""
 
-from collections.abc import Sequence
-
 from magicgui.widgets import Container
 from qtpy.QtWidgets import QProgressBar
 
-from napari_iclass.core.solve.fit import Record
 from napari_iclass.plugin.controller import Controller
 from napari_iclass.plugin.messages import as_tooltip, duration
 from napari_iclass.plugin.run import Run
 from napari_iclass.plugin.session import Session
 from napari_iclass.plugin.widgets.parts import Text, tighten
-from napari_iclass.plugin.widgets.plot import BLUE, GREEN, Curve, Plot, log_heights
+from napari_iclass.plugin.widgets.plot import BLUE, GREEN, Curve, ReplayPlot, log_curve
 from napari_iclass.result import Result
+from napari_iclass.steps import Step
 
 PLOT_TIP = (
-    "Change: how far the phase mask moved in each iteration, in radians, on a logarithmic scale. It falls as "
-    "the run converges. Agreement: how well frames kept out of the fit confirm the image, from 0 to 1."
+    "Agreement: how well frames kept out of the fit confirm the image. It must reach the dashed line. "
+    "Change: how far the phase mask moved, in radians, on a logarithmic scale."
 )
 
 
 class ProgressPanel(Container):
     def __init__(self, controller: Controller) -> None:
         self._controller = controller
-        self.bar, self.plot = QProgressBar(), Plot(height=62)
-        self.status, self.device = Text(), Text()
-        self._history: Sequence[Record] = ()
-        super().__init__(widgets=[self.status, self.device], labels=False)
+        self.bar, self.plot, self.status = QProgressBar(), ReplayPlot(height=104), Text()
+        self._replayed: tuple[Session, int] | None = None
+        super().__init__(widgets=[self.status], labels=False)
         tighten(self)
         self.bar.setTextVisible(False)
         self.bar.setFixedHeight(8)
@@ -34,6 +31,7 @@ class ProgressPanel(Container):
         self.plot.setToolTip(as_tooltip(PLOT_TIP))
         self.native.layout().insertWidget(0, self.bar)
         self.native.layout().insertWidget(2, self.plot)
+        self.plot.pointed.connect(self._replay)
         controller.changed.connect(self.refresh)
         controller.progressed.connect(self.refresh)
 
@@ -45,17 +43,32 @@ class ProgressPanel(Container):
         if session is None:
             return
         step = session.run.step if session.run else session.live
-        if running:
+        if self._replayed:
+            self.status.say(f"Looking back at iteration {self._replayed[1]}")
+        elif running:
             self._show_progress(session.run)
         else:
-            self.status.say(_ending(session))
+            self.status.say(
+                _ending(session) + (". Point at the plot to replay." if session.replay.moments else "")
+            )
         solution = step or (None if running else session.result)
-        self._draw(solution.history if solution else ())
-        note = session.device_note
-        # The remedy is long, and most users have no card: only the cause is spelt out.
-        cause = f". {note.split('. ')[0].rstrip('.')}." if note else ""
-        self.device.say(solution.device + cause if solution else "")
-        self.device.tooltip = as_tooltip(note)
+        self.status.tooltip = as_tooltip(f"{solution.device}. {session.device_note}" if solution else "")
+        self._draw(solution, None if session.live or not session.result else session.result.verdict.threshold)
+
+    def _replay(self, point: int | None) -> None:
+        controller, wanted = self._controller, None
+        if point is not None and (session := controller.running or controller.session):
+            replay = session.run.replay if session.run else session.replay
+            if iteration := replay.nearest(point + 1):
+                wanted = session, iteration
+        if wanted == self._replayed:
+            return
+        if wanted:
+            controller.painter(wanted[0]).replay(replay.moments.get(wanted[1]))
+        elif self._replayed and not self._replayed[0].discarded:
+            controller.painter(self._replayed[0]).replay(None)
+        self._replayed = wanted
+        controller.changed.emit()
 
     def _show_progress(self, run: Run | None) -> None:
         task, step = self._controller.task, run.step if run else None
@@ -79,17 +92,19 @@ class ProgressPanel(Container):
             self.bar.setValue(done)
             self.bar.setUpdatesEnabled(True)
 
-    def _draw(self, history: Sequence[Record]) -> None:
-        self.plot.setHidden(not history and not self._controller.running)
-        if history[-1:] == self._history[-1:]:
-            return
-        self._history, curves = history, []
-        if history:
-            changes = [record.change for record in history]
-            curves.append(Curve(f"change {changes[-1]:.2g}", BLUE, log_heights(changes)))
+    def _draw(self, solution: Step | Result | None, needed: float | None) -> None:
+        history, curves = solution.history if solution else (), []
         if known := [record.figure for record in history if record.figure is not None]:
             curves.append(Curve(f"agreement {known[-1]:.2f}", GREEN, [record.figure for record in history]))
-        self.plot.draw(*curves)
+        if changes := [record.change for record in history]:
+            curves.append(log_curve(f"change {changes[-1]:.2g}", BLUE, changes))
+        unit = solution.unit if isinstance(solution, Step) else "iteration"
+        self.plot.draw(
+            *curves,
+            along=("1", unit, str(len(history) or "")),
+            level=needed if known else None,
+            limit=self._replayed[1] - 0.5 if self._replayed else None,
+        )
 
 
 def _ending(session: Session) -> str:

@@ -2,18 +2,16 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from weakref import WeakKeyDictionary
 
 from magicgui.widgets import CheckBox, Container, PushButton
 from qtpy.QtGui import QAction
 from qtpy.QtWidgets import QMenu, QSizePolicy
 
-from napari_iclass.core.settings import Scatterer
-from napari_iclass.errors import ResultExistsError
+from napari_iclass.errors import InputError, ResultExistsError
 from napari_iclass.plugin.background import Lane, Task
 from napari_iclass.plugin.controller import Controller
 from napari_iclass.plugin.display.pictures import EXTRAS, lacking
-from napari_iclass.plugin.messages import as_tooltip
+from napari_iclass.plugin.messages import as_tooltip, in_words, split_verdict
 from napari_iclass.plugin.session import Session
 from napari_iclass.plugin.widgets import dialogs
 from napari_iclass.plugin.widgets.figures import Figures
@@ -24,31 +22,33 @@ from napari_iclass.result import Result
 
 VERDICT_TONES = {True: "good", False: "bad", None: "unsure"}
 SAVE_TIP = "Write all the images and result.json to a folder. A name that ends in .tif gets the image alone."
-REMEDY_TIP = "Set the scatterer as the verdict advises, and run this stack again."
-KEEP_TIP = "Let no run replace this result. The next one appears beside it, to compare settings."
+REMEDY_TIP = "Run this stack again as the verdict advises. Other stacks keep their settings."
+KEEP_TIP = "Let no run replace this result: the next one appears beside it. Renaming a layer ticks it too."
+
+
+def remedy_of(result: Result) -> dict[str, str]:
+    """The settings that the verdict advises to change."""
+    return {"scatterer": result.suggested_scatterer} if result.suggested_scatterer else {}
 
 
 class ResultPanel(Container):
-    def __init__(self, controller: Controller, run_as: Callable[[Session, Scatterer], None]) -> None:
-        self._controller, self._run_as = controller, run_as
+    def __init__(self, controller: Controller, run_with: Callable[[Session, dict[str, str]], None]) -> None:
+        self._controller, self._run_with = controller, run_with
         self.saving = Lane()
-        self._save_notes: WeakKeyDictionary[Result, str] = WeakKeyDictionary()
-        self.title, self.verdict, self.repairs, self.warnings, self.activity = (Text() for _ in range(5))
-        self.rivals, self.figures = Text(), Figures()
-        self.title.native.setStyleSheet("QLabel { font-weight: bold; }")
-        self.sigma = SigmaControl(controller)
+        self.title, self.verdict, self.warnings, self.activity, self.rivals = (Text() for _ in range(5))
+        self.title.native.setStyleSheet("QLabel { font-weight: bold; font-size: 12pt; }")
+        self.sigma, self.figures = SigmaControl(controller), Figures()
         self.more = PushButton(text="More layers", tooltip=as_tooltip("Show the result's other outputs."))
-        self.save = button("Save result…", SAVE_TIP, self._ask_to_save)
+        self.save = button("Save result…", SAVE_TIP, self.ask_to_save)
         self.remedy = button("", REMEDY_TIP, self._try_remedy)
         self.keep, self.wipe = CheckBox(text="Keep", tooltip=as_tooltip(KEEP_TIP)), Wipe(controller)
         self.keep.native.setSizePolicy(QSizePolicy.Policy.Fixed, QSizePolicy.Policy.Fixed)
         self.keep.changed.connect(self._keep)
         heading = row(self.title, self.keep)
         heading.native.layout().setStretch(0, 1)
-        widgets = [heading, self.rivals, self.verdict, self.remedy, self.warnings, self.repairs]
+        verdict = heading, self.verdict, self.remedy, self.warnings, self.rivals, self.figures
         super().__init__(
-            widgets=[*widgets, self.sigma, self.wipe, row(self.more, self.save), self.activity, self.figures],
-            labels=False,
+            widgets=[*verdict, self.sigma, self.wipe, row(self.more, self.save), self.activity], labels=False
         )
         tighten(self)
         self.menu = QMenu(self.native)
@@ -65,36 +65,36 @@ class ResultPanel(Container):
         if session is None:
             return
         result = None if session.live else session.result
-        self.title.say(f"Result for {session.name}")
+        self.title.say(f"{result.verdict.word.capitalize() if result else 'No verdict yet'}: {session.name}")
         self.rivals.say(_among(session, self._controller.rivals_of(session)) if result else "")
         self.keep.native.setHidden(session.source is None)  # no run could replace it
         self.keep.enabled = result is not None and session is not self._controller.running
         with self.keep.changed.blocked():
             self.keep.value = session.kept
+        remedy = remedy_of(result) if result and session.source in self._controller.viewer.layers else {}
+        seen, advice = split_verdict(result.verdict.message) if result else ("", "")
+        # The button stands for the advice.
         self.verdict.say(
-            result.verdict.message if result else "", VERDICT_TONES[result.reliable if result else None]
+            seen if remedy else f"{seen}\n{advice}".strip(), VERDICT_TONES[result and result.reliable]
         )
-        suggested = result.suggested_scatterer if result else None
-        self.remedy.native.setHidden(not (suggested and session.source in self._controller.viewer.layers))
-        self.remedy.text, self.remedy.enabled = (
-            f"Run with a {suggested} scatterer",
-            not self._controller.running,
-        )
-        repairs = result.repairs.describe() if result else []
-        self.repairs.say(f"Repairs: {'; '.join(repairs)}." if repairs else "")
+        self.remedy.native.setHidden(not remedy)
+        self.remedy.text = "Run with a " + " and a ".join(f"{value} {name}" for name, value in remedy.items())
+        self.remedy.enabled = not self._controller.running
         self.warnings.say("\n".join(result.warnings) if result else "", "unsure")
         self.figures.describe(result)
         self.more.enabled = result is not None and session is not self._controller.running
         self.save.enabled = result is not None and not self.saving.busy
         if self._controller.painter(session).refining:
             self.activity.say("Making the exact image…")
+        elif self.saving.busy:
+            self.activity.say("Saving…")
         else:
-            self.activity.say(self._save_notes.get(result, "") if result else "")
+            self.activity.say(f"Saved to {session.saved_to}" if session.saved_to else "")
 
     def _try_remedy(self) -> None:
-        session = self._controller.session
-        if session and session.result and (scatterer := session.result.suggested_scatterer):
-            self._run_as(session, scatterer)
+        if (session := self._controller.session) and session.result:
+            with self._controller.reporting(self.remedy):
+                self._run_with(session, remedy_of(session.result))
 
     def _keep(self, kept: bool) -> None:
         if session := self._controller.session:
@@ -110,27 +110,27 @@ class ResultPanel(Container):
         return action
 
     def _show_extra(self, kind: str, shown: bool) -> None:
-        with self._controller.reporting():
+        with self._controller.reporting(self.more):
             self._controller.show_extra(kind, shown)
 
     def _tick_layers(self) -> None:
         if session := self._controller.session:
             present = self._controller.outputs.layers(session)
             for kind, action in self.extras.items():
-                action.setChecked(kind in present and present[kind].visible)
+                action.setChecked(kind in present)
                 action.setVisible(session.result is not None and kind not in lacking(session.result))
 
-    def _ask_to_save(self) -> None:
-        if session := self._controller.session:
-            with self._controller.reporting():
-                source = session.settled().origin.source
-                beside = source.paths[0].parent if source else None
-                if path := dialogs.result_path(self, f"{session.name}.iclass", beside):
-                    self._save(session, path)
+    def ask_to_save(self) -> None:
+        with self._controller.reporting(self.save):
+            if (session := self._controller.session) is None:
+                raise InputError("There is no result to save. Press Run, or select a result's layer.")
+            source = session.settled().origin.source
+            if path := dialogs.result_path(
+                self, f"{session.name}.iclass", source.paths[0].parent if source else None
+            ):
+                self._save(session.saver(path), path)
 
-    def _save(self, session: Session, path: str) -> None:
-        save, result = session.saver(path), session.settled()
-
+    def _save(self, save: Callable[[bool], Path], path: str) -> None:
         def attempt(overwrite: bool) -> None:
             def work(task: Task) -> Path | None:
                 try:
@@ -139,22 +139,18 @@ class ResultPanel(Container):
                     return None
 
             self.saving.submit(work, done, failed)
-            self._tell(result, "Saving…")
+            self.refresh()
 
         def done(saved: Path | None) -> None:
-            self._tell(result, f"Saved to {saved}" if saved else "")
+            self.refresh()
             if saved is None and dialogs.may_overwrite(self, path):
                 attempt(overwrite=True)
 
         def failed(message: str) -> None:
-            self._tell(result, "")
-            self._controller.message.emit(message)
+            self.refresh()
+            self._controller.report(message, self.save)
 
         attempt(overwrite=False)
-
-    def _tell(self, result: Result, text: str) -> None:
-        self._save_notes[result] = text
-        self.refresh()
 
 
 def _among(session: Session, rivals: list[Session]) -> str:
@@ -162,7 +158,7 @@ def _among(session: Session, rivals: list[Session]) -> str:
     settings = session.settled().settings
     others = [other.result.settings for other in rivals if other.result]
     own = [
-        f"{name.replace('_', ' ')} {'none' if value is None else value}"
+        f"{name.replace('_', ' ')} {'none' if value is None else in_words(value)}"
         for name, value in settings
         if any(getattr(other, name) != value for other in others)
     ]

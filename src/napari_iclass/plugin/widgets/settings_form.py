@@ -1,34 +1,36 @@
 """A control for each field of `Settings`, and the buttons that load and save them."""
 
 import weakref
+from contextlib import suppress
 from typing import Any, Literal, get_args, get_origin
 
 from magicgui.widgets import CheckBox, Container, LineEdit, SpinBox
 from napari.layers import Image, Shapes
 from pydantic.fields import FieldInfo
 
-from napari_iclass.core.settings import STATIC_ONLY, Scatterer, Settings
-from napari_iclass.errors import ResultExistsError
+from napari_iclass.core.settings import Settings
+from napari_iclass.errors import ResultExistsError, SettingsError
 from napari_iclass.io.settings_file import SavedSettings, load_settings, save_settings
 from napari_iclass.plugin.controller import Controller
 from napari_iclass.plugin.display.stage import View
 from napari_iclass.plugin.inputs.crop import crop_from
-from napari_iclass.plugin.messages import as_tooltip
+from napari_iclass.plugin.messages import AUTOMATIC, as_tooltip, in_words
 from napari_iclass.plugin.session import Display
 from napari_iclass.plugin.widgets import dialogs
 from napari_iclass.plugin.widgets.memory import memory_of
-from napari_iclass.plugin.widgets.parts import Choice, button, form, row, tighten
+from napari_iclass.plugin.widgets.parts import Choice, button, column, form, row, tighten
 
 DEFAULTS = Settings()
 LABELS = {"low_pass": "Low-pass", "svd": "SVD range", "tile": "Tile size"}
 PLACEHOLDERS = {
-    "tolerance": "automatic",
+    "tolerance": AUTOMATIC,
     "frame_range": "all, or first, stop",
     "crop": "top, bottom, left, right",
     "svd": "off, or first, stop",
     "tile": "no tiles",
-    "memory_limit": "automatic, or like 4 GB",
+    "memory_limit": f"{AUTOMATIC}, or like 4 GB",
 }
+EXPERIMENT = ("sample", "scatterer", "crop")  # those that `Settings` has are always in sight
 SPANS = ("frame_range", "crop", "svd")
 OF_ONE_STACK = (*SPANS, "frame_step")  # these stay with their stack
 
@@ -39,7 +41,9 @@ class SettingsForm(Container):
         self._display: Display | None = None  # loaded, for the next run
         self.fields = {name: _control(name, field) for name, field in Settings.model_fields.items()}
         self.crop_shape = Choice(
-            [("none", None)], tooltip="Take the crop from the newest rectangle in this Shapes layer."
+            [("none", None)],
+            label="Crop shape",
+            tooltip="Take the crop from the newest rectangle in this Shapes layer.",
         )
         self.draw = button("Draw", "Draw a rectangle on the frames to crop them.", self._draw_crop)
         self.load = button("Load…", "Read a settings file, or a result's result.json.", self._ask_to_load)
@@ -47,11 +51,16 @@ class SettingsForm(Container):
             "Save settings…", "Write these settings and the present σ to a file.", self._ask_to_save
         )
         self.reset = button("Defaults", "Undo every change.", lambda: self.fill(SavedSettings(DEFAULTS)))
-        self._rows = list(self.fields.values())
-        shape_row = row(self.crop_shape, self.draw, label="Crop shape")
-        self._rows.insert(list(self.fields).index("crop") + 1, shape_row)
+        crop_row = row(self.fields["crop"], self.draw, label="Crop")
+        shown = [
+            crop_row if name == "crop" else self.fields[name] for name in EXPERIMENT if name in self.fields
+        ]
+        folded = [control for name, control in self.fields.items() if name not in EXPERIMENT]
+        self.experiment = column()
+        self.experiment.native.layout().addLayout(form(*shown))
         super().__init__(widgets=[row(self.load, self.save, self.reset)], labels=False)
-        tighten(self).native.layout().insertLayout(0, form(*self._rows))
+        tighten(self).native.layout().insertLayout(0, form(self.crop_shape, *folded))
+        self._own = set(OF_ONE_STACK)  # and what a remedy has set for this stack
         self.stack_layer: Image | None = None
         for name, value in DEFAULTS:
             self.set(name, value)
@@ -76,9 +85,10 @@ class SettingsForm(Container):
         memory = self._memory
         if self.stack_layer is not None or (layer is not None and layer in memory.stack_controls):
             own = memory.stack_controls.get(layer, {}) if layer else {}
-            for name, blank in self._blank.items():
+            self._own = {*OF_ONE_STACK, *own}
+            for name, value in {**memory.controls, **self._blank, **own}.items():
                 with self.fields[name].changed.blocked():
-                    self.fields[name].value = own.get(name, blank)
+                    self.fields[name].value = value
             shapes = memory.crop_shapes[layer]() if layer and layer in memory.crop_shapes else None
             self.crop_shape.choose(shapes if shapes in self.crop_shape.choices else None)
         self.stack_layer = layer
@@ -86,12 +96,13 @@ class SettingsForm(Container):
 
     def _remember(self) -> None:
         memory, layer, shapes = self._memory, self.stack_layer, self.crop_shape.value
-        memory.controls = {name: control.value for name, control in self.fields.items()}
+        values = {name: control.value for name, control in self.fields.items()}
         if layer is not None:
-            memory.stack_controls[layer] = {name: memory.controls.pop(name) for name in OF_ONE_STACK}
+            memory.stack_controls[layer] = {name: values.pop(name) for name in self._own}
             memory.crop_shapes.pop(layer, None)
             if shapes is not None:
                 memory.crop_shapes[layer], memory.stack_controls[layer]["crop"] = weakref.ref(shapes), ""
+        memory.controls.update(values)
 
     def read(self) -> Settings:
         if self.crop_shape.value is not None and self.stack_layer is not None:
@@ -101,7 +112,12 @@ class SettingsForm(Container):
             finally:
                 with self.fields["crop"].changed.blocked():
                     self.set("crop", crop)
-        return Settings(**{name: _value(name, control) for name, control in self.fields.items()})
+        return Settings(**{name: _parsed(name, control.value) for name, control in self.fields.items()})
+
+    def read_shared(self) -> Settings:
+        """What the next stack would start with."""
+        values = self._memory.controls | (self._blank if self.stack_layer is not None else {})
+        return Settings(**{name: _parsed(name, value) for name, value in values.items()})
 
     def take_display(self) -> Display | None:
         """The σ and reweighting that came with loaded settings. They apply to one run."""
@@ -111,29 +127,42 @@ class SettingsForm(Container):
     def fill(self, saved: SavedSettings) -> None:
         self.crop_shape.choose(None)
         self.fields["crop"].enabled = True
-        self._display = saved.sigma, saved.reweighting
+        self._display, self._own = (saved.sigma, saved.reweighting), set(OF_ONE_STACK)
         for name, value in saved.settings.model_dump().items():
             self.set(name, value)
         self._remember()
 
-    def switch_to(self, scatterer: Scatterer) -> None:
-        """With the settings that it needs, and an automatic σ: one set by hand was for another image."""
-        settings, self._display = DEFAULTS.with_scatterer(scatterer), (None, None)
-        for name in ("scatterer", *STATIC_ONLY):
-            self.set(name, getattr(settings, name))
+    def apply_remedy(self, remedy: dict[str, str]) -> None:
+        """For this stack alone. Settings that clash with it go back to their defaults, and so does σ."""
+        before, after = self.read(), DEFAULTS.replace(**remedy)
+        for name, value in before:
+            with suppress(SettingsError):
+                after = after.replace(**{name: value, **remedy})
+        changed = {name: value for name, value in after if value != getattr(before, name)}
+        self._display = None, None
+        self._own.update(changed)
+        for name, value in changed.items():
+            self.set(name, value)
 
     def set(self, name: str, value: Any) -> None:
         control = self.fields[name]
         if isinstance(control, LineEdit):
-            value = "" if value is None else ", ".join(map(str, value)) if name in SPANS else str(value)
+            value = "" if value is None else ", ".join(map(str, value)) if name in SPANS else in_words(value)
         control.value = value
 
-    def narrows_stack(self) -> bool:
-        return any(self.fields[name].value != blank for name, blank in self._blank.items())
+    def has_own_settings(self) -> bool:
+        """Whether the stack has any that the next one would not start with."""
+        shared = self._memory.controls | self._blank
+        return self.stack_layer is not None and any(
+            self.fields[name].value != shared[name] for name in self._own
+        )
 
     def changes(self) -> int:
-        """How many controls differ from their defaults."""
-        return sum(not _is_default(name, control) for name, control in self.fields.items())
+        """How many of the folded controls differ from their defaults."""
+        folded = self.fields.keys() - set(EXPERIMENT)
+        return sum(
+            str(_parsed(name, self.fields[name].value)) != str(getattr(DEFAULTS, name)) for name in folded
+        )
 
     def _draw_crop(self) -> None:
         viewer, layer = self._controller.viewer, self.stack_layer
@@ -162,11 +191,11 @@ class SettingsForm(Container):
 
     def _ask_to_load(self) -> None:
         if path := dialogs.file_to_open(self, "Load settings"):
-            with self._controller.reporting():
+            with self._controller.reporting(self.load):
                 self.fill(load_settings(path))
 
     def _ask_to_save(self) -> None:
-        with self._controller.reporting():
+        with self._controller.reporting(self.save):
             settings, session = self.read(), self._controller.session
             display = self._display or ((session.sigma, session.reweighting) if session else (None, None))
             if path := dialogs.path_to_write(self, "Save settings", "iclass-settings.json"):
@@ -178,13 +207,18 @@ class SettingsForm(Container):
 
 
 def _control(name: str, field: FieldInfo) -> Any:
-    label, description = LABELS.get(name, name.replace("_", " ").capitalize()), field.description or ""
+    label, description = (
+        LABELS.get(name, name.replace("_", " ").capitalize()),
+        in_words(field.description or ""),
+    )
     if get_origin(field.annotation) is Literal:
         return Choice(
-            [(value, value) for value in get_args(field.annotation)], tooltip=description, label=label
+            [(in_words(value), value) for value in get_args(field.annotation)],
+            tooltip=description,
+            label=label,
         )
     if field.annotation == bool | None:
-        return Choice([("automatic", None), ("on", True), ("off", False)], tooltip=description, label=label)
+        return Choice([(AUTOMATIC, None), ("on", True), ("off", False)], tooltip=description, label=label)
     options: dict[str, Any] = {"label": label, "tooltip": as_tooltip(description)}
     if field.annotation is bool:
         return CheckBox(**{**options, "label": f"{label} camera faults" if name == "repair" else label})
@@ -195,22 +229,18 @@ def _control(name: str, field: FieldInfo) -> Any:
         return SpinBox(value=field.default, min=bounds["ge"], max=bounds["le"], **options)
     # Text, unlike a spin box, can be empty and keeps every digit of a loaded value.
     control = LineEdit(**options)
-    control.native.setPlaceholderText(PLACEHOLDERS.get(name, str(field.default)))
+    control.native.setPlaceholderText(PLACEHOLDERS.get(name, in_words(field.default)))
     return control
 
 
-def _value(name: str, control: Any) -> Any:
+def _parsed(name: str, value: Any) -> Any:
     """`Settings` itself turns the text into numbers, and says what is wrong with it."""
-    if not isinstance(control, LineEdit):
-        return control.value
-    text = control.value.strip()
-    if text.lower() in ("", "none"):
+    if not isinstance(value, str) or get_origin(Settings.model_fields[name].annotation) is Literal:
+        return value
+    text = value.strip()
+    if text.lower() in ("", "none", AUTOMATIC):
         return getattr(DEFAULTS, name)
     if name not in SPANS:
         return text
     parts = text.strip("()").replace(",", " ").replace(":", " ").split()
     return tuple(int(part) if part.isdecimal() else part for part in parts)
-
-
-def _is_default(name: str, control: Any) -> bool:
-    return str(_value(name, control)) == str(getattr(DEFAULTS, name))

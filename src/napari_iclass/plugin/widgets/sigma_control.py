@@ -7,11 +7,11 @@ from qtpy.QtCore import QSignalBlocker
 from qtpy.QtGui import QValidator
 from qtpy.QtWidgets import QDoubleSpinBox, QSlider
 
-from napari_iclass.core.imaging.reweighting import REWEIGHTINGS, SIGMA_RANGE
+from napari_iclass.core.imaging.reweighting import SIGMA_RANGE
 from napari_iclass.plugin.controller import Controller
 from napari_iclass.plugin.display.outputs import has_own_contrast
 from napari_iclass.plugin.messages import as_tooltip
-from napari_iclass.plugin.widgets.parts import Choice, button, caption, row, tighten
+from napari_iclass.plugin.widgets.parts import Choice, button, caption, column, row, tighten
 from napari_iclass.result import Result
 
 NOTCHES = 50  # of the slider, to a decade
@@ -19,11 +19,13 @@ SIGMA_TIP = (
     "How strongly the haze is removed. A smaller σ is sharper but noisier; a large one corrects only the "
     "phase. The solver does not run again."
 )
-REWEIGHTING_TIP = (
-    "How the haze is removed. restored deconvolves the mean frame, and has the least grain. balanced works "
-    "from the frames' variance. image is the paper's formula, good for sparse or dim samples. frames treats "
-    "each frame, which suits dense ones, and is slower."
-)
+REWEIGHTING_TIP = "The reweighting: how the haze is removed. In brackets is its name in scripts and files."
+REWEIGHTING_LABELS = {
+    "restored": "Least grain",
+    "balanced": "From the variance",
+    "image": "Sparse or dim sample",
+    "frames": "Dense sample, slow",
+}
 
 
 class SigmaBox(QDoubleSpinBox):
@@ -66,14 +68,19 @@ class SigmaControl(Container):
         self.box = SigmaBox()
         self.box.setToolTip(tip)
         self.auto = button(
-            "Auto", "Go back to the σ, reweighting and contrast chosen from the data.", self._go_automatic
+            "Automatic",
+            "Go back to the σ, reweighting and contrast chosen from the data.",
+            self._go_automatic,
         )
-        self.reweighting = Choice([(kind, kind) for kind in REWEIGHTINGS], tooltip=REWEIGHTING_TIP)
-        slider_row = row(caption("σ"), self.slider)
+        self.reweighting = Choice(tooltip=REWEIGHTING_TIP)
+        ends = row(caption("sharper"), caption("smoother"))
+        ends.native.layout().insertStretch(1)
+        ends.native.setStyleSheet("QLabel { font-size: 8pt; }")
+        scale = column(self.slider, ends)
+        scale.native.layout().setSpacing(0)
+        slider_row = row(caption("σ"), scale)
         slider_row.native.layout().addWidget(self.box)
-        super().__init__(
-            widgets=[slider_row, row(caption("Reweighting"), self.reweighting, self.auto)], labels=False
-        )
+        super().__init__(widgets=[slider_row, row(self.reweighting, self.auto)], labels=False)
         tighten(self)
         self.handle = self.slider.native.findChild(QSlider)
         self.handle.setPageStep(NOTCHES // 2)
@@ -85,10 +92,8 @@ class SigmaControl(Container):
 
     def refresh(self) -> None:
         session = self._controller.session
-        if session is None:
+        if session is None or (solution := session.solution) is None:
             return
-        solution = session.solution
-        kinds = solution.reweightings if solution else REWEIGHTINGS
         if isinstance(solution, Result):
             sigma, kind = solution.display(session.sigma, session.reweighting)
         elif session.shown:
@@ -97,7 +102,9 @@ class SigmaControl(Container):
             return
         layers = self._controller.outputs.layers(session).values()
         self.auto.enabled = bool(session.sigma or session.reweighting) or any(map(has_own_contrast, layers))
-        self.reweighting.offer([(each, each) for each in kinds])
+        self.reweighting.offer(
+            [(f"{REWEIGHTING_LABELS.get(each, each)} ({each})", each) for each in solution.reweightings]
+        )
         self.reweighting.choose(kind)
         with QSignalBlocker(self.box), self.slider.changed.blocked():
             # A run keeps changing its automatic σ, which must not wipe what is being typed.
@@ -114,16 +121,16 @@ class SigmaControl(Container):
             self._set_sigma(session.sigma)
 
     def _set_sigma(self, sigma: float) -> None:
-        with self._controller.reporting():
+        with self._controller.reporting(self):
             self._controller.display(sigma, self.reweighting.value, dragging=self.handle.isSliderDown())
 
     def _set_reweighting(self) -> None:
         """Each reweighting has its own scale of σ, so it starts from its own automatic value."""
-        with self._controller.reporting():
+        with self._controller.reporting(self):
             self._controller.display(None, self.reweighting.value)
 
     def _go_automatic(self) -> None:
-        with self._controller.reporting():
+        with self._controller.reporting(self):
             if session := self._controller.session:
                 self._controller.outputs.reset_contrast(session)
             self._controller.display(None, None)

@@ -56,7 +56,7 @@ class ExplorerTool(Tool):
 
         def done(made: dict[str, Picture]) -> None:
             if session.solution is result:
-                outputs.show_only(session, made, with_image=False)
+                outputs.show_only(session, made)
                 is_dark = image.data[y, x] < low + DARK * (high - low)
                 hint = " The image is dark there, so expect no spot. Click something bright." * bool(is_dark)
                 self.status.say(f"Point source at y = {y}, x = {x}.{hint}")

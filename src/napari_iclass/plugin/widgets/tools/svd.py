@@ -9,7 +9,7 @@ from napari_iclass.errors import IClassError
 from napari_iclass.plugin.controller import Controller
 from napari_iclass.plugin.inputs.layer_stack import LayerStack
 from napari_iclass.plugin.widgets.parts import button, row
-from napari_iclass.plugin.widgets.plot import BLUE, Curve, RangePlot, log_heights
+from napari_iclass.plugin.widgets.plot import BLUE, RangePlot, log_curve
 from napari_iclass.plugin.widgets.settings_form import SettingsForm
 from napari_iclass.plugin.widgets.tools.tool import Tool
 from napari_iclass.run import singular_values
@@ -24,7 +24,7 @@ class SvdTool(Tool):
         self.keep_all = button("Keep all", "Switch the SVD filter off.", lambda: form.set("svd", None))
         introduction = "A sparse sample fills only the first singular components; the rest are noise."
         super().__init__(controller, introduction, row(self.compute, self.keep_all))
-        self.plot = RangePlot(height=110)
+        self.plot = RangePlot(height=130)
         self.plot.hide()
         self.plot.picked.connect(lambda first, stop: form.set("svd", (first, stop)))
         self.native.layout().insertWidget(2, self.plot)
@@ -34,7 +34,7 @@ class SvdTool(Tool):
         try:
             span = self._form.read().svd
         except IClassError:
-            return  # the line above Run already says what is wrong
+            return  # the line under Run already says what is wrong
         self.plot.mark(span)
         self.keep_all.enabled = span is not None
         if self.plot.count and not self.working:
@@ -47,7 +47,9 @@ class SvdTool(Tool):
 
             def show(values: np.ndarray) -> None:
                 legend = f"{len(values)} values (log scale) of {stack.origin.name}"
-                self.plot.draw(Curve(legend, BLUE, log_heights(values.tolist())))
+                self.plot.draw(
+                    log_curve(legend, BLUE, values.tolist()), along=("0", "component", str(len(values) - 1))
+                )
                 self.plot.show()
                 self.refresh()
 

@@ -39,7 +39,7 @@ class Tool(Container):
 
         def failed(message: str) -> None:
             self._end()
-            self.controller.message.emit(message)
+            self.controller.report(message, self)
 
         self.lane.cancel()
         self._task = self.lane.submit(work, ended, failed)

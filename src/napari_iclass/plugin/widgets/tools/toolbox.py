@@ -9,6 +9,7 @@ from napari_iclass.core.settings import Settings
 from napari_iclass.plugin.controller import Controller
 from napari_iclass.plugin.inputs.layer_stack import LayerStack
 from napari_iclass.plugin.widgets.input_panel import InputPanel
+from napari_iclass.plugin.widgets.opener import Opener
 from napari_iclass.plugin.widgets.parts import tighten
 from napari_iclass.plugin.widgets.settings_form import SettingsForm
 from napari_iclass.plugin.widgets.tools.batch import BatchTool
@@ -16,6 +17,7 @@ from napari_iclass.plugin.widgets.tools.explorer import ExplorerTool
 from napari_iclass.plugin.widgets.tools.pupil import PupilTool
 from napari_iclass.plugin.widgets.tools.reference import ReferenceTool
 from napari_iclass.plugin.widgets.tools.svd import SvdTool
+from napari_iclass.plugin.widgets.tools.tool import Tool
 
 
 class Toolbox(Container):
@@ -24,10 +26,11 @@ class Toolbox(Container):
         controller: Controller,
         inputs: InputPanel,
         form: SettingsForm,
+        opener: Opener,
         job: Callable[[], tuple[LayerStack, Settings]],
     ) -> None:
         self.explorer, self.svd = ExplorerTool(controller), SvdTool(controller, form, job)
-        self.reference, self.batch = ReferenceTool(controller, inputs), BatchTool(controller, form)
+        self.reference, self.batch = ReferenceTool(controller, inputs), BatchTool(controller, form, opener)
         self.pupil = PupilTool(controller)
         self.pages = {
             "Explorer": self.explorer,
@@ -54,8 +57,8 @@ class Toolbox(Container):
             tool.refresh()
 
     @property
-    def shows_reference(self) -> bool:
-        return not self.reference.native.isHidden()
+    def current(self) -> Tool:
+        return list(self.pages.values())[self.tabs.currentIndex()]
 
     def disarm(self) -> None:
         """A tool that is out of sight takes no clicks."""
