@@ -60,6 +60,7 @@ def stalls(viewer, widget, stacks):
         "explorer": lambda: widget.tools.explorer.explore((0, 128, 128)),
         "compare": widget.tools.reference.compare.native.click,
         "wipe": widget.result.wipe.on.native.click,
+        "replay": lambda: [widget.progress.plot.pointed.emit(point) for point in (1, None)],
         "run again": widget.run,
     }
     print("Longest stall, in seconds of CPU")

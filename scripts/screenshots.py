@@ -5,12 +5,9 @@ xvfb-run -a -s "-screen 0 1600x1000x24" python scripts/screenshots.py [--theme l
 
 import argparse
 import tempfile
-import threading
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from pathlib import Path
-from unittest import mock
 
 import napari
 import numpy as np
@@ -18,7 +15,6 @@ from napari.settings import get_settings
 from PIL import Image, ImageQt
 from qtpy.QtTest import QTest
 
-from napari_iclass.plugin import run
 from napari_iclass.plugin.docking import dock_widget
 from napari_iclass.simulation import Scene, simulate
 
@@ -48,13 +44,12 @@ class Studio:
 
     def settle(self) -> None:
         QTest.qWait(100)
-        tools = self.widget.tools.pages.values()
-        self.wait(lambda: not self.widget.controller.busy and not any(tool.working for tool in tools))
-        QTest.qWait(300)
+        lanes = [self.widget.opener.lane, *(tool.lane for tool in self.widget.tools.pages.values())]
+        self.wait(lambda: not self.widget.controller.busy and not any(lane.busy for lane in lanes))
+        QTest.qWait(600)
 
     def start_afresh(self) -> None:
         self.viewer.layers.clear()
-        self.viewer.canvas.grid.enabled = False
         self.widget.settings.reset.native.click()
         self.widget.settings_fold.open(False)
         self.widget.tools_fold.open(False)
@@ -85,68 +80,25 @@ class Studio:
         palette.save(self.folder / f"{name}.png", optimize=True)
 
 
-@contextmanager
-def held_after(iteration: int) -> Iterator[None]:
-    """A sample's run is over before napari has drawn its labels, so it waits for its picture."""
-    free, iterate = threading.Event(), run.iterate
-
-    def held(*arguments, **options):
-        for step in iterate(*arguments, **options):
-            yield step
-            if step.iteration == iteration:
-                free.wait(PATIENCE)
-
-    with mock.patch.object(run, "iterate", held):
-        try:
-            yield
-        finally:
-            free.set()
-
-
 def readme(studio: Studio) -> None:
     studio.viewer.open_sample("napari-iclass", "resolution")
     studio.run()
-    layers = studio.viewer.layers
-    layers.move(layers.index("resolution"), len(layers))  # before, then after
-    layers.selection.active = layers["resolution I-CLASS"]
-    studio.settle()
     studio.shoot("screenshot")
 
 
 def tutorial(studio: Studio) -> None:
     widget = studio.widget
-    studio.viewer.open_sample("napari-iclass", "filaments")
-    studio.settle()
-    studio.shoot("tutorial-stack")
-    with held_after(3):
-        widget.run()
-        studio.wait(lambda: (step := widget.controller.session.live) and step.iteration == 3)
-        studio.wait(lambda: "filaments phase mask" in studio.viewer.layers)
-        studio.wait(lambda: not widget.controller.outputs.stage.busy)
-        QTest.qWait(2000)  # for that iteration's preview
-        studio.shoot("tutorial-running")
+    studio.shoot("tutorial-empty", dock_only=True)
+    widget.opener.example.native.click()
     studio.settle()
     studio.shoot("tutorial-result")
+    widget.progress.plot.pointed.emit(1)
+    studio.settle()
+    studio.shoot("tutorial-replay")
+    widget.progress.plot.pointed.emit(None)
     widget.result.wipe.on.native.click()
     studio.settle()
     studio.shoot("tutorial-wipe")
-
-    studio.start_afresh()
-    studio.viewer.open_sample("napari-iclass", "filaments")
-    studio.settle()
-    widget.settings_fold.heading.native.click()
-    widget.settings.draw.native.click()
-    studio.settle()
-    studio.viewer.layers["crop"].add_rectangles(np.array([[16, 16], [240, 240]]))
-    studio.settle()
-    studio.shoot("tutorial-settings")
-
-    studio.start_afresh()
-    studio.add(
-        "moving scatterer", Scene(frames=30, shape=(128, 128), unstable_scatterer=True, cosmic_rays=20)
-    )
-    studio.run()
-    studio.shoot("tutorial-unreliable", dock_only=True)
 
 
 def tools(studio: Studio) -> None:
@@ -181,8 +133,11 @@ def tools(studio: Studio) -> None:
     frames = simulate(Scene(frames=40, shape=(256, 256), fill=1, halo=6, patches=2, photons=5000)).frames
     frames[:, 160:, 160:] = np.random.default_rng(0).poisson(100, (40, 96, 96))  # a corner with no sample
     viewer.add_image(frames, name="field", axis_labels=("frame", "y", "x"))
+    studio.settle()
     widget.settings.set("tile", 96)
     studio.run()
+    widget.insets.shown[widget.controller.outputs.layers(widget.controller.session)["failed tiles"]].click()
+    studio.settle()
     studio.shoot("tools-tiles")
 
 

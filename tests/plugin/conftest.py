@@ -9,13 +9,15 @@ from napari.components import ViewerModel
 from napari.settings import NapariSettings
 from npe2 import PluginManager
 
-from napari_iclass.plugin import run
+from napari_iclass import reconstruct
+from napari_iclass.plugin import controller, run
+from napari_iclass.plugin.display import stage
 from napari_iclass.plugin.docking import dock_widget
 from napari_iclass.plugin.widgets import dialogs
 from napari_iclass.plugin.widgets.main import IClassWidget
 from napari_iclass.plugin.widgets.memory import memory_of
 from napari_iclass.plugin.widgets.plot import Plot
-from tests.plugin.driving import PATIENCE, User
+from tests.plugin.driving import FRAMES, PATIENCE, User
 
 
 @pytest.fixture(scope="module")
@@ -35,10 +37,23 @@ def window(qapp, private_settings):
     viewer.close()
 
 
+@pytest.fixture(autouse=True)
+def no_pauses(monkeypatch):
+    """They spare a real window its redraws."""
+    monkeypatch.setattr(stage, "PAUSE", 0)
+    monkeypatch.setattr(controller, "POLL_MILLISECONDS", 5)
+
+
+@pytest.fixture(scope="session")
+def expected():
+    return reconstruct(FRAMES)
+
+
 @pytest.fixture
-def user(qtbot, solver, private_settings):
+def user(qtbot, solver, private_settings, monkeypatch):
     """With no canvas, which is slow to add and remove layers."""
     viewer = ViewerModel()
+    monkeypatch.setattr("napari.current_viewer", lambda: viewer)
     user = User(viewer, IClassWidget(viewer), qtbot)
     yield user
     solver.release()
@@ -55,7 +70,7 @@ def window_user(window, qtbot, solver):
     paint_all(dock_widget(window))
     window.window.remove_dock_widget("all")
     user.wait_for_threads()
-    window.canvas.grid.enabled = False
+    window.canvas.grid.enabled, window.dims.ndisplay = False, 2
     window.layers.clear()
     window.canvas.overlays.scale_bar.visible = False
     memory_of(window).controls.clear()
@@ -68,7 +83,7 @@ def answer(monkeypatch):
 
 def paint_all(widget):
     """In whatever state a test left them, folded away or not: an error while painting kills PySide6."""
-    for part in (widget.native, *widget.native.findChildren(Plot)):
+    for part in (widget.native, widget.insets, *widget.native.findChildren(Plot)):
         assert not part.grab().isNull()
 
 

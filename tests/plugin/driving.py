@@ -1,6 +1,7 @@
 """Using the widget as a person does, and a small scene to use it on."""
 
 import threading
+import time
 
 import numpy as np
 
@@ -25,6 +26,11 @@ class User:
         return {layer.name.removesuffix(UNRELIABLE) for layer in self.viewer.layers if layer.visible}
 
     @property
+    def small(self):
+        insets = self.widget.insets
+        return [inset.text() for inset in sorted(insets.shown.values(), key=insets.layout().indexOf)]
+
+    @property
     def sigma(self):
         return self.widget.result.sigma
 
@@ -44,7 +50,10 @@ class User:
         return layer
 
     def wait(self, condition):
-        self._qtbot.waitUntil(lambda: bool(condition()), timeout=1000 * PATIENCE)
+        deadline = time.monotonic() + PATIENCE
+        while not condition():  # qtbot.waitUntil looks only every 10 ms
+            assert time.monotonic() < deadline
+            self._qtbot.wait(1)
 
     def wait_for_threads(self):
         self.wait(lambda: not any(thread.name == "iclass-lane" for thread in threading.enumerate()))
@@ -52,10 +61,19 @@ class User:
 
     def settle(self):
         widget = self.widget
-        lanes = [widget.result.saving, *(tool.lane for tool in widget.tools.pages.values())]
+        lanes = [
+            widget.result.saving,
+            widget.opener.lane,
+            *(tool.lane for tool in widget.tools.pages.values()),
+        ]
+
+        def is_busy():
+            insets = [inset.lane for inset in widget.insets.shown.values()]
+            return widget.controller.busy or any(lane.busy for lane in lanes + insets)
+
         for _ in range(2):  # a refresh follows the work, and may start more
             self._qtbot.wait(1)
-            self.wait(lambda: not widget.controller.busy and not any(lane.busy for lane in lanes))
+            self.wait(lambda: not is_busy())
         self._qtbot.wait(1)
 
     def add(self, frames=FRAMES, name="beads", **options):

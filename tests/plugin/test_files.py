@@ -35,6 +35,7 @@ def test_save_writes_what_is_shown_and_asks_before_overwriting(user, answer, tmp
     assert "Saved to" in user.widget.result.activity.value
 
     user.set_sigma(0.3)
+    assert user.widget.result.activity.value == ""  # what is shown is no longer what was saved
     answer("path_to_write", str(tmp_path / "out" / "result.json"))  # the dialog enters a folder that exists
     for consent, sigma in ((False, 0.2), (True, 0.3)):
         answer("may_overwrite", consent)
@@ -114,9 +115,9 @@ def test_dropped_result_opens_the_widget_with_a_working_slider(
     user.widget = dock_widget(user.viewer)
     user.settle()
     assert user.names == {"beads I-CLASS", "beads phase mask"}
-    assert user.viewer.canvas.grid.enabled
+    assert (user.visible, user.small) == ({"beads I-CLASS"}, ["phase mask"])
     assert (user.sigma.box.value(), user.sigma.reweighting.value) == (0.2, "image")
-    assert user.widget.result.verdict.value == result.verdict.message
+    assert user.widget.result.figures.message.value.startswith(result.verdict.message)
     assert_close(user.image(), result.image(0.2, "image"))
     user.set_sigma(0.05)
     assert_close(user.image(), result.image(0.05, "image"))
@@ -175,7 +176,7 @@ def test_settings_pass_through_the_widget_unchanged_and_repeat_a_run(user, answe
     user.add()
     answer("file_to_open", str(save_settings(path, settings, 0.07, "frames")))
     user.finish(form.load)
-    assert "14 changed" in user.widget.settings_fold.heading.text
+    assert "13 changed" in user.widget.settings_fold.heading.text
     user.run()
     assert_close(user.image(), reconstruct(FRAMES, settings).image(0.07, "frames"))
 

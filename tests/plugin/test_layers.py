@@ -109,7 +109,7 @@ def test_crop_and_ranges_stay_with_their_stack(user):
     assert user.widget.estimate.value.startswith(said)
 
     second = user.add(FRAMES[:, ::-1], "other")
-    assert user.widget.estimate.value.startswith("24 frames of 64×64. ")
+    assert user.widget.estimate.value.startswith("24 frames of 64×64.")
     assert user.run().settings == QUICK
     form.set("crop", (0, 32, 0, 32))
     for layer, settings in ((first, own), (second, QUICK.replace(crop=(0, 32, 0, 32)))) * 2:
@@ -148,7 +148,7 @@ def test_renamed_stack_is_renamed_in_the_widget_and_its_outputs(user):
     layer.name = "cells"
     user.settle()
     assert user.widget.input.layer.native.currentText() == "cells"
-    assert user.widget.result.title.value == "Result for cells"
+    assert user.widget.result.title.value == "Reliable: cells"
     assert user.names == {"cells", "cells I-CLASS", "mine"}
 
 

@@ -12,24 +12,20 @@ from napari_iclass import Result, Settings, open_stack, reconstruct
 from napari_iclass.core.similarity import register
 from napari_iclass.plugin import launch, samples
 from napari_iclass.plugin.display.ladder import RUNGS
-from napari_iclass.plugin.display.pictures import intensity
+from napari_iclass.plugin.display.pictures import MTF, PHASE_PSF, intensity
+from napari_iclass.plugin.messages import in_words
 from tests.plugin.driving import FRAMES, PATIENCE, SCENE
 from tests.scenes import assert_close
-
-
-@pytest.fixture(scope="module")
-def expected():
-    return reconstruct(FRAMES)
 
 
 def test_file_to_preview_to_slider(window_user, solver, expected, tmp_path):
     user = window_user
     widget, viewer = user.widget, user.viewer
     assert not widget.run_button.enabled
-    assert "Drop a stack" in widget.estimate.value
     tifffile.imwrite(tmp_path / "beads.tif", FRAMES)
     user.open(tmp_path / "beads.tif")
-    assert widget.estimate.value.startswith("24 frames of 64×64. Needs about")
+    assert widget.estimate.value.endswith("24 frames of 64×64.")
+    assert "memory" in widget.estimate.tooltip
 
     user.run_until(solver, 3)
     step = widget.controller.session.live
@@ -37,10 +33,9 @@ def test_file_to_preview_to_slider(window_user, solver, expected, tmp_path):
     assert widget.progress.status.value.startswith("Iteration 3")
     assert widget.progress.status.value.endswith("left")
     assert (widget.progress.bar.value(), widget.progress.plot.count) == (3, 3)
-    assert widget.progress.device.value.startswith(step.device)
-    assert step.device_note.split(". ")[0] in widget.progress.device.value
-    panels = [viewer.layers.index(f"beads {kind}") for kind in ("I-CLASS", "phase mask")]
-    assert [viewer.canvas.grid.position(at, viewer.layers) for at in panels] == [(0, 0), (0, 1)]
+    assert step.device in widget.progress.status.tooltip
+    assert step.device_note[:7] in widget.progress.status.tooltip
+    assert (user.visible, user.small) == ({"beads I-CLASS"}, ["raw frame", "phase mask"])
 
     user.sigma.box.setValue(0.05)
     user.wait(lambda: np.array_equal(user.image(), step.preview(0.05).image))
@@ -48,7 +43,7 @@ def test_file_to_preview_to_slider(window_user, solver, expected, tmp_path):
     user.settle()
     assert_close(user.image(), expected.image(0.05))
     assert_close(viewer.layers["beads phase mask"].data, expected.phase_mask)
-    assert widget.result.verdict.value.startswith("Reliable")
+    assert widget.result.title.value == "Reliable: beads"
 
     user.sigma.slider.value = -100
     user.settle()
@@ -66,8 +61,8 @@ def test_file_to_preview_to_slider(window_user, solver, expected, tmp_path):
 def test_stop_keeps_the_result_and_continue_ends_like_an_unbroken_run(user, solver, expected):
     user.add()
     user.stop_at(solver, 3)
-    assert user.widget.progress.status.value == "Stopped after 3 iterations"
-    assert user.widget.result.verdict.value.startswith("Not")
+    assert user.widget.progress.status.value.startswith("Stopped after 3 iterations")
+    assert user.widget.result.title.value.startswith("Not")
     assert_close(user.image(), user.result.image())
     assert user.widget.stop_button.text == "Continue"
 
@@ -144,13 +139,12 @@ def test_sigma_box_reads_what_people_type(user, qtbot):
 def test_other_outputs_are_added_on_request_and_follow_a_new_run(user, expected):
     user.add()
     user.run()
-    user.viewer.canvas.grid.enabled = False
     wanted = {
-        "confocal": expected.confocal,
-        "CLASS": expected.class_image,
-        "MTF": expected.mtf,
-        "PSF": expected.psf,
-        "CLASS PSF": expected.class_psf,
+        "uncorrected image": expected.confocal,
+        "phase corrected only": expected.class_image,
+        MTF: expected.mtf,
+        "blur (PSF)": expected.psf,
+        PHASE_PSF: expected.class_psf,
         "agreement map": expected.agreement_map,
         "corrected frames": expected.corrected_frames.compute(),
     }
@@ -161,30 +155,30 @@ def test_other_outputs_are_added_on_request_and_follow_a_new_run(user, expected)
         assert_close(np.asarray(user.viewer.layers[f"beads {kind}"].data), image)
     assert hasattr(user.viewer.layers["beads corrected frames"].data, "dask")
 
-    user.widget.result.extras["MTF"].trigger()
+    user.widget.result.extras[MTF].trigger()
     user.widget.settings.set("low_pass", 0.5)
     result = user.run()
-    assert not user.names & {"beads MTF", "beads corrected frames"}
-    assert_close(user.layer("beads confocal").data, result.confocal)
+    assert not user.names & {f"beads {MTF}", "beads corrected frames"}
+    assert_close(user.layer("beads uncorrected image").data, result.confocal)
 
 
 def test_resolution_is_plotted_and_given_in_the_files_units(user):
     user.add(scale=(1, 250, 250), units=("pixel", "nm", "nm"))
     found, figures = user.run().resolution, user.widget.result.figures
-    assert figures.resolution.heading.text.endswith(f"({250 * found.period:.0f} nm)")
-    plot = figures.resolution.plot
+    plot = figures.resolution
+    assert plot.curves[0].legend.endswith(f" {250 * found.period:.0f} nm")
     assert (plot.curves[0].heights, plot.level) == (found.correlation, found.threshold)
     assert plot.limit / plot.count == pytest.approx(2 / found.period)  # the axis ends at 0.5 cycles a pixel
-    assert (figures.resolution.is_open, figures.movement.native.isHidden()) == (False, True)
+    assert (figures.is_open, figures.movement.isHidden()) == (False, True)
 
 
 def test_movement_is_shown_if_there_was_any(user):
     user.add()
     result, figures = user.run(), user.widget.result.figures
     figures.describe(replace(result, shifts=np.linspace((-2, 1), (2, 0), len(FRAMES))))
-    assert not figures.movement.native.isHidden()
-    assert "4.0 pixels" in figures.movement.caption.value
-    assert [curve.heights[0] for curve in figures.movement.plot.curves] == [0, 0.25]
+    assert not figures.movement.isHidden()
+    assert figures.movement.curves[0].ends == ("0", "4.0")
+    assert [curve.heights[0] for curve in figures.movement.curves] == [0, 0.25]
 
 
 def test_repairs_warnings_and_an_open_verdict_are_shown(user):
@@ -195,10 +189,10 @@ def test_repairs_warnings_and_an_open_verdict_are_shown(user):
     user.widget.settings.set("iterations", 2)
     user.run()
     panel = user.widget.result
-    assert panel.verdict.value.startswith("Not judged")
-    assert "1 blank frame" in panel.repairs.value
+    assert panel.title.value.startswith("Not judged")
+    assert "1 blank frame" in panel.figures.repairs.value
     assert "Saturated" in panel.warnings.value
-    assert user.widget.progress.status.value == "Reached the limit of 2 iterations"
+    assert user.widget.progress.status.value.startswith("Reached the limit of 2 iterations")
 
 
 def test_settings_are_folded_away_and_explained(user):
@@ -206,7 +200,7 @@ def test_settings_are_folded_away_and_explained(user):
     assert not user.widget.tools_fold.is_open
     assert user.widget.settings.read() == Settings()
     for name, field in Settings.model_fields.items():
-        assert field.description[:20] in user.widget.settings.fields[name].tooltip
+        assert in_words(field.description)[:20] in user.widget.settings.fields[name].tooltip
 
 
 @pytest.mark.parametrize("key", ["beads", "filaments", "resolution"])
@@ -223,12 +217,12 @@ def test_demo_starts_a_run_on_a_sample(window_user, monkeypatch):
     user = window_user
     monkeypatch.setattr(samples, "SCENE", SCENE.scene)
     monkeypatch.setattr("napari.Viewer", lambda: user.viewer)
+    monkeypatch.setattr("gc.collect", lambda: 0)
     monkeypatch.setattr("napari.run", user.settle)
     launch.launch(demo=True)
     window = user.widget.native.window()
     assert window.width() >= min(1440, window.screen().availableGeometry().width() - 50)
-    shown = [layer.name for layer in user.viewer.layers if layer.visible]
-    assert shown == ["filaments", "filaments truth", "filaments phase mask", "filaments I-CLASS"]
+    assert (user.visible, user.small) == ({"filaments I-CLASS"}, ["raw frame", "phase mask", "truth"])
     assert user.result.converged
 
 

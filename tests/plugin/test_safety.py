@@ -11,18 +11,12 @@ import tifffile
 from napari._app_model import get_app_model
 from qtpy.QtCore import Qt
 
-from napari_iclass import reconstruct
 from napari_iclass.errors import DeviceError
 from napari_iclass.plugin.docking import dock_widget
 from tests.plugin.driving import FRAMES, PATIENCE, User
 from tests.scenes import assert_close
 
 OUTPUTS = {"beads I-CLASS", "beads phase mask"}
-
-
-@pytest.fixture(scope="module")
-def expected():
-    return reconstruct(FRAMES)
 
 
 def test_second_run_cannot_start_during_one(window_user, solver):

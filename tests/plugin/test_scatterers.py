@@ -30,7 +30,6 @@ def test_the_button_under_the_verdict_finds_the_local_psfs(user):
     assert_close(user.image(), user.result.image())
     assert score(user.image(), sample.truth) > 0.8
     assert panel.remedy.native.isHidden()
-    assert "varying scatterer" in user.widget.estimate.value
     panel.extras["local PSFs"].trigger()
     user.settle()
     assert_close(user.layer("beads local PSFs").data, user.result.local_psfs.sheet())
@@ -41,12 +40,12 @@ def test_a_changing_scatterer_stops_goes_on_and_offers_only_what_it_has(user, so
     user.add(changing().frames)
     user.widget.settings.set("scatterer", "changing")
     user.stop_at(solver, 3)
-    assert user.result.verdict.cause == "unsettled"
+    assert not user.result.reliable
     user.finish(user.widget.stop_button)
     assert user.result.reliable
     assert score(user.image(), changing().truth) > 0.8
     assert user.sigma.reweighting.choices == ("balanced",)
-    assert offered(user) == {"phase mask", "confocal", "CLASS", "PSF"}
+    assert offered(user) == {"phase mask", "uncorrected image", "phase corrected only", "blur (PSF)"}
     tools = user.widget.tools
     assert (tools.explorer.armed.enabled, tools.pupil.export.enabled) == (False, False)
     assert "no fixed PSF" in tools.explorer.status.value

@@ -13,7 +13,7 @@ from qtpy.QtCore import QPoint, Qt
 
 from napari_iclass import load_result
 from napari_iclass.plugin.widgets import dialogs
-from napari_iclass.plugin.widgets.plot import log_heights
+from napari_iclass.plugin.widgets.plot import log_curve
 from napari_iclass.plugin.widgets.tools import batch
 from tests.plugin.driving import FRAMES, PATIENCE, SCENE
 from tests.scenes import assert_close
@@ -78,7 +78,7 @@ def test_dragging_across_the_singular_values_sets_the_range(user, qtbot):
     tool = user.widget.tools.svd
     user.finish(tool.compute)
     values = np.linalg.svd(CENTRED.reshape(len(FRAMES), -1), compute_uv=False)[:-1]
-    assert tool.plot.curves[0].heights == pytest.approx(log_heights(values), abs=1e-3)
+    assert tool.plot.curves[0].heights == pytest.approx(log_curve("", "", values.tolist()).heights, abs=1e-3)
     assert not tool.plot.grab().isNull()
 
     start, end = (QPoint(round(tool.plot.x_of(at + 0.5)), 40) for at in (11, 2))
@@ -189,7 +189,15 @@ def test_batch_runs_files_with_the_widgets_settings(user, monkeypatch, tmp_path)
     user.widget.settings.set("frame_range", (0, 20))
     user.finish(user.widget.tools.batch.begin)
     assert user.widget.tools.batch.status.value.startswith("1 failed, 1 reliable")
-    assert load_result(tmp_path / "out" / "good").frames_used == 20
+    rows = user.widget.tools.batch.rows
+    assert [rows.item(at).text() for at in range(rows.count())] == ["bad: failed", "good: reliable"]
+    rows.itemClicked.emit(rows.item(0))
+    assert "bad.tif" in user.error
+    for _ in range(2):
+        rows.itemClicked.emit(rows.item(1))
+        user.settle()
+        assert (len(user.viewer.layers), user.visible) == (2, {"good I-CLASS"})
+    assert user.result.frames_used == 20
 
 
 def test_cancelled_batch_keeps_what_is_finished(user, monkeypatch, tmp_path):

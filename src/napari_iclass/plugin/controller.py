@@ -106,7 +106,6 @@ class Controller(QObject):
         session = self.running
         if session and session.run:
             session.run.stopping = True
-            session.run.on_screen.set()
         if session and session.run and session.run.step:
             self.changed.emit()
         elif session:
@@ -133,10 +132,7 @@ class Controller(QObject):
         if session and session.run and (step := session.run.step) and not session.run.stopping:
             is_first, session.live = session.live is None, step
             session.device_note = step.device_note
-            painter = self.painter(session)
-            if not (is_first or painter.owes_image):
-                session.run.on_screen.set()
-            painter.follow()
+            self.painter(session).follow()
             if is_first:
                 self.outputs.rename()
                 self.changed.emit()
@@ -272,7 +268,7 @@ class Controller(QObject):
 
     def _forget(self, session: Session) -> None:
         if session is self.running:
-            self._halt()
+            self._solver.cancel()
             self._set_running(None)
         if session is self.session:
             self.activate(None)
@@ -280,14 +276,9 @@ class Controller(QObject):
             painter.cancel()
         session.discard()
 
-    def _halt(self) -> None:
-        self._solver.cancel()
-        if self.running and self.running.run:
-            self.running.run.on_screen.set()
-
     def close(self) -> None:
         """Halt all work. The layers stay as they are, and a later widget can continue their run."""
-        self._halt()
+        self._solver.cancel()
         self.outputs.stage.close()
         for painter in self._painters.values():
             painter.cancel()

@@ -15,7 +15,6 @@ from napari_iclass.run import iterate
 from napari_iclass.steps import Step
 
 TIMED_STEPS = 6
-BRIEF = 3.0  # seconds; a run that loads this fast could end before napari has made its layers
 
 
 class Run:
@@ -24,7 +23,6 @@ class Run:
     def __init__(self, frames: Any, settings: Settings, origin: Provenance) -> None:
         self.step: Step | None = None
         self.stopping, self.replay = False, Replay()
-        self.on_screen = threading.Event()
         self._lock = threading.Lock()  # a cancelled worker may still be inside its last iteration
         self._seconds: deque[float] = deque(maxlen=TIMED_STEPS)
         self._relay = relay = [Task()]  # the generator must not hold the run, or neither is freed
@@ -52,8 +50,6 @@ class Run:
                 self.step, task.stage = step, None
                 if not is_first:  # which includes the loading
                     self._seconds.append(seconds)
-                elif seconds < BRIEF:
-                    self.on_screen.wait(BRIEF)
             assert self.step is not None
             if self.finished:
                 self._steps.close()

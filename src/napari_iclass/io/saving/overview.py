@@ -17,11 +17,12 @@ VERDICT_COLOURS = {True: (120, 220, 140), False: FAILED, None: (240, 200, 90)}
 
 
 def draw_overview(result: Reconstruction, image: np.ndarray, sigma: float, reweighting: str) -> Image.Image:
-    box = np.s_[:, :] if result.failed_tiles else find_subject(image).box  # the marks need the whole field
+    whole = slice(0, image.shape[0]), slice(0, image.shape[1])
+    box = whole if result.failed_tiles else find_subject(image).box  # their marks need the whole field
     before, after = _panel(result.confocal[box]), _panel(image[box])
     _mark(after, result.failed_tiles, result.shape)
     verdict = textwrap.wrap(result.verdict.message, LINE_LETTERS)
-    if image[box].shape != image.shape:
+    if box != whole:
         rows, columns = (f"{part.start} to {part.stop - 1}" for part in box)
         verdict.append(f"Enlarged: rows {rows} and columns {columns} of {image.shape[0]}x{image.shape[1]}.")
     top = MARGIN + LINE

@@ -1,15 +1,18 @@
 """The camera and the scale bar, in a viewer whose layers may have different units."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 from napari import Viewer
 from napari.layers import Image, Layer
+from napari.utils.notifications import notification_manager
 from qtpy.QtCore import QTimer
 
 from napari_iclass.plugin.inputs.layer_stack import shape_of
 
+UNITS_WARNING = "Inconsistent units"
 SCALE_NOTE = "scale in "
 SLACK = 0.1  # of the view: less than the margin around an object
 
@@ -68,12 +71,29 @@ class Camera:
             camera.zoom = 0.95 * float(np.min(viewer.canvas.viewbox_size(viewer.layers) / (high - low)))
 
 
-def bring_into_range(viewer: Viewer, layer: Layer) -> None:
-    """Another stack may have left a slider where this one has no frame."""
-    for axis in range(-layer.ndim, -2):
-        first, last = layer.extent.world[:, axis]
-        if not first <= viewer.dims.point[axis] <= last:
-            viewer.dims.set_point(axis, (first + last) / 2)
+def fit_sliders(viewer: Viewer, stack: Layer | None) -> None:
+    """To what is visible, and `stack`. Those of a longer, hidden stack would lead to a black canvas."""
+    if shown := [layer for layer in viewer.layers if layer.ndim > 2 and (layer.visible or layer is stack)]:
+        extent, ranges = viewer.layers.get_extent(shown), list(viewer.dims.range)
+        for axis in range(-min(len(extent.step), len(ranges)), -2):
+            if np.isfinite(extent.world[:, axis]).all():
+                ranges[axis] = (*extent.world[:, axis], ranges[axis][2])
+        viewer.dims.range = tuple(ranges)
+
+
+@contextmanager
+def without_units_warning() -> Iterator[None]:
+    """napari repeats it for each new layer, though an output only takes the units of its stack."""
+    records = notification_manager.records
+    known = len(records)
+    try:
+        with notification_manager.notification_ready.blocker():
+            yield
+    finally:
+        held, records[known:] = records[known:], []
+        for notification in held:
+            if UNITS_WARNING not in notification.message:
+                notification_manager.dispatch(notification)
 
 
 class ScaleBar:

@@ -10,12 +10,12 @@ from napari import Viewer
 from napari.layers import Image, Layer
 
 from napari_iclass.core.calibration import Calibration
+from napari_iclass.plugin.display.marks import OUTPUT_KEY, Output, output_of
 from napari_iclass.plugin.display.pictures import AGREEMENT, EXTRAS, IMAGE, PHASE_MASK, PUPIL, Picture
-from napari_iclass.plugin.display.quirks import keeping_typed_text
 from napari_iclass.plugin.display.stage import Stage, View
 from napari_iclass.plugin.inputs.layer_stack import calibration_of
 from napari_iclass.plugin.samples import SAMPLE_KEY
-from napari_iclass.plugin.session import OUTPUT_KEY, Output, Session, output_of
+from napari_iclass.plugin.session import Session
 
 WITH_COLOUR_BAR = (PHASE_MASK, AGREEMENT, PUPIL)
 COLOUR_BAR = {"size": (8, 90), "font_size": 7, "tick_length": 3, "position": "bottom_left"}
@@ -79,11 +79,10 @@ class Outputs:
             output, by_hand = layer.metadata[OUTPUT_KEY], has_own_contrast(layer)
             limits = tuple(layer.contrast_limits) if by_hand else picture.limits
             output.picture = picture
-            with keeping_typed_text():
-                layer.data = picture.data
-                calibrate(layer, picture.calibration)
-                _set_contrast(layer, limits, picture.extremes)
-                _follow_transform(layer, session)
+            layer.data = picture.data
+            calibrate(layer, picture.calibration)
+            _set_contrast(layer, limits, picture.extremes)
+            _follow_transform(layer, session)
         elif add or self.stage.awaits((session, kind)):
             self.stage.change((session, kind), partial(self._add, session, kind, picture))
 
@@ -158,8 +157,7 @@ class Outputs:
             # napari numbers a name that is taken.
             is_untouched = output.name in (layer.name, re.sub(r" \[\d+\]$", "", layer.name))
             if is_untouched and (name != output.name or name not in layers):
-                with keeping_typed_text():
-                    output.name = layer.name = name
+                output.name = layer.name = name
             elif not (is_untouched or output.renamed):
                 output.renamed = output.session.kept = True
 

@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Callable
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from time import monotonic, thread_time
 
 import numpy as np
@@ -12,10 +12,11 @@ from napari_iclass.core.imaging.reweighting import Reweighting
 from napari_iclass.plugin.background import Lane, Task
 from napari_iclass.plugin.display import pictures
 from napari_iclass.plugin.display.ladder import Ladder
+from napari_iclass.plugin.display.marks import OUTPUT_KEY
 from napari_iclass.plugin.display.outputs import Outputs
 from napari_iclass.plugin.display.pictures import CORRECTED_FRAMES, EXTRAS, IMAGE, PHASE_MASK, Picture
-from napari_iclass.plugin.replay import Thumbnail
-from napari_iclass.plugin.session import Session, output_of
+from napari_iclass.plugin.replay import Moment
+from napari_iclass.plugin.session import Session
 from napari_iclass.result import Result
 from napari_iclass.steps import Step
 
@@ -59,11 +60,6 @@ class Painter:
     def refining(self) -> bool:
         """Whether the exact image for the chosen σ is still being made."""
         return self._exact > self._drawn
-
-    @property
-    def owes_image(self) -> bool:
-        """Whether an image layer is about to be added, or given its place."""
-        return (self.busy and IMAGE in self._missing) or self._outputs.stage.busy
 
     def expect_layers(self, *kinds: str) -> None:
         self._missing.update(kinds)
@@ -114,16 +110,17 @@ class Painter:
 
         self._extras.submit(work, done, failed)
 
-    def replay(self, moment: dict[str, Thumbnail] | None) -> None:
+    def replay(self, moment: Moment | None) -> None:
         """Show an earlier iteration in place of the present pictures, until called with None."""
-        for kind, layer in self._outputs.layers(self._session).items():
-            if moment and kind in moment and (output := output_of(layer)):
-                self._after_replay.setdefault(kind, output.picture)
-                self._outputs.show(self._session, kind, moment[kind].enlarged())
+        session, layers = self._session, self._outputs.layers(self._session)
+        for place, kind in enumerate((IMAGE, PHASE_MASK)):
+            if moment and kind in layers:
+                present = self._after_replay.setdefault(kind, layers[kind].metadata[OUTPUT_KEY].picture)
+                self._outputs.show(
+                    session, kind, replace(present, data=moment[place].enlarged(*present.limits))
+                )
             elif kind in self._after_replay:
-                self._outputs.show(self._session, kind, self._after_replay[kind])
-        if moment is None:
-            self._after_replay = {}
+                self._outputs.show(session, kind, self._after_replay.pop(kind), add=False)
 
     def drop_ladder(self) -> None:
         self._ladder = None

@@ -17,9 +17,8 @@ from napari.layers import Layer
 from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QWidget
 
-from napari_iclass.plugin.display.framing import Camera, ScaleBar, bring_into_range
-from napari_iclass.plugin.display.quirks import without_units_warning
-from napari_iclass.plugin.session import output_of
+from napari_iclass.plugin.display.framing import Camera, ScaleBar, without_units_warning
+from napari_iclass.plugin.display.marks import output_of
 
 GRID_SPACING = 4  # screen pixels
 PAUSE = 5  # milliseconds between steps, in which clicks and redraws get their turn
@@ -163,7 +162,7 @@ class Stage:
         yield
         if view and (focus := self._focus()) in layers and focus:
             layers.selection.active = view.selected if view.selected in layers else focus
-        if (view and view.moves_camera) or shape != grid.actual_shape(layers):
+        if view.moves_camera if view else shape != grid.actual_shape(layers):
             self.frame(self._focus())
         yield from self._redraw()
 
@@ -179,8 +178,6 @@ class Stage:
         if not shown:
             return
         self._focus = weakref.ref(shown[0])
-        for layer in shown:
-            bring_into_range(self._viewer, layer)
         for layer in list(layers):
             if view.labelled and layer in shown:
                 self.dress(layer, "name_overlay")

@@ -9,6 +9,7 @@ from napari.layers import Image
 
 from napari_iclass.errors import InputError
 from napari_iclass.plugin.controller import Controller
+from napari_iclass.plugin.display.marks import output_of
 from napari_iclass.plugin.display.outputs import calibrate
 from napari_iclass.plugin.display.stage import View
 from napari_iclass.plugin.inputs.layer_stack import (
@@ -20,7 +21,6 @@ from napari_iclass.plugin.inputs.layer_stack import (
     is_stack,
     turn_to_frames,
 )
-from napari_iclass.plugin.session import output_of
 from napari_iclass.plugin.widgets.memory import memory_of
 from napari_iclass.plugin.widgets.parts import Choice, caption, row, tighten
 

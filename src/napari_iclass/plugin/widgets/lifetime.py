@@ -26,17 +26,18 @@ class Lifetime(QObject):
         atexit.unregister(_close_all)
         atexit.register(_close_all)
 
-    def watch_window(self) -> QWidget | None:
-        """Returns napari's middle part. The window is not yet known when the widget is put in its dock."""
-        window = self._window()
+    def watch_window(self) -> None:
+        """The window is not yet known when the widget is put in its dock."""
+        window: QObject = self._window()
         window.installEventFilter(self)
+
+    def middle(self) -> QWidget | None:
+        """What lies between napari's docks, while there is a window around the widget."""
+        window = self._window()
         return window.centralWidget() if isinstance(window, QMainWindow) else None
 
     def canvas(self) -> QWidget | None:
-        """napari's, while there is a window around the widget."""
-        window = self._window()
-        middle = window.centralWidget() if isinstance(window, QMainWindow) else None
-        return middle.findChild(QOpenGLWidget) if middle else None
+        return middle.findChild(QOpenGLWidget) if (middle := self.middle()) else None
 
     def _window(self) -> QWidget:
         window = self._widget

@@ -12,13 +12,16 @@ from qtpy.QtWidgets import QApplication, QFrame, QScrollArea, QVBoxLayout, QWidg
 from napari_iclass.core.settings import Settings
 from napari_iclass.errors import InputError
 from napari_iclass.plugin.controller import OPEN_TOOL, Controller
+from napari_iclass.plugin.display.framing import fit_sliders
+from napari_iclass.plugin.display.marks import output_of
 from napari_iclass.plugin.inputs.layer_stack import LayerStack, frame_axes, layer_stack
 from napari_iclass.plugin.messages import as_tooltip, describe_use, explain
-from napari_iclass.plugin.session import Session, output_of
+from napari_iclass.plugin.session import Session
 from napari_iclass.plugin.widgets import dock
 from napari_iclass.plugin.widgets.input_panel import InputPanel
 from napari_iclass.plugin.widgets.insets import Insets
 from napari_iclass.plugin.widgets.lifetime import Lifetime
+from napari_iclass.plugin.widgets.name_guard import guard_name
 from napari_iclass.plugin.widgets.opener import OPEN_TIP, Opener
 from napari_iclass.plugin.widgets.parts import Fold, Text, button, column, row, tighten
 from napari_iclass.plugin.widgets.progress_panel import ProgressPanel
@@ -107,10 +110,12 @@ class IClassWidget(Container):
         self._soon.stop()
         if frame := dock.dock_of(self):
             frame.setWindowTitle(dock.TITLE)
-        if middle := self._lifetime.watch_window():
+        self._lifetime.watch_window()
+        if middle := self._lifetime.middle():
             self._move_in(middle)
         self.input.refresh()
         self.settings.refresh(self.input.layer.value)
+        self._fit_sliders()
         self._follow_choice()
         self.controller.sync()
         self.controller.outputs.stage.show_scale(self.input.layer.value)
@@ -126,7 +131,7 @@ class IClassWidget(Container):
         if self.insets.parent() is None:
             middle.layout().addWidget(self.insets)
             self.native.destroyed.connect(self.insets.deleteLater)
-            QWidget.setTabOrder(self._lifetime.canvas(), self.run_button.native)
+            middle.setTabOrder(self._lifetime.canvas(), self.run_button.native)
 
     def _run_with(self, session: Session, remedy: dict[str, str]) -> None:
         if self.input.layer.value is None or not session.is_of(*self.input.chosen()):
@@ -265,20 +270,36 @@ class IClassWidget(Container):
         is_preview = event.type == "data" and output_of(event.sources[0])
         if event.type in ("data", "visible", "contrast_limits", "colormap"):
             self.insets.refresh()
+        if event.type == "removed":
+            QTimer.singleShot(0, self._fill_canvas)
         if event.type == "contrast_limits":
             self.result.sigma.refresh()
         elif event.type in LAYER_EVENTS and not is_preview:
             self._refresh_soon()
 
+    def _fill_canvas(self) -> None:
+        """A run hides its stack, so deleting the result would leave nothing in sight."""
+        is_bare = not (
+            self.controller.outputs.stage.busy or any(layer.visible for layer in self.viewer.layers)
+        )
+        if self._listening and is_bare and self.input.layer.value in self.viewer.layers:
+            self.input.present(self.input.layer.value)
+
+    def _fit_sliders(self) -> None:
+        fit_sliders(self.viewer, self.settings.stack_layer)
+
     def _refresh_soon(self) -> None:
         self._soon.start(0)
 
     def _viewer_events(self) -> list[tuple[Any, Any]]:
+        application: Any = QApplication.instance()
         return [
             (self.viewer.layers.events, self._on_layer_event),
             (self.viewer.layers.selection.events.active, self._follow_selection),
             (self.viewer.canvas.grid.events.enabled, self._refresh_soon),
             (self.viewer.dims.events.point, self._on_slice),
+            (application.focusChanged, guard_name),
+            (self.viewer.dims.events.range, self._fit_sliders),
             (self.viewer.events.reset_view, self.controller.outputs.stage.camera.follow_reset),
         ]
 

@@ -27,7 +27,7 @@ class DropFilter(QObject):
         super().__init__(opener.native)
         self._opener, self._greedy = opener, greedy
 
-    def watch(self, widget: QWidget) -> None:
+    def watch(self, widget: Any) -> None:
         widget.setAcceptDrops(True)
         widget.installEventFilter(self)
 

@@ -4,16 +4,15 @@ from typing import Any
 
 from napari import Viewer
 from qtpy.QtCore import QEvent, QObject
-from qtpy.QtWidgets import QWidget
 
-from napari_iclass.plugin.session import output_of
+from napari_iclass.plugin.display.marks import output_of
 from napari_iclass.plugin.widgets import dialogs
 
 
 class QuitGuard(QObject):
     """It belongs to the window, since results outlive the dock. `viewer.close()` never asks."""
 
-    def __init__(self, window: QWidget, viewer: Viewer) -> None:
+    def __init__(self, window: Any, viewer: Viewer) -> None:
         super().__init__(window)
         self._layers = viewer.layers
 
@@ -28,6 +27,6 @@ class QuitGuard(QObject):
         return False
 
 
-def guard_quitting(window: QWidget, viewer: Viewer) -> None:
+def guard_quitting(window: Any, viewer: Viewer) -> None:
     """The filter that is installed last is asked first."""
     window.installEventFilter(window.findChild(QuitGuard) or QuitGuard(window, viewer))

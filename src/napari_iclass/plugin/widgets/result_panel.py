@@ -75,7 +75,8 @@ class ResultPanel(Container):
         seen, advice = split_verdict(result.verdict.message) if result else ("", "")
         # The button stands for the advice.
         self.verdict.say(
-            seen if remedy else f"{seen}\n{advice}".strip(), VERDICT_TONES[result and result.reliable]
+            seen if remedy else f"{seen}\n{advice}".strip(),
+            VERDICT_TONES[result.reliable if result else None],
         )
         self.remedy.native.setHidden(not remedy)
         self.remedy.text = "Run with a " + " and a ".join(f"{value} {name}" for name, value in remedy.items())
