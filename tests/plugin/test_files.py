@@ -129,6 +129,8 @@ def test_dropped_result_opens_the_widget_with_a_working_slider(
         assert_allclose(layer.scale, 0.5)
         assert str(layer.units[0]) == "micrometer"
     assert solver.runs == 0
+    user.add(name="next")
+    assert (user.visible, user.small, user.widget.result.native.isHidden()) == ({"next"}, [], True)
 
 
 def test_restored_result_says_when_it_needs_its_missing_stack(user, result, tmp_path):

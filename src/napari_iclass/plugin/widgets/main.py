@@ -238,10 +238,12 @@ class IClassWidget(Container):
         layer, index = self.input.chosen()
         if (id(layer), index) == self._last_choice:
             return
+        # If the last stack was deleted, the choice has moved by itself, and the result stays.
+        was_deleted = self._last_choice and self._last_choice[0] not in map(id, self.viewer.layers)
         self._last_choice = id(layer), index
         shown, own = self.controller.session, self.controller.sessions_of(layer, index)
         found = shown if shown in own else next(iter(own), None)
-        if found or (shown and shown is not self.controller.running and shown.source in self.viewer.layers):
+        if found or not (was_deleted or shown is self.controller.running):
             self.controller.activate(found)
 
     def _on_stack_chosen(self) -> None:

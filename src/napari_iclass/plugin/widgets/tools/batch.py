@@ -25,7 +25,7 @@ class BatchTool(Tool):
         self.begin = button("Run on files…", "Choose the stacks, then a folder for the results.", self._begin)
         self.cancel = button("Cancel", "Finished results stay, and the next batch skips them.", self._cancel)
         introduction = "Reconstruct many stacks with these settings, each into a result folder of its own."
-        self.same_spans = CheckBox(text="Also use this stack's crop, ranges and remedy")
+        self.same_spans = CheckBox(text="Use this stack's crop, ranges and remedy")
         super().__init__(controller, introduction, self.same_spans, row(self.begin, self.cancel))
         self.rows = QListWidget()
         self.rows.setFixedHeight(130)
