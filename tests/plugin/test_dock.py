@@ -2,7 +2,7 @@
 
 import pytest
 from qtpy.QtCore import QPoint, Qt
-from qtpy.QtGui import QCloseEvent
+from qtpy.QtGui import QCloseEvent, QOpenGLContext
 from qtpy.QtWidgets import QApplication, QLineEdit, QListView
 
 from napari_iclass import Settings
@@ -74,6 +74,15 @@ def test_the_keyboard_runs_and_previews_leave_a_half_typed_name_alone(active_use
     qtbot.keyClicks(box, "i")
     assert box.text() == "mine"
     qtbot.keyClick(box, Qt.Key.Key_Escape)
+
+
+def test_a_layer_is_freed_in_the_canvases_own_opengl_context(active_user):
+    user = active_user
+    user.add(FRAMES[0])
+    canvas = user.viewer.window._qt_viewer.canvas.native
+    canvas.doneCurrent()  # as after Qt has drawn the dock
+    user.viewer.layers.pop()
+    assert QOpenGLContext.currentContext() is canvas.context()
 
 
 def test_a_remedy_stays_with_its_stack(user, monkeypatch):

@@ -36,7 +36,7 @@ class Lifetime(QObject):
         window = self._window()
         return window.centralWidget() if isinstance(window, QMainWindow) else None
 
-    def canvas(self) -> QWidget | None:
+    def canvas(self) -> Any:
         return middle.findChild(QOpenGLWidget) if (middle := self.middle()) else None
 
     def _window(self) -> QWidget:

@@ -272,6 +272,9 @@ class IClassWidget(Container):
         is_preview = event.type == "data" and output_of(event.sources[0])
         if event.type in ("data", "visible", "contrast_limits", "colormap"):
             self.insets.refresh()
+        if event.type == "removing" and (canvas := self._lifetime.canvas()):
+            # napari frees the layer in whichever OpenGL context is current; a wrong one crashes it.
+            canvas.makeCurrent()
         if event.type == "removed":
             QTimer.singleShot(0, self._fill_canvas)
         if event.type == "contrast_limits":
