@@ -20,7 +20,7 @@ from napari_iclass.plugin.widgets.plot import Plot
 from tests.plugin.driving import FRAMES, PATIENCE, User
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture(scope="session")
 def private_settings():
     PluginManager.instance().discover()
     with pytest.MonkeyPatch.context() as patch:
@@ -28,10 +28,9 @@ def private_settings():
         yield
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture(scope="session")
 def window(qapp, private_settings):
     viewer = napari.Viewer(show=False)
-    gc.freeze()  # napari collects garbage for each deleted layer, which is slow with so many objects
     yield viewer
     gc.unfreeze()
     viewer.close()
@@ -65,12 +64,14 @@ def user(qtbot, solver, private_settings, monkeypatch):
 @pytest.fixture
 def window_user(window, qtbot, solver):
     user = User(window, dock_widget(window), qtbot)
+    gc.freeze()  # napari collects garbage for each deleted layer, which is slow with so many objects
     yield user
     solver.release()
     paint_all(dock_widget(window))
     window.window.remove_dock_widget("all")
     user.wait_for_threads()
     window.canvas.grid.enabled, window.dims.ndisplay = False, 2
+    gc.freeze()
     window.layers.clear()
     window.canvas.overlays.scale_bar.visible = False
     memory_of(window).controls.clear()

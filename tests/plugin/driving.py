@@ -53,7 +53,7 @@ class User:
         deadline = time.monotonic() + PATIENCE
         while not condition():  # qtbot.waitUntil looks only every 10 ms
             assert time.monotonic() < deadline
-            self._qtbot.wait(1)
+            self._qtbot.wait(3)
 
     def wait_for_threads(self):
         self.wait(lambda: not any(thread.name == "iclass-lane" for thread in threading.enumerate()))

@@ -44,6 +44,7 @@ def test_quitting_asks_about_what_is_not_saved_even_with_the_dock_closed(
 @pytest.mark.parametrize("kind", ["I-CLASS", "phase mask"])
 def test_a_renamed_result_is_not_overwritten(kind, user):
     user.add()
+    user.widget.settings.set("iterations", 2)
     user.run()
     layer = user.layer(f"beads {kind}")
     layer.name, before = "mine", layer.data.copy()

@@ -19,8 +19,7 @@ from tests.scenes import assert_close
 OUTPUTS = {"beads I-CLASS", "beads phase mask"}
 
 
-def test_second_run_cannot_start_during_one(window_user, solver):
-    user = window_user
+def test_second_run_cannot_start_during_one(user, solver):
     user.add()
     user.run_until(solver, 2)
     assert not user.widget.run_button.enabled
@@ -135,8 +134,7 @@ class SlowFrames:
         return FRAMES[key]
 
 
-def test_loading_shows_progress_and_can_be_stopped(window_user, solver):
-    user = window_user
+def test_loading_shows_progress_and_can_be_stopped(user, solver):
     frames = SlowFrames()
     user.add(frames)
     user.press(user.widget.run_button)
@@ -225,8 +223,7 @@ def test_running_again_piles_up_nothing_and_deleting_frees_the_result(window_use
     assert user.widget.result.native.isHidden()
 
 
-def test_two_stacks_keep_their_own_sigma(window_user, expected):
-    user = window_user
+def test_two_stacks_keep_their_own_sigma(user, expected):
     first = user.add()
     user.run()
     user.set_sigma(0.02)

@@ -187,7 +187,7 @@ class IClassWidget(Container):
         self.error.native.parentWidget().layout().removeWidget(self.error.native)
         rows.insertWidget(rows.indexOf(part) + 1, self.error.native)
         self.error.say(message, "bad")
-        self._show_estimate()
+        self.estimate.native.setHidden(self.estimate.value in ("", message))  # it foretold the error
         if self._body.native.isAncestorOf(part):
             self._scroll_to(self.error.native)
 
