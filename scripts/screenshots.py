@@ -136,8 +136,6 @@ def tools(studio: Studio) -> None:
     studio.settle()
     widget.settings.set("tile", 96)
     studio.run()
-    widget.insets.shown[widget.controller.outputs.layers(widget.controller.session)["failed tiles"]].click()
-    studio.settle()
     studio.shoot("tools-tiles")
 
 

@@ -32,7 +32,6 @@ def private_settings():
 def window(qapp, private_settings):
     viewer = napari.Viewer(show=False)
     yield viewer
-    gc.unfreeze()
     viewer.close()
 
 
@@ -54,6 +53,7 @@ def user(qtbot, solver, private_settings, monkeypatch):
     viewer = ViewerModel()
     monkeypatch.setattr("napari.current_viewer", lambda: viewer)
     user = User(viewer, IClassWidget(viewer), qtbot)
+    gc.freeze()
     yield user
     solver.release()
     paint_all(user.widget)

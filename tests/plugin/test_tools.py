@@ -97,6 +97,7 @@ def test_tiles_keep_the_slider_and_failed_ones_are_marked(user):
     user.widget.settings.set("iterations", 40)
     result, layers = user.run(), user.layer
     assert user.widget.progress.status.value == "Solved 3 of 3 tiles"
+    assert user.visible == {"beads failed tiles"}
     marks = layers("beads failed tiles").data.astype(int)
     is_red = marks[..., 0] > marks[..., 1] + 20
     assert is_red[:, 64:].all()

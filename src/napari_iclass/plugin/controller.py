@@ -160,6 +160,7 @@ class Controller(QObject):
         if result.failed_tiles:
             painter.expect_layers(FAILED_TILES)
             kinds.add(FAILED_TILES)
+            painter.wanted = FAILED_TILES
         painter.paint()
         painter.paint_extras(kinds)
         self._set_running(None)

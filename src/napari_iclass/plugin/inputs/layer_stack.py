@@ -78,6 +78,7 @@ def frame_axes(layer: Image) -> list[tuple[str, int]]:
     """A label and a number for each axis that could count the frames, the likeliest first."""
     dataset, sizes = dataset_of(layer), shape_of(layer)[:-2]
     labels = list(dataset.axes if dataset else map(str, layer.axis_labels))
+    labels = [str(axis) if label.lstrip("-").isdecimal() else label for axis, label in enumerate(labels)]
     likeliest = (dataset.frame_axis,) if dataset else ("T", "t", "time", "Time")
     axes = [axis for axis, size in enumerate(sizes) if size > 1]
     axes.sort(key=lambda axis: (labels[axis] not in likeliest, -sizes[axis]))

@@ -115,7 +115,7 @@ class IClassWidget(Container):
             self._move_in(middle)
         self.input.refresh()
         self.settings.refresh(self.input.layer.value)
-        self._fit_sliders()
+        fit_sliders(self.viewer, self.input.layer.value)
         self._follow_choice()
         self.controller.sync()
         self.controller.outputs.stage.show_scale(self.input.layer.value)
@@ -290,8 +290,9 @@ class IClassWidget(Container):
         if self._listening and is_bare and self.input.layer.value in self.viewer.layers:
             self.input.present(self.input.layer.value)
 
-    def _fit_sliders(self) -> None:
-        fit_sliders(self.viewer, self.settings.stack_layer)
+    def _fit_sliders_soon(self) -> None:
+        """Later, since napari widens them in the midst of changing its layers."""
+        QTimer.singleShot(0, lambda: self._listening and fit_sliders(self.viewer, self.settings.stack_layer))
 
     def _refresh_soon(self) -> None:
         self._soon.start(0)
@@ -304,7 +305,7 @@ class IClassWidget(Container):
             (self.viewer.canvas.grid.events.enabled, self._refresh_soon),
             (self.viewer.dims.events.point, self._on_slice),
             (application.focusChanged, guard_name),
-            (self.viewer.dims.events.range, self._fit_sliders),
+            (self.viewer.dims.events.range, self._fit_sliders_soon),
             (self.viewer.events.reset_view, self.controller.outputs.stage.camera.follow_reset),
         ]
 

@@ -9,7 +9,7 @@ from qtpy.QtGui import QColor, QMouseEvent, QPainter, QPaintEvent, QPen, QPolygo
 from qtpy.QtWidgets import QWidget
 
 BLUE, GREEN = "#3d8fe0", "#35a55c"
-AXIS_WIDTH = 40  # pixels for its numbers
+AXIS_WIDTH = 50  # pixels for its numbers
 MOST_POINTS = 400  # more than the plot has pixels
 
 
@@ -27,7 +27,8 @@ def log_curve(legend: str, colour: str, values: Sequence[float]) -> Curve:
     logs = [math.log(max(value, floor)) for value in values]
     low, high = min(logs), max(logs)
     heights = [(value - low) / (high - low) if high > low else 1.0 for value in logs]
-    return Curve(legend, colour, heights, (f"{math.exp(low):.2g}", f"{math.exp(high):.2g}"))
+    bottom, top = (float(f"{math.exp(end):.2g}") for end in (low, high))
+    return Curve(legend, colour, heights, (f"{bottom:g}", f"{top:g}"))
 
 
 class Plot(QWidget):
