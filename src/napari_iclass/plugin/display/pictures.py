@@ -64,7 +64,8 @@ def _failed_tiles(result: Result) -> Picture:
     for box in result.failed_tiles:
         mark = np.pad(np.full(np.subtract(box.shape, 2 * line), 0.25), line, constant_values=1)
         np.maximum(red[box.slices], mark, out=red[box.slices])
-    return _tinted(intensity(result.image(), result.calibration), red, FAILED_COLOUR)
+    image = replace(intensity(result.image(), result.calibration), subject=None)  # keeps all marks in view
+    return _tinted(image, red, FAILED_COLOUR)
 
 
 def _tinted(image: Picture, cover: np.ndarray, colour: tuple[int, int, int]) -> Picture:

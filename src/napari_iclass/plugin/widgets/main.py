@@ -292,7 +292,11 @@ class IClassWidget(Container):
 
     def _fit_sliders_soon(self) -> None:
         """Later, since napari widens them in the midst of changing its layers."""
-        QTimer.singleShot(0, lambda: self._listening and fit_sliders(self.viewer, self.settings.stack_layer))
+        QTimer.singleShot(0, self._fit_sliders)
+
+    def _fit_sliders(self) -> None:
+        if self._listening:
+            fit_sliders(self.viewer, self.settings.stack_layer)
 
     def _refresh_soon(self) -> None:
         self._soon.start(0)
