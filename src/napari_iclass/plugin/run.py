@@ -9,12 +9,12 @@ from typing import Any
 from napari_iclass.core.settings import Settings
 from napari_iclass.io.stack import Provenance
 from napari_iclass.plugin.background import Task
+from napari_iclass.plugin.replay import Replay
 from napari_iclass.result import Result
 from napari_iclass.run import iterate
 from napari_iclass.steps import Step
 
 TIMED_STEPS = 6
-BRIEF = 3.0  # seconds; a run that loads this fast could end before napari has made its layers
 
 
 class Run:
@@ -22,8 +22,7 @@ class Run:
 
     def __init__(self, frames: Any, settings: Settings, origin: Provenance) -> None:
         self.step: Step | None = None
-        self.stopping = False
-        self.on_screen = threading.Event()
+        self.stopping, self.replay = False, Replay()
         self._lock = threading.Lock()  # a cancelled worker may still be inside its last iteration
         self._seconds: deque[float] = deque(maxlen=TIMED_STEPS)
         self._relay = relay = [Task()]  # the generator must not hold the run, or neither is freed
@@ -46,12 +45,11 @@ class Run:
             while not self.finished and not (self.stopping and self.step):
                 task.check()
                 started, step = monotonic(), next(self._steps)
+                self.replay.record(step)
                 seconds, is_first = monotonic() - started, self.step is None
                 self.step, task.stage = step, None
                 if not is_first:  # which includes the loading
                     self._seconds.append(seconds)
-                elif seconds < BRIEF:
-                    self.on_screen.wait(BRIEF)
             assert self.step is not None
             if self.finished:
                 self._steps.close()

@@ -43,7 +43,7 @@ class Whitening:
 def whiten(spectra: Spectra) -> Whitening:
     power, shape, count = spectra.power, spectra.shape, spectra.degrees_of_freedom
     noise, band = noise_and_band(power, shape, count)
-    halo = _halo(power, shape, noise, band)
+    halo = _halo(power, shape, noise, band, count)
     if not band:
         # A flat spectrum is noise alone, or signal as sharp as the pixels. Neither needs whitening.
         return Whitening(np.full_like(power, noise**-0.5), power / noise, noise, 0.0, halo)
@@ -70,32 +70,31 @@ def wiener_gain(power: np.ndarray, shape: Shape, noise: float, band: float) -> n
     return np.sqrt(signal) / (signal + noise) * (radius(shape) <= band)
 
 
-def _halo(power: np.ndarray, shape: Shape, noise: float, band: float) -> float:
+def _halo(power: np.ndarray, shape: Shape, noise: float, band: float, degrees_of_freedom: int) -> float:
     """The halo's radius in pixels, from the ripple that the PSF's own speckle leaves on the power spectrum.
 
     The ripple's transform is the autocorrelation of that speckle, which reaches as far as the halo does. The
     autocorrelation's smooth pedestal would not serve: levelling the frames removes it, and so does a halo
     that overfills the camera. Either then passes for a halo of a few pixels.
     """
-    frequency, ring = (
-        radius(shape) / min(band or 0.5, 0.5),
-        np.rint(radius(shape) * min(shape)).astype(np.intp),
-    )
+    frequency = radius(shape)
+    ring = np.rint(frequency * min(shape)).astype(np.intp)
+    sizes = np.bincount(ring.ravel()).clip(1)
 
     def ring_mean(values: np.ndarray) -> np.ndarray:
-        return (np.bincount(ring.ravel(), values.ravel()) / np.bincount(ring.ravel()).clip(1)).astype("f4")[
-            ring
-        ]
+        return (np.bincount(ring.ravel(), values.ravel()) / sizes).astype(np.float32)[ring]
 
-    smooth = ring_mean(power)
-    ripple = np.minimum(divide(power, smooth), MAX_RIPPLE)
-    ripple -= ring_mean(ripple)
-    ripple *= (frequency > RIPPLE_BAND[0]) & (frequency < RIPPLE_BAND[1])
+    smooth, share = ring_mean(power), frequency / min(band or 0.5, 0.5)
+    weight = ((share > RIPPLE_BAND[0]) & (share < RIPPLE_BAND[1])).astype(np.float32)
     if band:
-        ripple *= np.maximum(1 - divide(noise, smooth), 0)
-    lags = np.square(CpuBackend().irfft2(ripple, shape))
-    within = np.cumsum(np.bincount(np.rint(distances(shape)).astype(np.intp).ravel(), lags.ravel()))
-    return max(HALO_PER_RIPPLE * float(np.searchsorted(within, within[-1] / 2)), 2.0)
+        weight *= np.maximum(1 - divide(noise, smooth), 0)
+    ratio = np.minimum(divide(power, smooth), MAX_RIPPLE)
+    lags = np.square(CpuBackend().irfft2((ratio - ring_mean(ratio)) * weight, shape))
+    # A finite number of frames leaves a ripple of its own, whose energy is spread over all lags.
+    chance = 2 * np.sum(np.square(ratio * weight)) / (degrees_of_freedom + 1) / lags.size**2
+    distance = np.rint(distances(shape)).astype(np.intp).ravel()
+    within = np.cumsum(np.bincount(distance, lags.ravel() - chance))
+    return max(HALO_PER_RIPPLE * float(np.argmax(within >= within.max() / 2)), 2.0)
 
 
 def _noise_floor(power: np.ndarray, frequency: np.ndarray, degrees_of_freedom: int) -> float:

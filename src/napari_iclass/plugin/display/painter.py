@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Callable
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from time import monotonic, thread_time
 
 import numpy as np
@@ -12,8 +12,10 @@ from napari_iclass.core.imaging.reweighting import Reweighting
 from napari_iclass.plugin.background import Lane, Task
 from napari_iclass.plugin.display import pictures
 from napari_iclass.plugin.display.ladder import Ladder
+from napari_iclass.plugin.display.marks import OUTPUT_KEY
 from napari_iclass.plugin.display.outputs import Outputs
 from napari_iclass.plugin.display.pictures import CORRECTED_FRAMES, EXTRAS, IMAGE, PHASE_MASK, Picture
+from napari_iclass.plugin.replay import Moment
 from napari_iclass.plugin.session import Session
 from napari_iclass.result import Result
 from napari_iclass.steps import Step
@@ -46,6 +48,9 @@ class Painter:
         self._followed: Step | None = None
         self._missing: set[str] = set()  # layers to add when their pictures come
         self._due: set[str] = set()  # extra outputs that were asked for
+        self.wanted: str | None = None  # the one that gets the canvas when it comes
+        self.reframes = False  # whether the view turns to the object in the next image
+        self._after_replay: dict[str, Picture] = {}
 
     @property
     def busy(self) -> bool:
@@ -55,11 +60,6 @@ class Painter:
     def refining(self) -> bool:
         """Whether the exact image for the chosen σ is still being made."""
         return self._exact > self._drawn
-
-    @property
-    def owes_image(self) -> bool:
-        """Whether an image layer is about to be added, or given its place."""
-        return (self.busy and IMAGE in self._missing) or self._outputs.stage.busy
 
     def expect_layers(self, *kinds: str) -> None:
         self._missing.update(kinds)
@@ -100,6 +100,9 @@ class Painter:
         def done(made: dict[str, Picture]) -> None:
             self._due -= made.keys()
             self._draw(made)
+            if self.wanted and self.wanted in made:
+                self._outputs.enlarge(session, [self.wanted])
+                self.wanted = None
 
         def failed(message: str) -> None:
             self._due.clear()
@@ -107,10 +110,23 @@ class Painter:
 
         self._extras.submit(work, done, failed)
 
+    def replay(self, moment: Moment | None) -> None:
+        """Show an earlier iteration in place of the present pictures, until called with None."""
+        session, layers = self._session, self._outputs.layers(self._session)
+        for place, kind in enumerate((IMAGE, PHASE_MASK)):
+            if moment and kind in layers:
+                present = self._after_replay.setdefault(kind, layers[kind].metadata[OUTPUT_KEY].picture)
+                self._outputs.show(
+                    session, kind, replace(present, data=moment[place].enlarged(*present.limits))
+                )
+            elif kind in self._after_replay:
+                self._outputs.show(session, kind, self._after_replay.pop(kind), add=False)
+
     def drop_ladder(self) -> None:
         self._ladder = None
 
     def cancel(self) -> None:
+        self.replay(None)
         self._quick.cancel()
         self._slow.cancel()
         self._extras.cancel()
@@ -186,11 +202,17 @@ class Painter:
     def _draw(self, made: dict[str, Picture]) -> None:
         session = self._session
         for kind, picture in made.items():
-            self._outputs.show(session, kind, picture, add=kind in self._missing)
+            if kind in self._after_replay:
+                self._after_replay[kind] = picture
+            else:
+                self._outputs.show(session, kind, picture, add=kind in self._missing)
             self._missing.discard(kind)
         if not session.arranged and IMAGE in made:
             session.arranged = True
             self._outputs.arrange(self.arrange_around)
+        if self.reframes and IMAGE in made and not self._after_replay:
+            self.reframes = False
+            self._outputs.stage.frame(self._outputs.layers(session).get(IMAGE), always=False)
 
     def _give_up(self, message: str) -> None:
         """Go back to the image on screen, since the one that was asked for cannot be made."""

@@ -31,11 +31,13 @@ class Lifetime(QObject):
         window: QObject = self._window()
         window.installEventFilter(self)
 
-    def canvas(self) -> QWidget | None:
-        """napari's, while there is a window around the widget."""
+    def middle(self) -> QWidget | None:
+        """What lies between napari's docks, while there is a window around the widget."""
         window = self._window()
-        middle = window.centralWidget() if isinstance(window, QMainWindow) else None
-        return middle.findChild(QOpenGLWidget) if middle else None
+        return window.centralWidget() if isinstance(window, QMainWindow) else None
+
+    def canvas(self) -> Any:
+        return middle.findChild(QOpenGLWidget) if (middle := self.middle()) else None
 
     def _window(self) -> QWidget:
         window = self._widget

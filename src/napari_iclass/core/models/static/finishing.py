@@ -36,6 +36,7 @@ from napari_iclass.core.solve.matrix import ReflectionMatrix
 from napari_iclass.core.solve.sweeps import on_device, on_device_alongside
 
 OVERFILLING_HALO = 0.54  # of the longer side; a PSF that fills the field evenly measures 0.58
+COMPACT = 0.5  # the length of the light's circular mean, which a sample half as wide as the field reaches
 # The blur in pixels, which sets in between these bands. It raised the mean score of 22 such benches by 0.014.
 ALIAS_BLUR, ALIASED_BANDS = 0.5, (0.46, 0.52)
 
@@ -132,6 +133,8 @@ def _with_sample_centred(
     """A PSF that fills the field has no centre, and would leave the sample anywhere, even across an edge."""
     power = halves[0] + halves[1]
     light = np.square(np.maximum(power / power.mean() - 1, 0))
+    if min(abs(np.fft.rfft(light.sum(axis))[1]) for axis in (0, 1)) <= COMPACT * light.sum():
+        return correction, halves
     y, x = (
         round(len(profile) * (0.5 + np.angle(np.fft.rfft(profile)[1]) / (2 * np.pi)))
         for profile in (light.sum(1), light.sum(0))
