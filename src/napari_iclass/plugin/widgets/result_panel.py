@@ -28,7 +28,7 @@ KEEP_TIP = "Let no run replace this result: the next one appears beside it. Rena
 
 def remedy_of(result: Result) -> dict[str, str]:
     """The settings that the verdict advises to change."""
-    return {"scatterer": result.suggested_scatterer} if result.suggested_scatterer else {}
+    return result.verdict.remedy
 
 
 class ResultPanel(Container):

@@ -12,7 +12,7 @@ from napari_iclass.core.rings import Rings
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 
 FRAMES, BAND = 32, (0.15, 0.8)  # shares of the band
-CORE, PATCH, REACH = 4, 3, 1.5  # working pixels of the core and of a part of the sample; halos
+CORE, PATCH, REACH = 4, 3, 1.0  # working pixels of the core and of a part of the sample; halos
 # Simulated with a ballistic share of 0.3, haze under filaments gave 0 to 0.35, and flat samples 0.38 up.
 MIN_EVENNESS = 0.3
 MIN_REPEAT = 0.4  # the correlation of the two halves; haze gave 0.5 and more, and noise under 0.15
