@@ -118,14 +118,8 @@ class PhaseRetrieval:
         start = np.append(np.angle(pupil[free]), self._radius * side * RADIUS_SCALE).astype(float)
         low, high = np.full((2, len(start)), [[-np.inf], [np.inf]])
         low[-1], high[-1] = (start[-1] * play for play in self._play)
-        best = optimize.minimize(
-            cost,
-            start,
-            jac=True,
-            method="L-BFGS-B",
-            bounds=optimize.Bounds(low, high),
-            options={"maxiter": POLISH_ITERATIONS},
-        )
+        bounds, options = optimize.Bounds(low, high), {"maxiter": POLISH_ITERATIONS}
+        best = optimize.minimize(cost, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
         disc, phasor = parts(best.x)
         found = float(best.x[-1] / side / RADIUS_SCALE)
         return Fit(complex_fft.inverse(disc * phasor), found, float(best.fun / scale) ** 0.5)

@@ -74,8 +74,8 @@ class Previews:
         check_display(sigma, reweighting)
         asked, matrix = reweighting or DEFAULT_REWEIGHTING[self._matrix.settings.method], self._matrix
         if asked == "frames":
-            chosen = sigma or frames_sigma(matrix.spectra.power, matrix.whitening.noise)
-            return Preview(self._reweighted_frames(chosen), chosen, asked)
+            sigma = sigma or frames_sigma(matrix.spectra.power, matrix.whitening.noise)
+            return Preview(self._reweighted_frames(sigma), sigma, asked)
         # Restoration comes at the end. Until then `balanced` stands in, at about the same brightness.
         kind: Reweighting = "balanced" if asked == "restored" else asked
         if kind not in self._dehazers:
@@ -102,7 +102,10 @@ class Previews:
 
     @on_device_alongside
     def _dehazed(self, kind: Reweighting, sigma: float | None) -> tuple[np.ndarray, float]:
-        sigma = sigma or self._auto_sigma(kind)
+        known, iteration = self._shared.auto_sigma, self._state.record.iteration
+        if not sigma and (kind not in known or abs(iteration - known[kind][0]) >= AUTO_SIGMA_LIFE):
+            known[kind] = iteration, self._dehazers[kind].auto_sigma()
+        sigma = sigma or known[kind][1]
         return self._dehazers[kind].image(sigma, self._matrix.shape), sigma
 
     @on_device
@@ -136,9 +139,3 @@ class Previews:
     def _centred_spectrum(self, power: DeviceArray) -> DeviceArray:
         backend = self._matrix.backend
         return moved(backend, backend.rfft2(backend.xp.sqrt(power)), self._matrix.working, self._centring[0])
-
-    def _auto_sigma(self, kind: Reweighting) -> float:
-        known, iteration = self._shared.auto_sigma, self._state.record.iteration
-        if kind not in known or abs(iteration - known[kind][0]) >= AUTO_SIGMA_LIFE:
-            known[kind] = iteration, self._dehazers[kind].auto_sigma()
-        return known[kind][1]

@@ -1,5 +1,6 @@
 """A colour camera's raw frames, in which the four pixels of each 2×2 cell differ in sensitivity."""
 
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -53,13 +54,9 @@ def _slope(light: np.ndarray, recorded: np.ndarray) -> tuple[float, float]:
         return 0.0, np.inf
     ratios, weights = recorded[lit] / light[lit], np.square(light[lit], dtype=np.float64)
     weights = np.minimum(weights, np.sort(weights)[-MIN_LIT_BLOCKS:][0])
-
-    def median(values: np.ndarray) -> float:
-        order = values.argsort()
-        return float(values[order[np.searchsorted(weights[order].cumsum(), weights.sum() / 2)]])
-
+    median = partial(np.quantile, q=0.5, weights=weights, method="inverted_cdf")
     errors = np.abs(ratios - median(ratios))
-    scatter = median(errors)
+    scatter = float(median(errors))
     return float(np.average(ratios, weights=weights * (errors <= 5 * scatter))), scatter
 
 

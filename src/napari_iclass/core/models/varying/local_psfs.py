@@ -8,6 +8,7 @@ import numpy as np
 
 from napari_iclass.backends.base import Shape
 from napari_iclass.backends.cpu import CpuBackend
+from napari_iclass.core.arithmetic import TINY
 from napari_iclass.core.calibration import Calibration
 from napari_iclass.core.grid import unit
 from napari_iclass.core.imaging.solution import ModelData
@@ -35,7 +36,12 @@ class LocalPsfs(ModelData):
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray], shape: Shape) -> Self:
         local = cls(**{field.name: arrays[f"local_{field.name}"] for field in fields(cls)})
-        if not local._suits(shape):
+        if not all(each.dtype.kind == "f" and np.isfinite(each).all() for each in vars(local).values()):
+            raise ValueError("the local PSFs are not all finite numbers")
+        places = zip((local.rows, local.columns), shape, strict=True)
+        in_order = all(each.ndim == 1 and np.all(np.diff([-1, *each, side]) > 0) for each, side in places)
+        one_each = local.psfs.shape[:2] == local.light.shape == (local.rows.size, local.columns.size)
+        if not (in_order and one_each and local.psfs.ndim == 4 and local.psfs.size):
             raise ValueError("the local PSFs do not suit the image")
         return local
 
@@ -63,9 +69,8 @@ class LocalPsfs(ModelData):
     def after_correction(self, shape: Shape) -> np.ndarray:
         """The typical PSF of a frame that was `corrected`, centred on [0, 0] of an image of `shape`."""
         cpu, (height, width) = CpuBackend(), self.psfs.shape[2:]
-        mtf = np.average(
-            np.abs(cpu.rfft2(self.psfs.reshape(-1, height, width))), 0, self.light.ravel() + 1e-9
-        )
+        mtfs = np.abs(cpu.rfft2(self.psfs.reshape(-1, height, width)))
+        mtf = np.average(mtfs, axis=0, weights=self.light.ravel() + TINY)
         return _wrapped(np.fft.fftshift(cpu.irfft2(mtf.astype(np.complex64), (height, width))), shape)
 
     def sheet(self) -> np.ndarray:
@@ -73,18 +78,6 @@ class LocalPsfs(ModelData):
         rows, _, height, _ = self.psfs.shape
         shown = self.psfs * (self.light > SHOWN_LIGHT)[:, :, None, None]
         return shown.transpose(0, 2, 1, 3).reshape(rows * height, -1)
-
-    def _suits(self, shape: Shape) -> bool:
-        """Whether arrays from a file are well formed, for an image of `shape`."""
-        if not all(each.dtype.kind == "f" and np.isfinite(each).all() for each in vars(self).values()):
-            return False
-        places = zip((self.rows, self.columns), shape, strict=True)
-        return (
-            all(each.ndim == 1 and np.all(np.diff([-1, *each, side]) > 0) for each, side in places)
-            and self.psfs.ndim == 4
-            and self.psfs.size > 0
-            and self.psfs.shape[:2] == self.light.shape == (len(self.rows), len(self.columns))
-        )
 
     def _model(self, image: np.ndarray) -> tuple[NodeModel, list[np.ndarray]]:
         cpu, reach = CpuBackend(), max(self.psfs.shape[2:]) / 2
