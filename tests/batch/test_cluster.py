@@ -4,10 +4,9 @@ import os
 import socket
 import subprocess
 import sys
-from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 
 import numpy as np
-import psutil
 import pytest
 
 from napari_iclass import Settings, load_result, reconstruct, scheduling
@@ -58,42 +57,37 @@ def stacks(tmp_path):
     return [write_stack(tmp_path / f"run{seed}.tif", small_frames(seed)) for seed in range(4)]
 
 
-def kill_a_busy_worker_during(client, work):
-    """Waits until some job has finished, so that the kill falls in the middle of the run."""
-    with ThreadPoolExecutor(1) as pool:
-        before = client.run(lambda dask_worker: dask_worker.state.executed_count)
-        running = pool.submit(work)
-        while not running.done():
-            states = client.run(
-                lambda dask_worker: (
-                    os.getpid(),
-                    dask_worker.state.executing_count,
-                    dask_worker.state.executed_count,
-                )
-            )
-            for address, (pid, busy, finished) in states.items():
-                if busy and finished > before[address]:
-                    psutil.Process(pid).kill()
-                    return running.result()
-        pytest.fail(f"The work ended before any kill: {running.result()}")
+class Crash(distributed.WorkerPlugin):
+    """The first worker that begins a second job dies, in the middle of the run, and leaves a marker."""
+
+    def __init__(self, marker):
+        self.marker = marker
+
+    def setup(self, worker):
+        self.worker = worker
+
+    def transition(self, key, start, finish, **_):
+        if finish == "executing" and self.worker.state.executed_count:
+            with suppress(FileExistsError):
+                self.marker.mkdir()
+                os._exit(1)
 
 
 def test_a_batch_that_loses_a_worker_equals_the_local_one(client, stacks, tmp_path):
-    settings, address = Settings(iterations=60, tolerance=0, device="cpu"), client.scheduler.address
-    outcomes = kill_a_busy_worker_during(
-        client,
-        lambda: run_batch(stacks, tmp_path / "cluster", settings, reweighting="frames", scheduler=address),
-    )
-    run_batch(stacks, tmp_path / "local", settings, reweighting="frames")
+    client.register_plugin(Crash(tmp_path / "crashed"))
+    address = client.scheduler.address
+    outcomes = run_batch(stacks, tmp_path / "cluster", QUICK, reweighting="frames", scheduler=address)
+    run_batch(stacks, tmp_path / "local", QUICK, reweighting="frames")
+    assert (tmp_path / "crashed").exists()
     assert [outcome.status for outcome in outcomes] == ["done"] * 4
     assert contents(tmp_path / "cluster") == contents(tmp_path / "local")
 
 
-def test_tiles_that_lose_a_worker_equal_the_local_ones(client):
-    settings = Settings(tile=32, iterations=40, tolerance=0, device="cpu")
-    remote = kill_a_busy_worker_during(
-        client, lambda: reconstruct(small_frames(), settings, scheduler=client.scheduler.address)
-    )
+def test_tiles_that_lose_a_worker_equal_the_local_ones(client, tmp_path):
+    client.register_plugin(Crash(tmp_path / "crashed"))
+    settings = QUICK.replace(tile=32)
+    remote = reconstruct(small_frames(), settings, scheduler=client.scheduler.address)
+    assert (tmp_path / "crashed").exists()
     np.testing.assert_array_equal(remote.image(), reconstruct(small_frames(), settings).image())
 
 

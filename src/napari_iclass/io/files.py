@@ -15,7 +15,7 @@ from napari_iclass.errors import IClassError, InputError, MemoryLimitError
 _SAMPLE_BYTES = 4096
 # The libraries have no type of error for a codec that they lack, only these words. Tests keep them true.
 _NO_CODEC = re.compile(
-    r"codec not available|unknown codec|(compression|predictor)\b.*\b(not supported|requires)"
+    r"codec (\S+ is )?not available|unknown codec|(compression|predictor)\b.*\b(not supported|requires)"
     r"|not a known (compression|predictor)|unsupported \w+ compression|not implemented",
     re.IGNORECASE,
 )

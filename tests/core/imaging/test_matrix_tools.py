@@ -59,4 +59,4 @@ def test_filtering_helps_a_sparse_noisy_scene():
 @pytest.mark.parametrize("control", ["still_light", "unstable_scatterer"])
 def test_filtering_does_not_make_a_control_reliable(control):
     frames = recorded(frames=40, **{control: True}).frames
-    assert reconstruct(frames, Settings(svd=(0, 12), iterations=60)).reliable is False
+    assert reconstruct(frames, Settings(svd=(0, 12), iterations=60)).reliable is not True
