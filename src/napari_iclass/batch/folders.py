@@ -10,10 +10,9 @@ from typing import NamedTuple
 from napari_iclass.errors import IClassError
 from napari_iclass.io.files import reading
 from napari_iclass.io.formats import registry
-from napari_iclass.io.request import Request
 from napari_iclass.io.saving.results import is_result
 from napari_iclass.io.series import filenames
-from napari_iclass.io.volume import FEW_FRAMES, SeveralStacksError
+from napari_iclass.io.volume import FEW_FRAMES, Request, SeveralStacksError
 
 SAMPLE = 5  # files of a series that are opened to tell frames from stacks
 SMALLEST_RECORDING = 4096  # bytes: two frames of 32×32 pixels at 16 bits

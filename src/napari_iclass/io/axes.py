@@ -3,16 +3,10 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from napari_iclass.errors import InputError
-
 AXIS_NAMES = {"T": "time", "I": "frame", "Z": "z", "C": "channel", "R": "position", "S": "colour"}
 UNLABELLED = "IQABDEFGHJKLMNOUVW0123456789"  # for axes that a file does not name; a digit is a place in it
-_ALIASES = {name: letter for letter, name in AXIS_NAMES.items()} | {
-    "p": "R",
-    "color": "S",
-    "height": "Y",
-    "width": "X",
-}
+_ALIASES = {name: letter for letter, name in AXIS_NAMES.items()}
+_ALIASES |= {"p": "R", "color": "S", "height": "Y", "width": "X"}
 
 
 def unique_axes(axes: str) -> str:
@@ -50,7 +44,3 @@ def letters_of(names: Any, rank: int) -> str | None:
     ]
     axes = "".join(letter if letter in (*AXIS_NAMES, "Y", "X") else "Q" for letter in letters)
     return axes if len(axes) == rank and axes.count("Y") == axes.count("X") == 1 else None
-
-
-def unknown_axis(name: object, sizes: Mapping[str, int], owner: str) -> InputError:
-    return InputError(f"{owner} has no axis {name!r} to choose: its axes are {describe_axes(sizes)}.")

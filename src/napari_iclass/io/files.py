@@ -1,5 +1,6 @@
 """Guarded access to source files: no handle stays open, and every failure names the file."""
 
+import io
 import os
 import re
 import stat
@@ -8,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 from napari_iclass.errors import IClassError, InputError, MemoryLimitError
 
@@ -90,3 +91,30 @@ def _fingerprint(handle: BinaryIO) -> tuple[int, int, int]:
     status = os.fstat(handle.fileno())
     handle.seek(status.st_size // 2)
     return status.st_size, status.st_mtime_ns, zlib.crc32(handle.read(_SAMPLE_BYTES))
+
+
+class Padded(io.RawIOBase):
+    """A cut file, made to look whole to a library that would refuse it: zeros follow, up to `size`.
+
+    The caller must work out which pixels are real.
+    """
+
+    def __init__(self, handle: BinaryIO, size: int) -> None:
+        self._handle, self._size, self._position = handle, size, 0
+
+    def readable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        self._position = offset + (0, self._position, self._size)[whence]
+        return self._position
+
+    def readinto(self, buffer: Any) -> int:
+        view = memoryview(buffer).cast("B")[: max(self._size - self._position, 0)]
+        real = 0
+        if self._position < self._handle.seek(0, io.SEEK_END):
+            self._handle.seek(self._position)
+            real = self._handle.readinto(view)  # type: ignore[attr-defined]
+        view[real:] = bytes(len(view) - real)
+        self._position += len(view)
+        return len(view)

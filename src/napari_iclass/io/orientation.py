@@ -9,15 +9,14 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from napari_iclass.errors import InputError
 from napari_iclass.io.files import truncated
-from napari_iclass.io.planes import BlockCache, BlockPlane, frames_per_slab, plane_grid
+from napari_iclass.io.planes import Key, frames_per_slab, in_slabs
 from napari_iclass.io.roughness import Roughness, measure_roughness
-from napari_iclass.io.volume import Volume, check_dimensions, shape_text
+from napari_iclass.io.volume import Volume, array_volume, shape_text
 
 # An axis's structure is significant at this many standard errors, which noise alone does not reach.
 SIGNIFICANCE = 5
@@ -31,7 +30,7 @@ Pair = tuple[int, ...]  # the places of y and x among the array's axes
 def oriented(volumes: Sequence[Volume], named: Sequence[str]) -> list[Volume]:
     """The parts of a recording, all laid out as the longest one suggests. `named` axes are not y or x."""
     chosen: dict[int, tuple[Pair, bool]] = {}
-    for volume in sorted(volumes, key=lambda volume: -volume.planes.size * math.prod(volume.frame_shape)):
+    for volume in sorted(volumes, key=lambda volume: -math.prod(volume.shape)):
         if (rank := len(volume.stored_axes)) > 2 and rank not in chosen:
             chosen[rank] = _image_axes(volume, named)
     return [_laid_out(v, *chosen[n]) if (n := len(v.stored_axes)) in chosen else v for v in volumes]
@@ -52,7 +51,7 @@ def _has_colours(volume: Volume) -> bool:
 
 
 def _sizes(volume: Volume) -> list[int]:
-    sizes = volume.sizes | dict(zip("YX", volume.frame_shape, strict=True))
+    sizes = dict(zip(volume.axes + "YX", volume.shape, strict=True))
     return [sizes[letter] for letter in volume.stored_axes]
 
 
@@ -64,9 +63,7 @@ def _image_axes(volume: Volume, named: Sequence[str]) -> tuple[Pair, bool]:
     """The pair, and whether it was the data that chose it."""
     usual, places, sizes = _usual(volume), _places(volume), _sizes(volume)
     taken = {places[name] for name in named if name in places}
-    pairs: list[Pair] = list(
-        itertools.combinations([place for place in range(len(sizes)) if place not in taken], 2)
-    )
+    pairs: list[Pair] = list(itertools.combinations(sorted(set(range(len(sizes))) - taken), 2))
     if set(named) & set(volume.axes) or len(pairs) < 2:
         return (pairs[0] if len(pairs) == 1 else usual), False
     try:
@@ -74,39 +71,30 @@ def _image_axes(volume: Volume, named: Sequence[str]) -> tuple[Pair, bool]:
     except InputError:  # reported when that frame is read
         return usual, True
     if usual not in pairs:
-        return max(pairs, key=lambda pair: min(roughness.structure[list(pair)])), False
-    return _clearer_pair(pairs, usual, sizes, roughness) or usual, True
+        return max(pairs, key=roughness.least_structure), False
+    return _clearer_pair(pairs, usual, sizes, roughness), True
 
 
-def _clearer_pair(pairs: list[Pair], usual: Pair, sizes: list[int], roughness: Roughness) -> Pair | None:
-    def structure(pair: Pair) -> float:
-        return min(roughness.structure[list(pair)])
-
+def _clearer_pair(pairs: list[Pair], usual: Pair, sizes: list[int], roughness: Roughness) -> Pair:
     def oblongness(pair: Pair) -> float:
         return max(sizes[at] for at in pair) / min(sizes[at] for at in pair)
 
     def unlikeness(pair: Pair) -> float:
         return sum(np.ptp(np.log(figure[list(pair)])) for figure in (roughness.near, 1 + roughness.structure))
 
-    images = [
-        pair
-        for pair in pairs
-        if all(roughness.structure[at] > SIGNIFICANCE * roughness.error[at] for at in pair)
-    ]
+    is_smooth = roughness.structure > SIGNIFICANCE * roughness.error
+    images = [pair for pair in pairs if is_smooth[list(pair)].all()]
     if not images:
-        return None
-    best = max(images, key=structure)
+        return usual
+    best = max(images, key=roughness.least_structure)
     least = PLAIN_STRUCTURE if oblongness(best) >= oblongness(usual) else 0
-    if structure(best) > max(MARGIN * structure(usual), least):
+    if roughness.least_structure(best) > max(MARGIN * roughness.least_structure(usual), least):
         return best
     # Frames that change slowly are smooth too. Then y and x are the two that are alike, in length as well.
     best = min(images, key=lambda pair: (oblongness(pair), unlikeness(pair)))
     margin = 1 if oblongness(best) == 1 < oblongness(usual) else MARGIN
-    return (
-        best
-        if oblongness(best) <= oblongness(usual) and margin * unlikeness(best) < unlikeness(usual)
-        else None
-    )
+    is_clearer = oblongness(best) <= oblongness(usual) and margin * unlikeness(best) < unlikeness(usual)
+    return best if is_clearer else usual
 
 
 def _laid_out(volume: Volume, image: Pair, guessed: bool) -> Volume:
@@ -123,13 +111,12 @@ def _laid_out(volume: Volume, image: Pair, guessed: bool) -> Volume:
             )
         return volume
 
-    others = [place for place in range(len(sizes)) if place not in image]
     letters = "".join("YX"[image.index(at)] if at in image else str(at) for at in range(len(sizes)))
     if _has_colours(volume):
         letters = letters.replace("3", "S")
     # The convention's own letters keep their meaning, which older sources rely on.
     aliases = {
-        alias: letters[at] for alias, at in places.items() if at in others and alias not in volume.axes
+        alias: letters[at] for alias, at in places.items() if at not in image and alias not in volume.axes
     }
     usual_axis = volume.stored_axes.index(str(volume.frame_axis))
     note = (
@@ -152,31 +139,20 @@ def relabelled(volume: Volume, letters: str) -> Volume:
     if volume.is_cut or any(plane is None for plane in volume.planes.flat):
         raise truncated(volume.files[0], "a part of every frame is missing")
     now = "".join(letters[volume.stored_axes.index(letter)] for letter in volume.axes + "YX")
-    sizes = dict(zip(now, (*volume.planes.shape, *volume.frame_shape), strict=True))
-    axes = "".join(letter for letter in letters if letter not in "YX")
-    shape, frame_shape = tuple(sizes[letter] for letter in axes), (sizes["Y"], sizes["X"])
-    check_dimensions(volume.files[0], shape + frame_shape)
-
-    along = max(axes, key=sizes.__getitem__)
-    depth = frames_per_slab(math.prod(sizes.values()) // sizes[along] * volume.dtype.itemsize)
-    cache = BlockCache(None, partial(_gather, volume, now, axes + "YX", along, depth))
-
-    def plane(index: tuple[int, ...]) -> BlockPlane:
-        slab, within = divmod(index[at := axes.index(along)], depth)
-        return BlockPlane(cache, (slab,), (*index[:at], within, *index[at + 1 :]))
-
-    return replace(
-        volume, planes=plane_grid(shape, plane), axes=axes, frame_shape=frame_shape, stored_axes=""
-    )
+    sizes = dict(zip(now, volume.shape, strict=True))
+    along = max((letter for letter in letters if letter not in "YX"), key=sizes.__getitem__)
+    depth = frames_per_slab(math.prod(volume.shape) // sizes[along] * volume.dtype.itemsize)
+    depths = [depth if letter == along else sizes[letter] for letter in letters]
+    plane_at = in_slabs(None, partial(_gather, volume, now, letters), depths)
+    new = array_volume(volume.files[0], [sizes[each] for each in letters], volume.dtype, letters, plane_at)
+    return replace(volume, planes=new.planes, axes=new.axes, frame_shape=new.frame_shape, stored_axes="")
 
 
-def _gather(volume: Volume, now: str, wanted: str, along: str, depth: int, _: None, slab: int) -> np.ndarray:
+def _gather(volume: Volume, now: str, wanted: str, _: object, slab: Key) -> np.ndarray:
     """Each frame is spread over many planes, so one pass over them collects a slab of frames."""
-    key = [slice(slab * depth, (slab + 1) * depth) if letter == along else slice(None) for letter in now]
-    planes: Any = volume.planes[tuple(key[:-2])]
-    within = tuple(key[-2:])
-    sides = [len(range(side)[part]) for side, part in zip(volume.frame_shape, within, strict=True)]
-    block = np.empty((*planes.shape, *sides), volume.dtype)
-    for index in np.ndindex(planes.shape):
-        block[index] = planes[index].read()[within]
+    key = tuple(slab[wanted.index(letter)] for letter in now)
+    planes = volume.planes[key[:-2]]
+    block = np.empty([len(range(n)[part]) for n, part in zip(volume.shape, key, strict=True)], volume.dtype)
+    for index, plane in np.ndenumerate(planes):
+        block[index] = plane.read()[key[-2:]]
     return block.transpose([now.index(letter) for letter in wanted])

@@ -2,11 +2,11 @@
 
 import threading
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
-from functools import cache
-from typing import Any, Protocol
+from functools import cache, partial
+from typing import Any, BinaryIO, Protocol
 
 import dask.array as da
 import numpy as np
@@ -17,9 +17,19 @@ from napari_iclass.io.files import SourceFile, truncated
 _SLAB_BYTES = 256 * 2**20
 _SLAB_SHARE = 0.05  # of the memory: two slabs are kept, out of the fifth that a run's plan leaves free
 
+Key = tuple[Any, ...]  # indexes an array; that of a plane has slices along y and x, and numbers elsewhere
+Slicer = Callable[[BinaryIO, Key], np.ndarray]  # picklable; indexes the array in an open file
+
 
 class Plane(Protocol):
     def read(self) -> np.ndarray: ...
+
+
+class Recipe(partial[np.ndarray]):
+    """The plane that a function gives for these arguments."""
+
+    def read(self) -> np.ndarray:
+        return self()
 
 
 @dataclass(frozen=True, slots=True)
@@ -45,7 +55,7 @@ class SamplePlane:
     """One of the planes that share a page, or a part of one."""
 
     page: Plane
-    key: tuple[Any, ...]
+    key: Key
 
     def read(self) -> np.ndarray:
         return self.page.read()[self.key]
@@ -53,7 +63,7 @@ class SamplePlane:
 
 def frames_per_slab(frame_bytes: int) -> int:
     """How many frames to gather at a time where they cannot be read one by one."""
-    return max(_slab_bytes() // frame_bytes, 1)
+    return max(_slab_bytes() // max(frame_bytes, 1), 1)
 
 
 @cache
@@ -66,16 +76,16 @@ class BlockCache:
 
     _KEPT = 2  # threads straddle the boundary between two blocks
 
-    def __init__(self, file: SourceFile | None, load: Callable[..., np.ndarray]) -> None:
+    def __init__(self, file: SourceFile | None, load: Callable[..., Any]) -> None:
         """`load` gets the open file, or None, and a block's key."""
         self._file, self._load = file, load
-        self._blocks: dict[tuple[int, ...], np.ndarray] = {}
+        self._blocks: dict[tuple[int, ...], Any] = {}
         self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return BlockCache, (self._file, self._load)
 
-    def block(self, key: tuple[int, ...] = ()) -> np.ndarray:
+    def block(self, key: tuple[int, ...] = ()) -> Any:
         with self._lock, self._file.open() if self._file else nullcontext() as handle:
             if key not in self._blocks:
                 if len(self._blocks) == self._KEPT:
@@ -83,22 +93,25 @@ class BlockCache:
                 self._blocks[key] = self._load(handle, *key)
             return self._blocks[key]
 
-
-@dataclass(frozen=True, slots=True)
-class BlockPlane:
-    cache: BlockCache
-    key: tuple[int, ...]
-    index: tuple[Any, ...]
-
-    def read(self) -> np.ndarray:
-        return self.cache.block(self.key)[self.index].copy()
+    def part(self, within: Key, key: tuple[int, ...] = ()) -> np.ndarray:
+        return self.block(key)[within].copy()
 
 
-def plane_grid(shape: tuple[int, ...], make: Callable[[tuple[int, ...]], Plane | None]) -> np.ndarray:
-    grid = np.empty(shape, object)
-    for index in np.ndindex(shape):
-        grid[index] = make(index)
-    return grid
+def in_slabs(file: SourceFile | None, slicer: Slicer, depths: Sequence[int]) -> Callable[[Key], Plane]:
+    """Gives the planes of an array that is read in blocks of the shape `depths`, whole along y and x."""
+    cache = BlockCache(file, partial(_load_slab, slicer, depths))
+
+    def plane(key: Key) -> Plane:
+        places = [(0, at) if isinstance(at, slice) else divmod(at, depths[n]) for n, at in enumerate(key)]
+        slab, within = zip(*places, strict=True)
+        return Recipe(cache.part, within, slab)
+
+    return plane
+
+
+def _load_slab(slicer: Slicer, depths: Sequence[int], handle: BinaryIO, *slab: int) -> np.ndarray:
+    key = tuple(slice(n * depth, (n + 1) * depth) for n, depth in zip(slab, depths, strict=True))
+    return slicer(handle, key)
 
 
 class _PlaneArray:
@@ -115,7 +128,7 @@ class _PlaneArray:
         """Whether a plane is read with no work but a copy."""
         return all(isinstance(plane, RawPlane) for plane in self._planes.flat)
 
-    def __getitem__(self, key: tuple[Any, ...]) -> np.ndarray:
+    def __getitem__(self, key: Key) -> np.ndarray:
         leading = self._planes.ndim
         chosen = self._planes[(*key[:leading], ...)]
         if chosen.size == 1:

@@ -21,9 +21,12 @@ class Roughness(NamedTuple):
     structure: np.ndarray  # the share by which far pixels differ more, or in a colour mosaic less
     error: np.ndarray  # the standard error of that
 
+    def least_structure(self, axes: tuple[int, ...]) -> float:
+        return min(self.structure[list(axes)])
+
 
 def measure_roughness(volume: Volume) -> Roughness:
-    letters, sizes = volume.axes + "YX", (*volume.planes.shape, *volume.frame_shape)
+    letters, sizes = volume.axes + "YX", volume.shape
     lags = [min(FAR, size // 2) if size > FEW_FRAMES else 0 for size in sizes]  # 0: too short for an image
     places = int(np.clip(SAMPLE_PIXELS // math.prod(volume.frame_shape), FEWEST_PLACES, MOST_PLACES))
     random, (*room, height, width) = np.random.default_rng(0), np.subtract(sizes, lags)
@@ -51,13 +54,11 @@ def _differences(volume: Volume, start: tuple, lags: list[int]) -> np.ndarray:
         pixels = plane(*index)
         return np.full(len(rows), np.nan) if pixels is None else pixels[rows, columns].astype(float)
 
+    def near_and_far(axis: int) -> list[np.ndarray]:
+        return [moved(axis, step) - moved(0, 0) for step in (min(lags[axis], 1), lags[axis])]
+
     with np.errstate(all="ignore"):
-        return np.abs(
-            [
-                [moved(axis, step) - moved(0, 0) for step in (min(lag, 1), lag)]
-                for axis, lag in enumerate(lags)
-            ]
-        )
+        return np.abs([near_and_far(axis) for axis in range(len(lags))])
 
 
 def _figures(differences: np.ndarray) -> tuple[float, float, float]:

@@ -1,22 +1,23 @@
 """From a file, a folder or a list of files to one volume."""
 
 import re
-from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
+
+from toolz import groupby
 
 from napari_iclass.errors import IClassError, InputError
 from napari_iclass.io.files import DamagedFileError, reading
 from napari_iclass.io.formats import registry
 from napari_iclass.io.formats.support.colour import grey_if_colourless
 from napari_iclass.io.orientation import oriented
-from napari_iclass.io.request import Request
 from napari_iclass.io.series import filenames
 from napari_iclass.io.series.joining import join_numbered
 from napari_iclass.io.volume import (
     FEW_FRAMES,
+    Request,
     SeveralStacksError,
     Volume,
     brief_list,
@@ -30,10 +31,10 @@ _FIRST_CONTINUATION = re.compile(r"[-_ ]?#| ?\(#\)|_x#|_part#|-file#")
 
 
 def read_source(paths: Sequence[Path], request: Request) -> Volume:
-    with reading(paths[0]):
-        is_folder = paths[0].is_dir() and not registry.marker_in(paths[0])
     if len(paths) > 1:
         return _read_files(paths, request, is_list=True)
+    with reading(paths[0]):
+        is_folder = paths[0].is_dir() and not registry.marker_in(paths[0])
     if is_folder:
         return _read_folder(paths[0], request)
     return _join({paths[0]: registry.read_recording(paths[0], request)}, request)
@@ -55,9 +56,8 @@ def _read_folder(folder: Path, request: Request) -> Volume:
         try:
             volume = _read_files(files, request, is_list=False)
         except InputError as error:
-            if request.variable is None and (
-                len(files) > FEW_FRAMES or isinstance(error, SeveralStacksError)
-            ):
+            is_recording = len(files) > FEW_FRAMES or isinstance(error, SeveralStacksError)
+            if request.variable is None and is_recording:
                 raise
             errors.append(error)
             continue
@@ -69,8 +69,7 @@ def _read_folder(folder: Path, request: Request) -> Volume:
     if best is None or (unread and best[0].frame_count <= FEW_FRAMES):  # previews are no substitute
         raise (unread or errors)[0]
     rest = [path.name for files in groups if files is not best[1] and _images_in(files[0]) for path in files]
-    note = f"Left out, as they are in another format than the frames: {brief_list(rest)}."
-    return best[0].noting(note) if rest else best[0]
+    return best[0].leaving_out(rest, "in another format than the frames")
 
 
 def _images_in(path: Path, pick: bool = True) -> list[str]:
@@ -112,18 +111,11 @@ def _read_files(paths: Sequence[Path], request: Request, *, is_list: bool) -> Vo
         with suppress(InputError):  # the numbered files may be the previews
             if (stack := _read_unrelated(strays, request)).frame_count > FEW_FRAMES:
                 volume, strays = stack, numbered[chosen]
-    names = brief_list([path.name for path in strays])
-    return (
-        volume.noting(f"Left out, as they are not named like the other frames: {names}.")
-        if strays
-        else volume
-    )
+    return volume.leaving_out([path.name for path in strays], "not named like the other frames")
 
 
 def _series(paths: Sequence[Path], continuation: re.Pattern[str]) -> dict[str, list[Path]]:
-    series: dict[str, list[Path]] = defaultdict(list)
-    for path in paths:
-        series[filenames.pattern(path)].append(path)
+    series = groupby(filenames.pattern, paths)
     for name in [name for name, files in series.items() if len(files) == 1]:
         # "run.tif" starts the series that "run_1.tif" continues.
         longer = (other for other in series if other.startswith(name))
@@ -145,11 +137,10 @@ def _read_unrelated(paths: Sequence[Path], request: Request) -> Volume:
         raise SeveralStacksError(message, names) from error
     stacks = {path: part for path, part in parts.items() if not part.is_one_frame}
     if len(stacks) > 1:
-        sizes = {path.name: shape_text(part.planes.shape + part.frame_shape) for path, part in stacks.items()}
+        sizes = {path.name: shape_text(part.shape) for path, part in stacks.items()}
         choose_variable(paths[0].parent, sizes, None)
-    if stacks and (images := [path.name for path in parts if path not in stacks]):
-        notes.append(f"Left out, as they are single images beside a stack: {brief_list(images)}.")
-    return _join(stacks or parts, request).noting(*notes)
+    images = [path.name for path in parts if stacks and path not in stacks]
+    return _join(stacks or parts, request).noting(*notes).leaving_out(images, "single images beside a stack")
 
 
 def _read_joined(paths: Sequence[Path], request: Request) -> Volume:

@@ -3,7 +3,7 @@
 import itertools
 import os
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from numbers import Integral
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -13,13 +13,12 @@ import numpy as np
 
 from napari_iclass.core.calibration import Calibration
 from napari_iclass.errors import InputError
-from napari_iclass.io.axes import AXIS_NAMES, axis_letter, describe_axes, unknown_axis
+from napari_iclass.io.axes import AXIS_NAMES, axis_letter, describe_axes
 from napari_iclass.io.formats.registry import format_of
 from napari_iclass.io.planes import lazy_array
-from napari_iclass.io.request import RULES, Request
 from napari_iclass.io.series import filenames
 from napari_iclass.io.sources import read_source
-from napari_iclass.io.volume import Volume, brief_list
+from napari_iclass.io.volume import RULES, Request, Volume, brief_list
 
 Source: TypeAlias = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 
@@ -47,25 +46,14 @@ class StackSource:
         named = [*self.select] if self.frame_axis is None else [self.frame_axis, *self.select]
         request = Request(self.variable, tuple(map(axis_letter, named)), self.rules, pick=pick)
         volume = read_source(paths, request)
-        if len(paths) > 1:
-            name = filenames.common_name(paths)
-        else:
-            name = (
-                paths[0].name
-                if paths[0].is_dir() and not format_of(paths[0])
-                else filenames.bare_name(paths[0])
-            )
+        is_folder = paths[0].is_dir() and not format_of(paths[0])
+        name = paths[0].name if is_folder else filenames.bare_name(paths[0])
+        name = filenames.common_name(paths) if len(paths) > 1 else name
         name += "" if self.variable is None else f" {self.variable}"
         return Dataset(volume, name, StackSource(paths, variable=self.variable, rules=self.rules))
 
     def to_dict(self) -> dict[str, Any]:
-        return {
-            "paths": [str(path) for path in self.paths],
-            "select": dict(self.select),
-            "frame_axis": self.frame_axis,
-            "variable": self.variable,
-            "rules": self.rules,
-        }
+        return asdict(self) | {"paths": [str(path) for path in self.paths]}
 
     @classmethod
     def from_dict(cls, record: Mapping[str, Any]) -> "StackSource":
@@ -172,9 +160,8 @@ class Dataset:
             label = AXIS_NAMES[letter]
             notes += (f"{self.name} labels its {len(planes)} images as {label}s; they were taken as frames.",)
         source = replace(self._source, select=chosen, frame_axis=letter)
-        return Stack(
-            lazy_array(planes, volume.frame_shape, volume.dtype), self.calibration, name, source, notes
-        )
+        frames = lazy_array(planes, volume.frame_shape, volume.dtype)
+        return Stack(frames, self.calibration, name, source, notes)
 
     def axis(self, name: object) -> str:
         """The letter in `axes` that a user means by "channel", "c", "last" or 2."""
@@ -186,6 +173,10 @@ class Dataset:
             return self
         other = replace(self._source, select=dict(select), frame_axis=frame_axis).dataset()
         return other if other.axis(frame_axis) in other._volume.sizes else self
+
+    def _unknown_axis(self, name: object) -> InputError:
+        axes = describe_axes(self._volume.sizes)
+        return InputError(f"{self.name} has no axis {name!r} to choose: its axes are {axes}.")
 
     def _extra_axes(self, frame_axis: str) -> dict[str, int]:
         return {axis: size for axis, size in self._volume.sizes.items() if axis != frame_axis}
@@ -199,7 +190,7 @@ class Dataset:
             )
         letter = self.frame_axis if frame_axis is None else self.axis(frame_axis)
         if letter not in self._volume.sizes:
-            raise unknown_axis(frame_axis, self._volume.sizes, self.name)
+            raise self._unknown_axis(frame_axis)
         return letter
 
     def _checked_selection(self, select: Mapping[str, int], frame_axis: str) -> dict[str, int]:
@@ -213,7 +204,7 @@ class Dataset:
             if axis not in extra and axis in AXIS_NAMES and _is_index(index) and index == 0:
                 continue  # a file with one channel has no channel axis, but it has channel 0
             if axis not in extra:
-                raise unknown_axis(name, self._volume.sizes, self.name)
+                raise self._unknown_axis(name)
             if not _is_index(index) or not 0 <= index < extra[axis]:
                 raise InputError(
                     f"Axis {axis} of {self.name} has no index {index!r}: select 0 to {extra[axis] - 1}."

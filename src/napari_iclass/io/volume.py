@@ -1,7 +1,8 @@
-"""What every format's reader returns, and the limits that it checks first."""
+"""What every format's reader is asked, what it returns, and the limits that it checks first."""
 
+import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -11,10 +12,40 @@ from napari_iclass.core.calibration import Calibration
 from napari_iclass.errors import InputError
 from napari_iclass.io.axes import default_frame_axis, unique_axes
 from napari_iclass.io.files import truncated
+from napari_iclass.io.planes import Key, Plane, Recipe
+
+# A saved source names the rules that it was read by, so that it gives the same frames for ever. Raise this
+# whenever files that opened before would open as other frames, and keep the old reading for the old number.
+RULES = 3
 
 MAX_SIDE = 16_384
 MAX_PLANES = 1_000_000
 FEW_FRAMES = 4  # up to so many images may as well be colours or previews
+
+
+@dataclass(frozen=True)
+class Request:
+    variable: str | None = None  # one of several stacks
+    axes: tuple[str, ...] = ()  # named by the user as the frame axis or in a selection, so not y or x
+    rules: int = RULES
+    whole_set: bool = False  # open the set that a single-frame file belongs to, not only its frame
+    pick: bool = True  # of several recordings take the likeliest, with a note, rather than ask which
+
+    @property
+    def by_first_rules(self) -> bool:
+        """Those of release 0.1, which took axes by convention, and pages and palette indices as they came."""
+        return self.rules == 1
+
+    @property
+    def by_early_rules(self) -> bool:
+        """Editions 1 and 2, which passed over some recordings, and misread mixed depths and some chunks."""
+        return self.rules <= 2
+
+    def refuse_variable(self, path: Path) -> None:
+        if self.variable is not None:
+            raise InputError(
+                f"{path} holds one stack, with no variable {self.variable!r}: leave variable unset."
+            )
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +62,10 @@ class Volume:
     stored_axes: str = ""  # `axes`, Y and X in the file's order, if only a convention says which is which
     aliases: Mapping[str, str] = field(default_factory=dict)  # other names for the axes, such as "LAST"
     is_cut: bool = False  # the file ends early
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.planes.shape + self.frame_shape
 
     @property
     def sizes(self) -> dict[str, int]:
@@ -63,8 +98,34 @@ class Volume:
         axes = "".join(axis for axis, size in zip(self.axes, self.planes.shape, strict=True) if size != 1)
         return replace(self, planes=self.planes.squeeze(), axes=unique_axes(axes))
 
+    def unlabelled(self) -> "Volume":
+        """Marked as being (..., y, x) by convention only."""
+        return replace(self, stored_axes=self.axes + "YX")
+
     def noting(self, *notes: str) -> "Volume":
         return replace(self, notes=tuple(dict.fromkeys(self.notes + notes)))
+
+    def leaving_out(self, names: Sequence[object], reason: str, limit: int = 5) -> "Volume":
+        """With a note that lists `names`, if there are any."""
+        return self.noting(f"Left out, as they are {reason}: {brief_list(names, limit)}.") if names else self
+
+
+def array_volume(
+    path: Path, shape: Sequence[int], dtype: np.dtype, axes: str, plane_at: Callable[[Key], Plane | None]
+) -> Volume:
+    """An array whose `axes` have Y and X anywhere. `plane_at` is asked for each plane, in C order."""
+    y, x = axes.index("Y"), axes.index("X")
+    grid = [size for place, size in enumerate(shape) if place not in (y, x)]
+    check_dimensions(path, [*grid, shape[y], shape[x]])
+    ranges = [[slice(None)] if place in (y, x) else range(size) for place, size in enumerate(shape)]
+    found = map(plane_at, itertools.product(*ranges))
+    planes = np.fromiter((Recipe(_transposed, each) if each and x < y else each for each in found), object)
+    letters = axes.replace("Y", "").replace("X", "")
+    return Volume(planes.reshape(grid), letters, (shape[y], shape[x]), check_dtype(path, dtype), (path,))
+
+
+def _transposed(plane: Plane) -> np.ndarray:
+    return plane.read().T
 
 
 class SeveralStacksError(InputError):

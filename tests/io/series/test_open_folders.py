@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from napari_iclass.errors import InputError
-from napari_iclass.io.series.siblings import files_named_alike
+from napari_iclass.io.series.filenames import files_named_alike
 from napari_iclass.io.stack import open_dataset, open_stack
 from napari_iclass.io.volume import SeveralStacksError
 from tests.io import stack_forms as forms

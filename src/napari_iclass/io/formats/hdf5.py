@@ -15,13 +15,12 @@ import numpy as np
 
 from napari_iclass.errors import InputError
 from napari_iclass.io.axes import letters_of
-from napari_iclass.io.files import SourceFile
-from napari_iclass.io.formats.support.arrays import image_axes, sliced_volume, unlabelled
-from napari_iclass.io.formats.support.padded import Padded
+from napari_iclass.io.files import Padded, SourceFile
+from napari_iclass.io.formats.support.arrays import image_axes, sliced_volume
 from napari_iclass.io.formats.support.units import in_microns
 from napari_iclass.io.formats.support.variables import Variable, chosen_volume
-from napari_iclass.io.request import Request
-from napari_iclass.io.volume import Volume, cut_short
+from napari_iclass.io.planes import Key
+from napari_iclass.io.volume import Request, Volume, cut_short
 
 _ANY_SIZE = 2**50
 _DAMAGE = (KeyError, OSError, RuntimeError, ValueError)
@@ -55,10 +54,8 @@ def opened(file: SourceFile) -> Iterator[tuple[h5py.File, bool]]:
 def _datasets(group: h5py.Group, seen: set[Any]) -> Iterator[h5py.Dataset]:
     for name in group:
         with suppress(*_DAMAGE):  # a link to another file, or an object beyond the end of a cut file
-            if (
-                isinstance(group.get(name, getlink=True), h5py.HardLink)
-                and (item := group[name]).id not in seen
-            ):
+            is_own = isinstance(group.get(name, getlink=True), h5py.HardLink)
+            if is_own and (item := group[name]).id not in seen:
                 seen.add(item.id)
                 if isinstance(item, h5py.Group):
                     yield from _datasets(item, seen)
@@ -85,7 +82,7 @@ def _volume(file: SourceFile, dataset: h5py.Dataset, is_cut: bool, request: Requ
     volume = dataset_volume(file, dataset, axes or image_axes(_shape(dataset)), is_cut, request)
     with suppress(KeyError, TypeError, ValueError):  # as Fiji and ilastik record it
         volume = replace(volume, calibration=in_microns(*map(float, dataset.attrs["element_size_um"][-2:])))
-    return volume if axes else unlabelled(volume)
+    return volume if axes else volume.unlabelled()
 
 
 def dataset_volume(
@@ -99,9 +96,7 @@ def dataset_volume(
     return sliced_volume(file, slicer, shape, dataset.dtype, axes, dataset.chunks, exists)
 
 
-def _slice(
-    name: str, shape: tuple[int, ...], is_cut: bool, handle: BinaryIO, key: tuple[Any, ...]
-) -> np.ndarray:
+def _slice(name: str, shape: tuple[int, ...], is_cut: bool, handle: BinaryIO, key: Key) -> np.ndarray:
     key = tuple(slice(*at.indices(shape[n])) if isinstance(at, slice) else at for n, at in enumerate(key))
     with h5py.File(Padded(handle, _ANY_SIZE) if is_cut else handle, "r") as root:
         try:
@@ -116,13 +111,13 @@ def _slice(
 
 def _written(
     file: SourceFile, dataset: h5py.Dataset, is_cut: bool, trust_listing: bool = False
-) -> Callable[[tuple[Any, ...]], bool]:
+) -> Callable[[Key], bool]:
     """Whether the file holds a plane. HDF5 itself gives zeros for what a recording never reached."""
     shape, chunks = dataset.shape, dataset.chunks
     if not chunks:
         start, size = dataset.id.get_offset() or 0, dataset.dtype.itemsize
 
-        def is_inside(key: tuple[Any, ...]) -> bool:
+        def is_inside(key: Key) -> bool:
             last = [side - 1 if isinstance(at, slice) else at for at, side in zip(key, shape, strict=True)]
             return bool(start + size * (np.ravel_multi_index(last, shape) + 1) <= file.size)
 
@@ -136,7 +131,7 @@ def _written(
     corners = [chunk.chunk_offset for chunk in stored if not is_cut or chunk.byte_offset + chunk.size <= end]
     counts: Counter[tuple[int, ...]] = Counter()
 
-    def has_chunks(key: tuple[Any, ...]) -> bool:
+    def has_chunks(key: Key) -> bool:
         fixed = [place for place, at in enumerate(key) if not isinstance(at, slice)]
         if not counts:
             counts.update(tuple(corner[place] // chunks[place] for place in fixed) for corner in corners)

@@ -17,14 +17,12 @@ import h5py
 import numpy as np
 import scipy.io
 
-from napari_iclass.io.files import SourceFile, truncated
+from napari_iclass.io.files import Padded, SourceFile, truncated
 from napari_iclass.io.formats import hdf5
-from napari_iclass.io.formats.support.arrays import check_fits, held_volume
-from napari_iclass.io.formats.support.padded import Padded
+from napari_iclass.io.formats.support.arrays import check_fits
 from napari_iclass.io.formats.support.variables import Variable, chosen_volume
-from napari_iclass.io.planes import BlockCache
-from napari_iclass.io.request import Request
-from napari_iclass.io.volume import Volume, check_dimensions, check_dtype, cut_short
+from napari_iclass.io.planes import BlockCache, Key, Recipe
+from napari_iclass.io.volume import Request, Volume, array_volume, check_dimensions, check_dtype, cut_short
 
 PAPER_VARIABLE = "I_cam"
 _NUMERIC_CLASSES = {"double", "single"} | {f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64)}
@@ -132,20 +130,15 @@ def _old_variables(file: SourceFile) -> tuple[dict[str, Variable], Iterator[tupl
     with file.open() as handle:
         whole, missing = _made_whole(handle)
         listed = _listing(whole)
+    lost = {name: missing for name, _, _ in listed[-1:]}  # only the last can be cut
     plain = {
-        name: Variable(
-            shape, partial(_old_volume, file, name, shape, np.dtype(kind), missing * (name == listed[-1][0]))
-        )
+        name: Variable(shape, partial(_old_volume, file, name, shape, np.dtype(kind), lost.get(name, 0)))
         for name, shape, kind in listed
         if kind in _NUMERIC_CLASSES
     }
     containers = [name for name, _, kind in listed if kind in ("struct", "cell")]
-    if (
-        missing
-        and containers
-        and listed[-1][0] == containers[-1]
-        and not any(v.rank == 0 for v in plain.values() if v.is_image)
-    ):
+    has_stack = any(each.is_image and each.rank == 0 for each in plain.values())
+    if missing and containers and listed[-1][0] == containers[-1] and not has_stack:
         raise truncated(file.path, f"it ends inside {containers[-1]}")
     return plain, (each for name in containers for each in _old_nested(file, name))
 
@@ -171,43 +164,38 @@ def _old_volume(file: SourceFile, name: str, shape: tuple[int, ...], dtype: np.d
     axes = _axes(shape)
     check_dimensions(file.path, [size for _, size in sorted(zip(axes, shape, strict=True))])
     check_fits(file, math.prod(shape) * dtype.itemsize, _LAZY_REMEDY)
-    cache = BlockCache(file, partial(_load_array, name))
-    stored = cache.block()
+    cache = BlockCache(file, partial(_load, name))
+    stored = cache.block()[name]
     check_dtype(file.path, stored.dtype)  # the listing does not tell complex from real
     if not missing:
-        return _held(file, cache, shape, dtype)
+        return _held(file, cache, name, shape, dtype)
     # MATLAB may store doubles as a smaller type, so the loaded array tells how much each frame takes.
     whole = shape[-1] - math.ceil(missing / stored[..., 0].nbytes)
     if whole < 1 or axes[-1] != "Q":
         raise truncated(file.path, f"it ends inside {name}")
-    return replace(_held(file, cache, (*shape[:-1], whole), dtype), is_cut=True).noting(cut_short(file.path))
-
-
-def _held(file: SourceFile, cache: BlockCache, shape: tuple[int, ...], dtype: np.dtype) -> Volume:
-    volume = held_volume(file, cache, shape, dtype, _axes(shape))
-    return _unlabelled(replace(volume, planes=volume.planes.T, axes="Q" * volume.planes.ndim).squeezed())
+    volume = _held(file, cache, name, (*shape[:-1], whole), dtype)
+    return replace(volume, is_cut=True).noting(cut_short(file.path))
 
 
 def _old_nested(file: SourceFile, container: str) -> Iterator[tuple[str, Variable]]:
     check_fits(file, file.size, _LAZY_REMEDY)
-    cache = BlockCache(file, partial(_load_leaves, container))
-    names, arrays = cache.block()
-    for number, (name, array) in enumerate(zip(names, arrays, strict=True)):
-        leaf = BlockCache(file, partial(_leaf, cache, number))
-        yield name, Variable(array.shape, partial(_held, file, leaf, array.shape, array.dtype))
+    cache = BlockCache(file, partial(_load, container))
+    for name, array in cache.block().items():
+        yield name, Variable(array.shape, partial(_held, file, cache, name, array.shape, array.dtype))
 
 
-def _leaf(cache: BlockCache, number: int, _: BinaryIO) -> np.ndarray:
-    return cache.block()[1][number]
+def _held(file: SourceFile, cache: BlockCache, name: str, shape: tuple[int, ...], dtype: np.dtype) -> Volume:
+    volume = array_volume(file.path, shape, dtype, _axes(shape), partial(Recipe, _part, cache, name))
+    return _unlabelled(replace(volume, planes=volume.planes.T).squeezed())
 
 
-def _load_array(name: str, handle: BinaryIO) -> np.ndarray:
-    return scipy.io.loadmat(_made_whole(handle)[0], variable_names=[name])[name]
+def _part(cache: BlockCache, name: str, key: Key) -> np.ndarray:
+    return cache.block()[name][key].copy()
 
 
-def _load_leaves(name: str, handle: BinaryIO) -> Any:
-    leaves = dict(_leaves(name, _load_array(name, handle)))
-    return list(leaves), list(leaves.values())
+def _load(name: str, handle: BinaryIO) -> dict[str, np.ndarray]:
+    """The arrays in a variable, by their names."""
+    return dict(_leaves(name, scipy.io.loadmat(_made_whole(handle)[0], variable_names=[name])[name]))
 
 
 def _leaves(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:

@@ -17,11 +17,10 @@ from napari_iclass.core.calibration import Calibration
 from napari_iclass.io.axes import letters_of
 from napari_iclass.io.files import DamagedFileError, SourceFile
 from napari_iclass.io.formats.registry import ZARR_MARKERS
-from napari_iclass.io.formats.support.arrays import BATCH_BYTES, image_axes, sliced_volume, unlabelled
+from napari_iclass.io.formats.support.arrays import BATCH_BYTES, image_axes, sliced_volume
 from napari_iclass.io.formats.support.units import calibrated
 from napari_iclass.io.formats.support.variables import Variable, chosen_volume
-from napari_iclass.io.request import Request
-from napari_iclass.io.volume import Volume
+from napari_iclass.io.volume import Request, Volume
 
 
 def read(file: SourceFile, request: Request) -> Volume:
@@ -67,9 +66,8 @@ def _arrays(node: Any, source: Path, request: Request) -> Iterator[tuple[Any, di
 
 
 def _volume(file: SourceFile, source: Path, array: Any, image: dict[str, Any], request: Request) -> Volume:
-    described = [
-        {"name": axis} if isinstance(axis, str) else axis for axis in image.get("axes", "tczyx" * bool(image))
-    ]
+    listed = image.get("axes", "tczyx") if image else ()
+    described = [{"name": axis} if isinstance(axis, str) else axis for axis in listed]
     own_names = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
     names = [axis["name"] for axis in described] if request.by_early_rules else _usual_names(described)
     labels = letters_of(names or own_names, array.ndim)
@@ -88,8 +86,8 @@ def _volume(file: SourceFile, source: Path, array: Any, image: dict[str, Any], r
     volume = _without_unwritten_end(volume, _has_chunk(array, axes, keys), array.fill_value, request)
     volume = replace(volume, files=(file.path, *stored))
     if not labels:
-        return unlabelled(volume)
-    return replace(volume, calibration=_calibration(image, described, axes) or Calibration())
+        return volume.unlabelled()
+    return replace(volume, calibration=_calibration(image, described, axes)) if image else volume
 
 
 def _usual_names(described: list[dict[str, Any]]) -> list[str]:
@@ -142,15 +140,10 @@ def _without_unwritten_end(volume: Volume, has_chunk: np.ndarray, fill: Any, req
     return replace(volume, planes=planes.reshape(volume.planes.shape)).recorded()
 
 
-def _calibration(image: dict[str, Any], described: list[dict[str, Any]], axes: str) -> Calibration | None:
-    if not image:
-        return None
-    steps = [
-        *image["datasets"][0].get("coordinateTransformations", ()),
-        *image.get("coordinateTransformations", ()),
-    ]
+def _calibration(image: dict[str, Any], described: list[dict[str, Any]], axes: str) -> Calibration:
+    steps = [step for at in (image["datasets"][0], image) for step in at.get("coordinateTransformations", ())]
     y, x = (
         (math.prod(step["scale"][at] for step in steps if "scale" in step), described[at].get("unit"))
         for at in map(axes.index, "YX")
     )
-    return calibrated(*y, *x)
+    return calibrated(*y, *x) or Calibration()

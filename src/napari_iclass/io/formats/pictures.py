@@ -1,7 +1,6 @@
 """PNG, BMP and JPEG files, of one frame each."""
 
 import struct
-from dataclasses import dataclass
 
 import imagecodecs
 import numpy as np
@@ -9,26 +8,20 @@ from PIL import Image
 
 from napari_iclass.errors import InputError
 from napari_iclass.io.files import SourceFile
-from napari_iclass.io.formats.support.colour import PalettePlane, palette_values
-from napari_iclass.io.planes import Plane, SamplePlane, plane_grid
-from napari_iclass.io.request import Request
-from napari_iclass.io.volume import Volume, check_dimensions
+from napari_iclass.io.formats.support.colour import looked_up, palette_values
+from napari_iclass.io.planes import Key, Plane, Recipe, SamplePlane
+from napari_iclass.io.volume import Request, Volume, array_volume, check_dimensions
 
 _KINDS = ("PNG", "BMP", "JPEG")
 _LOSSY = "JPEG compression has changed the pixels, and weakens the result: record in a lossless format."
 
 
-@dataclass(frozen=True, slots=True)
-class PicturePlane:
-    file: SourceFile
-    is_deep: bool  # a 16-bit PNG with colours or alpha, which Pillow would cut to 8 bits
-
-    def read(self) -> np.ndarray:
-        with self.file.open() as handle:
-            if self.is_deep:
-                return imagecodecs.png_decode(handle.read())
-            with Image.open(handle, formats=_KINDS) as image:
-                return np.array(image.convert("RGB") if image.mode == "CMYK" else image)
+def _decode(file: SourceFile, is_deep: bool) -> np.ndarray:
+    with file.open() as handle:
+        if is_deep:  # a 16-bit PNG with colours or alpha, which Pillow would cut to 8 bits
+            return imagecodecs.png_decode(handle.read())
+        with Image.open(handle, formats=_KINDS) as image:
+            return np.array(image.convert("RGB") if image.mode == "CMYK" else image)
 
 
 def read(file: SourceFile, request: Request) -> Volume:
@@ -42,14 +35,14 @@ def read(file: SourceFile, request: Request) -> Volume:
                 raise InputError(f"{file.path} is an animation: save each frame as a file of its own.")
             palette = np.array(image.getpalette(), np.uint8).reshape(-1, 3) if mode == "P" else None
     is_deep = kind == "PNG" and bits == 16
-    page: Plane = PicturePlane(file, is_deep and colour_type != 0)
-    colours = 3 if mode.startswith(("RGB", "CMYK")) and not (is_deep and colour_type == 4) else 0
-    has_alpha = mode in ("LA", "RGBA")
+    page: Plane = Recipe(_decode, file, is_deep and colour_type != 0)
+    colours = 3 if mode.startswith(("RGB", "CMYK")) and not (is_deep and colour_type == 4) else 1
     if palette is not None and (values := palette_values(palette)) is not None:
-        page, colours = PalettePlane(page, values), 3 * (values.ndim == 2)
-    if colours:
-        planes = plane_grid((colours,), lambda index: SamplePlane(page, (..., *index)))
-    else:
-        planes = plane_grid((), lambda _: SamplePlane(page, (..., 0)) if has_alpha else page)
-    dtype, notes = np.dtype(np.uint16 if is_deep else np.uint8), () if kind != "JPEG" else (_LOSSY,)
-    return Volume(planes, "S" * planes.ndim, shape, dtype, (file.path,), notes=notes)
+        page, colours = Recipe(looked_up, page, values), 3 if values.ndim == 2 else 1
+
+    def plane(key: Key) -> Plane:
+        return SamplePlane(page, key) if colours > 1 or mode in ("LA", "RGBA") else page
+
+    dtype = np.dtype(np.uint16 if is_deep else np.uint8)
+    volume = array_volume(file.path, (*shape, colours), dtype, "YXS", plane).squeezed()
+    return volume.noting(_LOSSY) if kind == "JPEG" else volume

@@ -4,17 +4,16 @@ import importlib
 import os
 import zipfile
 from collections import defaultdict
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from types import ModuleType
 from typing import BinaryIO
 
 from napari_iclass.errors import InputError
 from napari_iclass.io.files import SourceFile, reading
-from napari_iclass.io.request import Request
 from napari_iclass.io.series import filenames
-from napari_iclass.io.volume import Volume
+from napari_iclass.io.volume import Request, Volume
 
 
 @dataclass(frozen=True)
@@ -26,10 +25,11 @@ class Format:
     library: str | None = None  # from the `formats` extra
     markers: tuple[str, ...] = ()  # patterns of the files that make a whole folder one recording
     hints: tuple[bytes, ...] = ()  # first bytes that tell it only where the suffix is unknown
+    function: str = "read"  # or another name, where two formats share a module
 
-    def reader(self, path: Path) -> ModuleType:
+    def reader(self, path: Path) -> Callable[[SourceFile, Request], Volume]:
         try:
-            return importlib.import_module(f"{__package__}.{self.module}")
+            return getattr(importlib.import_module(f"{__package__}.{self.module}"), self.function)
         except ImportError as error:
             if self.library is None:
                 raise
@@ -50,10 +50,17 @@ FORMATS = (
     Format("TIFF", "tiff.reader", _TIFF_SUFFIXES, _TIFF_SIGNATURES, markers=(_NDTIFF_MARKER,)),
     Format("NumPy", "npy", (".npy",), (b"\x93NUMPY",)),
     Format("MATLAB", "matlab", (".mat",), (b"MATLAB",)),
-    Format("NumPy archive", "npz", (".npz",)),
+    Format("NumPy archive", "npy", (".npz",), function="read_archive"),
     Format("HDF5", "hdf5", (".h5", ".hdf5", ".hdf", ".he5"), hints=(_HDF5_SIGNATURE,)),
-    Format("Andor SIF", "vendors.sif", (".sif",), library="sif-parser", hints=(b"Andor Technology",)),
-    Format("Andor spool", "vendors.spool", (".sifx",), library="sif-parser", markers=("*.sifx",)),
+    Format("Andor SIF", "vendors.andor", (".sif",), library="sif-parser", hints=(b"Andor Technology",)),
+    Format(
+        "Andor spool",
+        "vendors.andor",
+        (".sifx",),
+        library="sif-parser",
+        markers=("*.sifx",),
+        function="read_spool",
+    ),
     Format("Princeton SPE", "vendors.spe", (".spe",), library="imageio"),
     Format("Nikon ND2", "vendors.nikon", (".nd2",), library="nd2", hints=(b"\xda\xce\xbe\x0a",)),
     Format("Zeiss CZI", "vendors.czi", (".czi",), library="aicspylibczi", hints=(b"ZISRAWFILE",)),
@@ -126,9 +133,9 @@ def read_recording(path: Path, request: Request) -> Volume:
     """One file, or one folder with a marker."""
     marked = marker_in(path)
     file = SourceFile.at(marked[1] if marked else path)
-    reader = (marked[0] if marked else _identify(file)).reader(path)
+    read = (marked[0] if marked else _identify(file)).reader(path)
     with reading(path):
-        return reader.read(file, request)
+        return read(file, request)
 
 
 def _identify(file: SourceFile) -> Format:

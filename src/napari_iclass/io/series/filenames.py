@@ -6,6 +6,8 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
+from toolz import groupby
+
 from napari_iclass.io.files import reading
 
 _METADATA = ".cfg .csv .db .htd .index .ini .json .log .nd .ome .roi .toml .tsv .txt .xml .yaml .yml"
@@ -56,6 +58,11 @@ def pattern(path: Path) -> str:
     return "#".join(_tokens(path)[::2]).casefold()
 
 
+def kind(path: Path) -> tuple[str, str]:
+    """The pattern and the suffix."""
+    return pattern(path), path.suffix.lower()
+
+
 def natural_order(paths: Iterable[Path]) -> list[Path]:
     """2 before 10."""
 
@@ -72,14 +79,10 @@ def visible_files(folder: Path) -> list[Path]:
 
 def runs(paths: Sequence[Path]) -> list[list[Path]]:
     """The files of each series, channel, position and slice, in the order given."""
-    series: dict[str, list[Path]] = defaultdict(list)
-    for path in paths:
-        series[pattern(path)].append(path)
     found: dict[tuple[object, ...], list[Path]] = defaultdict(list)
-    for name, files in series.items():
-        fixed = [
-            at for at, axis in varying_fields(files, single_frames=True).items() if axis not in (None, "T")
-        ]
+    for name, files in groupby(pattern, paths).items():
+        fields = varying_fields(files, single_frames=True)
+        fixed = [at for at, axis in fields.items() if axis not in (None, "T")]
         for path in files:
             found[name, *(numbers(path)[at] for at in fixed)].append(path)
     return list(found.values())
@@ -101,9 +104,10 @@ def varying_fields(series: Sequence[Path], *, single_frames: bool) -> dict[int, 
 
 def common_name(paths: Sequence[Path]) -> str:
     """What the names of a series share before their first difference; else their folder's name."""
-    shared = []
-    for column in zip(*map(_tokens, paths), strict=False):
-        if len(set(column)) > 1:
-            break
-        shared.append(column[0])
+    shared = os.path.commonprefix([_tokens(path) for path in paths])  # noqa: RUF071 (of whole tokens)
     return "".join(shared).rstrip(" _-.([@") or paths[0].parent.name
+
+
+def files_named_alike(path: Path) -> list[Path]:
+    """The files beside `path` whose names differ from it only in their numbers, in natural order."""
+    return natural_order([path, *(each for each in visible_files(path.parent) if kind(each) == kind(path))])

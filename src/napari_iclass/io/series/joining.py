@@ -1,12 +1,12 @@
 """Join single frames and partial stacks, without ever merging an extra axis into the frames."""
 
 import math
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from toolz import groupby
 
 from napari_iclass.errors import InputError
 from napari_iclass.io.axes import describe_axes
@@ -31,29 +31,22 @@ def join_numbered(parts: Mapping[Path, Volume], *, counters_are_axes: bool = Fal
     if counts and math.prod(counts.values()) == len(paths) and len(counts) > len(extra):
         frames = max(counts.keys() - extra.keys(), key=lambda at: (fields[at] == "T", counts[at]))
         extra = {at: fields[at] or "Q" for at in counts if at != frames}
-    cells: dict[tuple[int, ...], list[Path]] = defaultdict(list)
-    for path in paths:
-        cells[tuple(filenames.numbers(path)[place] for place in extra)].append(path)
+    cells = groupby(lambda path: tuple(filenames.numbers(path)[place] for place in extra), paths)
     joined = {
         key: concatenate([parts[path] for path in files], are_time_points="T" in fields.values())
         for key, files in cells.items()
     }
     volume = on_grid(joined, "".join(extra.values()))
+    first, counters = paths[0].name, [place for place in fields if place not in extra]
     if len(paths) > 1 and not extra and not single_frames:
-        volume = volume.noting(
-            f"{len(paths)} files were joined in name order, starting with {paths[0].name}."
-        )
-    return volume.noting(*_numbering_notes(paths, [place for place in fields if place not in extra]))
-
-
-def _numbering_notes(paths: Sequence[Path], counters: Sequence[int]) -> list[str]:
+        volume = volume.noting(f"{len(paths)} files were joined in name order, starting with {first}.")
     rows = {tuple(filenames.numbers(path)[place] for place in counters) for path in paths}
     if len(counters) > 1 and all(len(set(column)) < len(rows) for column in zip(*rows, strict=True)):
-        return [
-            f"Several numbers vary in names such as {paths[0].name}, and all count as frames: "
+        volume = volume.noting(
+            f"Several numbers vary in names such as {first}, and all count as frames: "
             "if one is a channel, a position or a run, open only its files."
-        ]
-    return []
+        )
+    return volume
 
 
 def concatenate(parts: Sequence[Volume], *, are_time_points: bool = False) -> Volume:
@@ -136,6 +129,5 @@ def _merged(parts: Sequence[Volume], planes: np.ndarray, axes: str) -> Volume:
         notes[_MOST_NOTES:] = [f"The other files gave {len(notes) - _MOST_NOTES} more warnings."]
     if len({(part.calibration.pixel_size, part.calibration.unit) for part in parts}) > 1:
         notes.append(f"The files disagree on the pixel size; that of {first.files[0].name} is used.")
-    return replace(
-        first, planes=planes, axes=axes, files=files, notes=tuple(notes), stored_axes=""
-    ).squeezed()
+    merged = replace(first, planes=planes, axes=axes, files=files, notes=tuple(notes), stored_axes="")
+    return merged.squeezed()

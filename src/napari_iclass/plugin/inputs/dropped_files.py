@@ -16,7 +16,7 @@ from napari_iclass.errors import InputError
 from napari_iclass.io.formats.registry import can_open
 from napari_iclass.io.saving.results import is_result
 from napari_iclass.io.series import filenames
-from napari_iclass.io.series.siblings import files_named_alike
+from napari_iclass.io.series.filenames import files_named_alike
 from napari_iclass.io.stack import Dataset, open_dataset
 
 DATASET_KEY = "iclass_dataset"

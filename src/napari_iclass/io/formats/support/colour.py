@@ -1,12 +1,12 @@
 """Grey images that were saved as RGB, and images that were saved with a palette."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from napari_iclass.errors import InputError
-from napari_iclass.io.planes import Plane, SamplePlane, plane_grid
+from napari_iclass.io.planes import Plane, Recipe, SamplePlane
 from napari_iclass.io.volume import Volume
 
 # In a palette that is a colour scale, neighbouring entries differ by less than this share of the difference
@@ -16,10 +16,8 @@ _ORDERED = 0.1
 
 def _grey(samples: tuple[Plane, ...]) -> np.ndarray | None:
     """The one image that the samples repeat, if they do. A fourth sample may be a constant alpha."""
-    shared = [
-        s for s in samples if isinstance(s, SamplePlane) and s.page is getattr(samples[0], "page", None)
-    ]
-    if len(shared) == len(samples):
+    shared = [sample for sample in samples if isinstance(sample, SamplePlane)]
+    if len(shared) == len(samples) and all(sample.page is shared[0].page for sample in shared):
         page = shared[0].page.read()
         red, *others = (page[sample.key] for sample in shared)
     else:
@@ -29,30 +27,22 @@ def _grey(samples: tuple[Plane, ...]) -> np.ndarray | None:
     return red if all(np.array_equal(red, other, equal_nan=True) for other in others) else None
 
 
-@dataclass(frozen=True, slots=True)
-class GreyPlane:
-    samples: tuple[Plane, ...]
-    path: Path
-
-    def read(self) -> np.ndarray:
-        if (grey := _grey(self.samples)) is None:
-            raise InputError(f"{self.path} mixes grey and colour frames: save one colour as a grey stack.")
-        return grey
+def _checked_grey(samples: tuple[Plane, ...], path: Path) -> np.ndarray:
+    if (grey := _grey(samples)) is None:
+        raise InputError(f"{path} mixes grey and colour frames: save one colour as a grey stack.")
+    return grey
 
 
 def grey_if_colourless(volume: Volume) -> Volume:
     """Drop a colour axis that only repeats itself. Three pages decide; the rest are checked when read."""
     if not volume.axes.endswith("S") or volume.planes.shape[-1] not in (3, 4):
         return volume
-    pages = [tuple(row) for row in volume.planes.reshape(-1, volume.planes.shape[-1]) if all(row)]
+    rows = [tuple(row) for row in volume.planes.reshape(-1, volume.planes.shape[-1])]
+    pages = [row for row in rows if all(row)]
     if not pages or any(_grey(pages[index]) is None for index in {0, len(pages) // 2, len(pages) - 1}):
         return volume
-
-    def grey(index: tuple[int, ...]) -> GreyPlane | None:
-        samples = tuple(volume.planes[index])
-        return GreyPlane(samples, volume.files[0]) if all(samples) else None
-
-    return replace(volume, planes=plane_grid(volume.planes.shape[:-1], grey), axes=volume.axes[:-1])
+    planes = np.array([Recipe(_checked_grey, row, volume.files[0]) if all(row) else None for row in rows])
+    return replace(volume, planes=planes.reshape(volume.planes.shape[:-1]), axes=volume.axes[:-1])
 
 
 def palette_values(palette: np.ndarray, *, is_display: bool = False) -> np.ndarray | None:
@@ -72,10 +62,5 @@ def palette_values(palette: np.ndarray, *, is_display: bool = False) -> np.ndarr
     return None if is_scale or is_display else palette
 
 
-@dataclass(frozen=True, slots=True)
-class PalettePlane:
-    indices: Plane
-    values: np.ndarray
-
-    def read(self) -> np.ndarray:
-        return self.values.take(self.indices.read(), axis=0, mode="clip")
+def looked_up(indices: Plane, values: np.ndarray) -> np.ndarray:
+    return values.take(indices.read(), axis=0, mode="clip")

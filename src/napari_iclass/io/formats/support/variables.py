@@ -5,14 +5,16 @@ import re
 from collections import defaultdict
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
+
+from toolz import dissoc
 
 from napari_iclass.errors import InputError
 from napari_iclass.io.orientation import relabelled
-from napari_iclass.io.request import Request
 from napari_iclass.io.series import filenames
 from napari_iclass.io.series.joining import join_numbered
-from napari_iclass.io.volume import FEW_FRAMES, Volume, brief_list, choose_variable, shape_text
+from napari_iclass.io.volume import FEW_FRAMES, Request, Volume, brief_list, choose_variable, shape_text
 
 # The number of a pyramid's level: "ResolutionLevel 1" in Imaris, "s1" in N5, or a bare "1" in BigDataViewer.
 _LEVEL = re.compile(r"(?:(?P<word>level|resolution|scale)[ _]?|(?:^|/)s?)(?P<number>\d+)", re.IGNORECASE)
@@ -36,9 +38,8 @@ class Variable:
     @property
     def is_frame(self) -> bool:
         """Grey, or (y, x, colour)."""
-        return len(self.sides) == 2 or (
-            len(self.sides) == 3 and self.sides[2] in (3, 4) and self.sides[1] > 4
-        )
+        sides = self.sides
+        return len(sides) == 2 or (len(sides) == 3 and sides[2] in (3, 4) and sides[1] > 4)
 
     @property
     def is_recording(self) -> bool:
@@ -71,8 +72,7 @@ def chosen_volume(
     if name in images:
         return images[name].volume()
     copies = [key for key in images if not request.by_early_rules and _is_smaller_copy(key, images)]
-    for key in copies:
-        del images[key]
+    images = dissoc(images, *copies)
     images = _with_series(images) if join_frames else images
     if name is None:
         likeliest = _likeliest({key: images[key] for key in preferred if key in images} or images, request)
@@ -88,9 +88,7 @@ def chosen_volume(
             f"{name!r} was opened, but {path.name} also holds {brief_list(rest, limit=12)}: "
             "set variable to open another."
         )
-    if copies:
-        volume = volume.noting(f"Left out, as they are a pyramid's smaller levels: {brief_list(copies, 2)}.")
-    return volume
+    return volume.leaving_out(copies, "a pyramid's smaller levels", limit=2)
 
 
 def _likeliest(images: Mapping[str, Variable], request: Request) -> list[str]:
@@ -134,7 +132,7 @@ def _with_series(images: dict[str, Variable]) -> dict[str, Variable]:
             frames = {path: joined.pop(names[path]) for path in filenames.natural_order(names)}
             first = next(iter(frames.values()))
             sides = first.sides[:2] if first.is_frame else first.sides
-            joined[pattern] = Variable((len(frames), *sides), lambda frames=frames: _joined(frames))  # type: ignore[misc]
+            joined[pattern] = Variable((len(frames), *sides), partial(_joined, frames))
     return joined
 
 

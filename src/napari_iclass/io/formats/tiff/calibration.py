@@ -4,6 +4,7 @@ import html
 import math
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import tifffile
@@ -38,11 +39,9 @@ def tiff_calibration(
         lambda: _from_resolution(frame, is_ome=tiff.is_ome),
     ]
     for read in readers:
-        try:
+        with suppress(ArithmeticError, LookupError, TypeError, ValueError):  # the pixels are usable without
             if calibration := read():
                 return calibration
-        except (ArithmeticError, LookupError, TypeError, ValueError):
-            continue  # absent or garbled metadata leaves the pixels usable
     return Calibration()
 
 
@@ -88,10 +87,8 @@ def _from_resolution(page: tifffile.TiffPage, *, is_ome: bool) -> Calibration | 
     # Screens and printers have whole numbers of dots an inch; in other units, only round ones give them away.
     dpi = x * 25_400 / microns
     steps = [1] if microns == 25_400 else [24, 25]
-    is_printing = dpi < _MOST_DPI + 1 and any(
-        abs(math.remainder(dpi, step)) < 0.1 * step**0.5 for step in steps
-    )
+    is_round = any(abs(math.remainder(dpi, step)) < 0.1 * step**0.5 for step in steps)
     is_placeholder = microns / x >= 1000 or (is_ome and microns == x)  # OME writers put 1 µm for "unknown"
-    if is_printing or is_placeholder:
+    if (is_round and dpi < _MOST_DPI + 1) or is_placeholder:
         return None
     return calibrated(microns / y, "µm", microns / x, "µm")

@@ -10,15 +10,13 @@ from typing import Any
 
 from napari_iclass.errors import InputError
 from napari_iclass.io.axes import unique_axes
-from napari_iclass.io.formats.support.arrays import unlabelled
 from napari_iclass.io.formats.support.colour import grey_if_colourless
 from napari_iclass.io.formats.support.variables import Variable, chosen_volume
 from napari_iclass.io.formats.tiff.pages import Page, arrange
 from napari_iclass.io.orientation import relabelled
 from napari_iclass.io.planes import RawPlane
-from napari_iclass.io.request import Request
 from napari_iclass.io.series.joining import concatenate
-from napari_iclass.io.volume import FEW_FRAMES, Volume, check_dimensions, shape_text
+from napari_iclass.io.volume import FEW_FRAMES, Request, Volume, check_dimensions, shape_text
 
 
 def plain_layout(pages: list[Page]) -> Volume:
@@ -27,7 +25,7 @@ def plain_layout(pages: list[Page]) -> Volume:
 
 def unlabelled_layout(pages: list[Page]) -> Volume:
     volume = plain_layout(pages)
-    return unlabelled(volume) if volume.axes == "I" and pages[0].axes == "YX" else volume
+    return volume.unlabelled() if volume.axes == "I" and pages[0].axes == "YX" else volume
 
 
 def fitted_layout(pages: list[Page], sizes: Mapping[str, int]) -> Volume:
@@ -66,8 +64,7 @@ def imagej_layout(pages: list[Page], header: Mapping[str, Any]) -> Volume:
     order = str(header.get("order", "czt")).upper()
     sizes = {axis: int(counts[axis]) for axis in (order[::-1] if sorted(order) == list("CTZ") else "TZC")}
     images = int(header.get("images", len(pages)))
-    samples = math.prod(first.shape) // math.prod(first.frame_shape)
-    if sizes["C"] == samples > 1 and (first.axes == "SYX" or images == sizes["T"] * sizes["Z"]):
+    if sizes["C"] == first.samples > 1 and (first.axes == "SYX" or images == sizes["T"] * sizes["Z"]):
         sizes["C"], images = 1, sizes["T"] * sizes["Z"]  # Bio-Formats counts a page's samples as channels
     declared = math.prod(sizes.values())
 
@@ -88,7 +85,7 @@ def imagej_layout(pages: list[Page], header: Mapping[str, Any]) -> Volume:
         notes.append(_stale_header(pages, images))
     volume = fitted_layout(pages, sizes).noting(*notes)
     is_default_label = volume.axes == "C" and len(pages) > FEW_FRAMES  # tifffile's, for any 3-D array
-    return unlabelled(volume) if is_default_label else volume
+    return volume.unlabelled() if is_default_label else volume
 
 
 def lsm_layout(pages: list[Page], header: Mapping[str, Any]) -> Volume:
@@ -121,18 +118,16 @@ def scanimage_layout(pages: list[Page], header: str, least_channels: int) -> Vol
     channels = len(re.findall(r"\d+", setting("channels?Save"))) or count("numberOfChannelsSave")
     channels = max(channels, least_channels)
     slices = count("actualNumSlices", "numSlices", "stackNumSlices", "numberOfZSlices")
+    repeats = count("framesPerSlice", "acqNumFrames", "numberOfFrames") // count("logAverageFactor")
     if slices == 1 or setting(r"hStackManager\.enable") in ("false", "0"):
         return _cycled(pages, {"T": 1, "C": channels})
     if setting(r"hFastZ\.enable", "fastZEnable") in ("true", "1"):
         flyback = setting("numDiscardFlybackFrames")
         slices += int(flyback) if flyback.isdigit() else 0
-        return _cycled(
-            pages, {"T": 1, "Z": max(slices, count("numFramesPerVolumeWithFlyback")), "C": channels}
-        )
-    repeats = count("framesPerSlice", "acqNumFrames", "numberOfFrames") // count("logAverageFactor") or 1
-    if repeats == 1:
-        return _cycled(pages, {"T": 1, "Z": slices, "C": channels})
-    return _cycled(pages, {"I": 1, "Z": slices, "T": repeats, "C": channels})
+        slices = max(slices, count("numFramesPerVolumeWithFlyback"))
+    elif repeats > 1:
+        return _cycled(pages, {"I": 1, "Z": slices, "T": repeats, "C": channels})
+    return _cycled(pages, {"T": 1, "Z": slices, "C": channels})
 
 
 def shaped_layout(pages: list[Page], request: Request) -> Volume:
@@ -146,10 +141,7 @@ def shaped_layout(pages: list[Page], request: Request) -> Volume:
     except InputError:
         if sum(not part.is_one_frame for part in parts) < 2:
             raise
-        series = {
-            f"series{number}": Variable(part.planes.shape + part.frame_shape, part.squeezed)
-            for number, part in enumerate(parts)
-        }
+        series = {f"series{number}": Variable(part.shape, part.squeezed) for number, part in enumerate(parts)}
         return chosen_volume(pages[0].file.path, series, request, join_frames=False)
     request.refuse_variable(pages[0].file.path)
     return volume
@@ -171,9 +163,8 @@ def _shaped_series(pages: list[Page]) -> Volume:
         return plain_layout(pages)
     shape, outer, inner = shape[:-rank], axes[:-rank], axes[-rank:]
     is_turned = {"X", "Y"} & set(outer) or ("X" in inner and inner.index("X") != first.axes.index("X"))
-    if is_turned and not (
-        axes.count("Y") == axes.count("X") == 1 and min((*shape, *first.shape)) > 1 and rank == 2
-    ):
+    can_turn = axes.count("Y") == axes.count("X") == 1 and min((*shape, *first.shape)) > 1 and rank == 2
+    if is_turned and not can_turn:
         raise InputError(
             f"{first.file.path} stores its axes as {axes} in pages of {shape_text(first.shape)}: "
             "save it with Y and X last."
@@ -184,9 +175,9 @@ def _shaped_series(pages: list[Page]) -> Volume:
     letters = unique_axes("Q" * len(outer) if is_turned else outer)
     volume = fitted_layout(pages, dict(zip(letters, shape, strict=True)))
     if is_turned:
-        return relabelled(unlabelled(volume), unique_axes(axes))
+        return relabelled(volume.unlabelled(), unique_axes(axes))
     if volume.axes == "S" and first.axes == "SYX" and inner[0] != "S" and grey_if_colourless(volume).axes:
         # tifffile tags any array of three or four frames as RGB.
         note = f"{first.file.path.name} is tagged as RGB; its {first.shape[0]} planes were taken as frames."
         return replace(volume, axes=unique_axes(inner[0])).noting(note)
-    return unlabelled(volume) if set(axes) == {"Q"} and rank == 2 else volume
+    return volume.unlabelled() if set(axes) == {"Q"} and rank == 2 else volume

@@ -1,5 +1,6 @@
 """Micro-Manager stack files. tifffile's reader loses a set's other files under a path with brackets."""
 
+import itertools
 import math
 from collections import defaultdict
 from collections.abc import Iterator
@@ -42,13 +43,10 @@ def micromanager_layout(file: SourceFile, tiff: tifffile.TiffFile, pages: list[P
     ranges = [range(min(column), max(column) + 1) for column in zip(*placed, strict=True)]
     shape = [len(indices) for indices in ranges]
     check_dimensions(file.path, (*shape, *pages[0].frame_shape))
-    grid = [placed.get(tuple(r[i] for r, i in zip(ranges, at, strict=True))) for at in np.ndindex(*shape)]
+    grid = [placed.get(at) for at in itertools.product(*ranges)]
     volume = replace(arrange(grid, shape, _AXES), files=tuple(files))
-    if len(grid) < planned:
-        return volume.noting(
-            f"The acquisition of {file.path.name} planned {planned} images; {len(placed)} were found."
-        )
-    return volume
+    note = f"The acquisition of {file.path.name} planned {planned} images; {len(placed)} were found."
+    return volume.noting(note) if len(grid) < planned else volume
 
 
 def ndtiff_layout(file: SourceFile, tiff: tifffile.TiffFile, pages: list[Page]) -> Volume | None:
@@ -60,17 +58,15 @@ def ndtiff_layout(file: SourceFile, tiff: tifffile.TiffFile, pages: list[Page]) 
     files = natural_order(records)
     named = [each for path in files for each in records[path]]
     names = list(dict.fromkeys(name for place, _ in named for name in place))
-    values: list[list[Any]] = [list(dict.fromkeys(place.get(name) for place, _ in named)) for name in names]
-    values = [sorted(column) if all(isinstance(v, int) for v in column) else column for column in values]
-    indices = [{value: index for index, value in enumerate(column)} for column in values]
-    repeats: dict[tuple[int, ...], list[Page]] = defaultdict(list)  # pages in one place are its frames
+    repeats: dict[tuple[Any, ...], list[Page]] = defaultdict(list)  # pages in one place are its frames
     for place, page in named:
-        repeats[tuple(index[place.get(name)] for name, index in zip(names, indices, strict=True))].append(
-            page
-        )
+        repeats[tuple(map(place.get, names))].append(page)
+    values = [list(dict.fromkeys(column)) for column in zip(*repeats, strict=True)]
+    values = [sorted(column) if all(isinstance(v, int) for v in column) else column for column in values]
     shape = [max(map(len, repeats.values())), *map(len, values)]
     check_dimensions(file.path, (*shape, *pages[0].frame_shape))
-    grid = [next(iter(repeats[at[1:]][at[0] : at[0] + 1]), None) for at in np.ndindex(*shape)]
+    frames = itertools.zip_longest(*(repeats[at] for at in itertools.product(*values)))
+    grid = [page for frame in frames for page in frame]
     axes = "".join(letter if (letter := axis_letter(name)) in AXIS_NAMES else "Q" for name in names)
     return replace(arrange(grid, shape, "I" + axes), files=tuple(files))
 
@@ -84,14 +80,18 @@ def _members(file: SourceFile, marker: str) -> Iterator[tuple[Path, tifffile.Tif
                 yield path, other, index_pages(member, other)[0]
 
 
+def _record(tiff: tifffile.TiffFile, page: Page) -> dict[str, Any]:
+    record = page.parse(tiff).tags.valueof("MicroManagerMetadata")
+    return record if isinstance(record, dict) else {}
+
+
 def _named_places(tiff: tifffile.TiffFile, pages: list[Page]) -> list[tuple[dict[str, Any], Page]]:
     named = []
     for page in pages:
-        record = page.parse(tiff).tags.valueof("MicroManagerMetadata")
-        if isinstance(record, dict):
-            loose = {name: record[key] for key, name in _LOOSE_KEYS.items() if key in record}
-            if isinstance(place := record.get("Axes") or loose, dict) and place:
-                named.append((place, page))
+        record = _record(tiff, page)
+        loose = {name: record[key] for key, name in _LOOSE_KEYS.items() if key in record}
+        if isinstance(place := record.get("Axes") or loose, dict) and place:
+            named.append((place, page))
     return named
 
 
@@ -102,9 +102,6 @@ def _placed_pages(tiff: tifffile.TiffFile, pages: list[Page]) -> dict[tuple[int,
     for page in pages:
         if page.offset in places:
             placed[places[page.offset]] = page
-            continue
-        # A crashed acquisition has no index, but each page still records its place.
-        record = page.parse(tiff).tags.valueof("MicroManagerMetadata")
-        if isinstance(record, dict) and "FrameIndex" in record:
+        elif "FrameIndex" in (record := _record(tiff, page)):  # a crashed acquisition has no index
             placed[tuple(int(record.get(key, 0)) for key in _PAGE_INDICES)] = page
     return placed

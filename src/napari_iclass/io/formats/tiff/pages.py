@@ -16,9 +16,9 @@ import tifffile
 
 from napari_iclass.errors import InputError
 from napari_iclass.io.files import DamagedFileError, SourceFile, reading, truncated
-from napari_iclass.io.formats.support.colour import PalettePlane, palette_values
+from napari_iclass.io.formats.support.colour import looked_up, palette_values
 from napari_iclass.io.formats.tiff.twins import Directory
-from napari_iclass.io.planes import Plane, RawPlane, SamplePlane
+from napari_iclass.io.planes import Plane, RawPlane, Recipe, SamplePlane
 from napari_iclass.io.volume import Volume, check_dimensions, check_dtype, cut_short, shape_text
 
 # tifffile logs the damage that we report in plain words, so it is silenced, but only on our own calls.
@@ -45,16 +45,10 @@ def _page_at(tiff: tifffile.TiffFile, offset: int, index: int = 0) -> tifffile.T
     return tifffile.TiffPage(tiff, index=index)
 
 
-@dataclass(frozen=True, slots=True)
-class EncodedPage:
+def _decode(file: SourceFile, offset: int) -> np.ndarray:
     """A compressed, tiled or scattered page, found by the offset of its directory."""
-
-    file: SourceFile
-    offset: int
-
-    def read(self) -> np.ndarray:
-        with open_tiff(self.file) as tiff:
-            return _page_at(tiff, self.offset).asarray(maxworkers=1)
+    with open_tiff(file) as tiff:
+        return _page_at(tiff, offset).asarray(maxworkers=1)
 
 
 @dataclass(frozen=True, slots=True)
@@ -78,6 +72,11 @@ class Page:
     def nbytes(self) -> int:
         return math.prod(self.shape) * self.dtype.itemsize
 
+    @property
+    def samples(self) -> int:
+        """How many planes it holds."""
+        return math.prod(self.shape) // math.prod(self.frame_shape)
+
     def parse(self, tiff: tifffile.TiffFile) -> tifffile.TiffPage:
         return _page_at(tiff, self.offset)
 
@@ -99,18 +98,16 @@ class Page:
         if (values := _palette_values(self.palette, is_display)) is None:
             return self
         shape, axes = self.shape + values.shape[1:], "YXS"[: 1 + values.ndim]
-        return replace(
-            self, pixels=PalettePlane(self.pixels, values), shape=shape, axes=axes, dtype=values.dtype
-        )
+        pixels = Recipe(looked_up, self.pixels, values)
+        return replace(self, pixels=pixels, shape=shape, axes=axes, dtype=values.dtype)
 
 
 @lru_cache(maxsize=1)
 def _palette_values(palette: bytes, is_display: bool) -> np.ndarray | None:
     table = np.frombuffer(palette, np.uint16).reshape(3, -1).T
     scale = next((scale for scale in (257, 256) if not (table % scale).any()), 1)  # how 8 bits were widened
-    return palette_values(
-        (table // scale).astype(np.min_scalar_type(table.max() // scale)), is_display=is_display
-    )
+    table = table // scale
+    return palette_values(table.astype(np.min_scalar_type(table.max())), is_display=is_display)
 
 
 def index_pages(file: SourceFile, tiff: tifffile.TiffFile) -> tuple[list[Page], list[str]]:
@@ -129,11 +126,9 @@ def index_pages(file: SourceFile, tiff: tifffile.TiffFile) -> tuple[list[Page], 
         if parsed and isinstance((twin := parsed[1]).pixels, RawPlane):
             start = parsed[0].data_offset_of_twin(entries)
             if start and start + twin.nbytes <= file.size:
-                depth = math.prod(twin.shape) // math.prod(twin.frame_shape)
-                check_dimensions(file.path, (depth * (len(pages) + 1), *twin.frame_shape))
-                return replace(
-                    twin, pixels=replace(twin.pixels, offset=start), offset=offset, data_offset=start
-                )
+                check_dimensions(file.path, (twin.samples * (len(pages) + 1), *twin.frame_shape))
+                pixels = replace(twin.pixels, offset=start)
+                return replace(twin, pixels=pixels, offset=offset, data_offset=start)
         parsed = Directory(entries, layout), _describe(file, _page_at(tiff, offset, len(pages)), len(pages))
         return parsed[1]
 
@@ -144,9 +139,8 @@ def index_pages(file: SourceFile, tiff: tifffile.TiffFile) -> tuple[list[Page], 
             raise InputError(f"{file.path} is damaged (its pages form a loop): copy or export it again.")
         try:
             with reading(file.path):
-                if not (
-                    tags := number(offset, layout.tagnoformat)
-                ):  # room that was reserved and never filled
+                tags = number(offset, layout.tagnoformat)
+                if not tags:  # room that was reserved and never filled
                     raise truncated(file.path, "its first frame was never written")
                 following = number(offset + layout.tagnosize + tags * layout.tagsize, layout.offsetformat)
                 handle.seek(offset + layout.tagnosize)
@@ -176,9 +170,8 @@ def _unlisted(pages: list[Page], tiff: tifffile.TiffFile, lost_offset: int) -> l
     if not first.offset < first.data_offset or tiff.pages.first.subifds:
         return []
     if len(pages) > 1:
-        end = (
-            pages[1].offset if lost_offset and pages[1].data_offset == first.data_offset + first.nbytes else 0
-        )
+        are_adjacent = pages[1].data_offset == first.data_offset + first.nbytes
+        end = pages[1].offset if lost_offset and are_adjacent else 0
     elif any(tag.valueoffset > first.data_offset for tag in tags.values()):
         end = 0
     else:  # without a lost directory, only tifffile's header of one frame shows a writer that was killed
@@ -203,7 +196,7 @@ def _describe(file: SourceFile, page: tifffile.TiffPage, index: int) -> Page:
             raise truncated(file.path, f"frame {index} is too short for {shape_text(page.shape)} pixels")
         pixels = RawPlane(file, segments[0][0], page.shape, dtype)
     else:
-        pixels = EncodedPage(file, page.offset)
+        pixels = Recipe(_decode, file, page.offset)
     colours = page.colormap if page.photometric == tifffile.PHOTOMETRIC.PALETTE else None
     return Page(
         file,

@@ -17,8 +17,7 @@ from napari_iclass.io.formats.tiff.pages import (
     without_thumbnails,
 )
 from napari_iclass.io.formats.tiff.series import series_layout
-from napari_iclass.io.request import Request
-from napari_iclass.io.volume import Volume
+from napari_iclass.io.volume import Request, Volume
 
 _MOST_CHANNELS = 16  # that ScanImage saves
 
@@ -29,10 +28,8 @@ def read(file: SourceFile, request: Request) -> Volume:
         xml = tiff.pages.first.description if tiff.is_ome else ""
         master = renamed.metadata_file(file.path, xml) if len(pages) > 1 or request.whole_set else None
         if master and not master.is_file():
-            notes.append(
-                f"{master.name}, which says what each image is, is missing: all were taken as frames."
-            )
-            master = None
+            lost, master = master.name, None
+            notes.append(f"{lost}, which says what each image is, is missing: all were taken as frames.")
         mended = None if master or request.by_first_rules else renamed.with_present_names(file.path, xml)
         if not master and not mended:
             volume = _read(file, tiff, pages, request)
@@ -57,13 +54,14 @@ def _read_master(file: SourceFile, request: Request) -> Volume:
 
 def _read(file: SourceFile, tiff: tifffile.TiffFile, pages: list[Page], request: Request) -> Volume:
     frames, notes = without_thumbnails(pages)
+    name = file.path.name
     first = frames[0].parse(tiff)
     volume = micromanager_layout(file, tiff, frames) if tiff.is_micromanager else None
     if volume is None and (tiff.is_ome or tiff.is_ndtiff or tiff.is_stk or tiff.is_fluoview):
         if described := series_layout(file, tiff, pages, request.variable):
             return described
         if len(frames) > 1 and not tiff.is_imagej:
-            notes.append(f"The metadata of {file.path.name} is unusable: every page was taken as a frame.")
+            notes.append(f"The metadata of {name} is unusable: every page was taken as a frame.")
     if not tiff.is_shaped:
         request.refuse_variable(file.path)
     if not request.by_first_rules:
@@ -73,9 +71,7 @@ def _read(file: SourceFile, tiff: tifffile.TiffFile, pages: list[Page], request:
         elif volume is None and tiff.is_micromanager and not tiff.is_imagej and len(frames) > 1:
             volume = ndtiff_layout(file, tiff, frames)
             if volume is None:
-                notes.append(
-                    f"{file.path.name} has no index of its channels: every page was taken as a frame."
-                )
+                notes.append(f"{name} has no index of its channels: every page was taken as a frame.")
     volume = volume or _page_layout(tiff, first, frames, request)
     return replace(volume, calibration=tiff_calibration(tiff, first)).noting(*notes)
 

@@ -53,26 +53,22 @@ def series_layout(
 
     finder = _PageFinder(file, tiff, pages)
     volumes = []
-    for series, image in zip(all_series, _images_of(all_series, images), strict=True):
+    for series, image in zip(all_series, _images_of(len(all_series), images), strict=True):
         calibration = tiff_calibration(tiff, series.keyframe, image)
         volumes.append(replace(_series_volume(file, series, finder), calibration=calibration))
     # A file that holds only another series belongs to the set all the same.
     volume = replace(_one_volume(file.path, volumes, variable), files=tuple(finder.pages))
-    if unused := sum(page not in finder.used and page.frame_shape == volume.frame_shape for page in pages):
-        return volume.noting(
-            f"{unused} images in {file.path.name} are not in its metadata and were left out."
-        )
-    return volume
+    unused = sum(page not in finder.used and page.frame_shape == volume.frame_shape for page in pages)
+    note = f"{unused} images in {file.path.name} are not in its metadata and were left out."
+    return volume.noting(note) if unused else volume
 
 
-def _images_of(
-    all_series: list[tifffile.TiffPageSeries], images: list[dict[str, str]]
-) -> list[dict[str, str]]:
+def _images_of(count: int, images: list[dict[str, str]]) -> list[dict[str, str]]:
     """The OME description of each series. tifffile skips images without pixels, which breaks the pairing."""
-    if len(images) == len(all_series):
+    if len(images) == count:
         return images
     sizes = {tuple(item for item in image.items() if item[0].startswith("Physical")) for image in images}
-    return [images[0] if len(sizes) == 1 else {}] * len(all_series)
+    return [images[0] if len(sizes) == 1 else {}] * count
 
 
 def _by_dimension_order(tiff: tifffile.TiffFile, pages: list[Page], image: dict[str, str]) -> Volume:
@@ -95,7 +91,7 @@ def _series_volume(file: SourceFile, series: tifffile.TiffPageSeries, finder: _P
 def _one_volume(path: Path, volumes: list[Volume], variable: str | None) -> Volume:
     """Like series are positions; unlike ones are separate stacks."""
     stacks = [volume for volume in volumes if not volume.is_one_frame] or volumes
-    kinds = {(v.axes, v.planes.shape, v.frame_shape, v.dtype, v.calibration) for v in stacks}
+    kinds = {(v.axes, v.shape, v.dtype, v.calibration) for v in stacks}
     if variable is None and len(kinds) == 1:
         first = stacks[0]
         # One image per frame is how some programs export a plain stack.
@@ -105,5 +101,5 @@ def _one_volume(path: Path, volumes: list[Volume], variable: str | None) -> Volu
             return volume.noting(f"Single images beside the stack in {path.name} were left out.")
         return volume
     names = {f"series{number}": volume for number, volume in enumerate(volumes)}
-    descriptions = {name: shape_text(v.planes.shape + v.frame_shape) for name, v in names.items()}
+    descriptions = {name: shape_text(v.shape) for name, v in names.items()}
     return names[choose_variable(path, descriptions, variable)]

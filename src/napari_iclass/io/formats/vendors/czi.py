@@ -2,18 +2,19 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import replace
 from functools import partial
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import numpy as np
 from aicspylibczi import CziFile
 
 from napari_iclass.io.files import SourceFile
-from napari_iclass.io.formats.support.arrays import batched_planes
+from napari_iclass.io.formats.support.arrays import in_batches
 from napari_iclass.io.formats.support.units import in_microns
-from napari_iclass.io.planes import Plane, plane_grid
-from napari_iclass.io.request import Request
-from napari_iclass.io.volume import Volume, check_dimensions, choose_variable, shape_text
+from napari_iclass.io.planes import Key, Plane
+from napari_iclass.io.volume import Request, Volume, array_volume, choose_variable, shape_text
 
 _LETTERS = {"T": "T", "Z": "Z", "C": "C", "S": "R", "M": "R"}
 Place = dict[str, int]
@@ -25,12 +26,10 @@ def read(file: SourceFile, request: Request) -> Volume:
         recording = CziFile(handle)
         is_mosaic = recording.is_mosaic()
         for tile, box in recording.get_all_tile_bounding_boxes().items():
-            by_size[box.h, box.w].append(
-                dict(tile.dimension_coordinates) | ({"M": tile.m_index} if is_mosaic else {})
-            )
-        steps = {
-            d.get("Id"): d.findtext("Value") for d in recording.meta.iterfind(".//Scaling/Items/Distance")
-        }
+            place = dict(tile.dimension_coordinates)
+            by_size[box.h, box.w].append(place | {"M": tile.m_index} if is_mosaic else place)
+        distances = recording.meta.iterfind(".//Scaling/Items/Distance")
+        steps = {distance.get("Id"): distance.findtext("Value") for distance in distances}
     names = {f"series{number}": shape for number, shape in enumerate(by_size)}
     descriptions = {name: shape_text((len(by_size[shape]), *shape)) for name, shape in names.items()}
     shape = names[choose_variable(file.path, descriptions, request.variable)]
@@ -41,28 +40,26 @@ def read(file: SourceFile, request: Request) -> Volume:
     numbers = {tuple(place[dim] for dim in dims): number for number, place in enumerate(places)}
     channels = {place.get("C"): place for place in places}  # each has its own pixel type
     with file.open() as handle:
-        samples = _read_images(list(channels.values()), shape, handle, range(len(channels)))
+        samples = _images(channels.values(), shape, handle)
     dtype = samples[0].dtype if request.by_early_rules else np.result_type(*samples)
-    grid = (*map(len, values), max(sample.shape[2] for sample in samples))
-    check_dimensions(file.path, grid + shape)
-    image_bytes = math.prod(shape) * grid[-1] * dtype.itemsize
-    plane_in = batched_planes(
-        file, partial(_read_images, places, shape, colours=grid[-1]), len(places), image_bytes
-    )
+    image = (*shape, max(sample.shape[2] for sample in samples))
+    plane_in = in_batches(file, partial(_read_run, places, image), image, dtype)
 
-    def plane(index: tuple[int, ...]) -> Plane | None:
-        number = numbers.get(tuple(column[at] for column, at in zip(values, index, strict=False)))
-        return None if number is None else plane_in(number, (..., index[-1]))
+    def plane(key: Key) -> Plane | None:
+        number = numbers.get(tuple(column[at] for column, at in zip(values, key, strict=False)))
+        return None if number is None else plane_in((number, *key[-3:]))
 
-    axes = "".join(_LETTERS.get(dim, "Q") for dim in dims) + "S"
-    calibration = in_microns(*(1e6 * float(steps.get(axis) or math.nan) for axis in "YX"))
-    return Volume(plane_grid(grid, plane), axes, shape, dtype, (file.path,), calibration).squeezed()
+    axes = "".join(_LETTERS.get(dim, "Q") for dim in dims) + "YXS"
+    volume = array_volume(file.path, (*map(len, values), *image), dtype, axes, plane).squeezed()
+    return replace(volume, calibration=in_microns(*(1e6 * float(steps.get(at) or math.nan) for at in "YX")))
 
 
-def _read_images(
-    places: list[Place], shape: tuple[int, int], handle: BinaryIO, numbers: range, colours: int = 1
-) -> list[Any]:
-    """Each as (y, x, colour). The file has blue first. A grey image is repeated to fill `colours`."""
+def _images(places: Iterable[Place], shape: tuple[int, ...], handle: BinaryIO) -> list[np.ndarray]:
+    """Each as (y, x, colour). The file has blue first."""
     recording = CziFile(handle)
-    images = (np.reshape(recording.read_image(**places[n], cores=1)[0], (*shape, -1)) for n in numbers)
-    return [np.repeat(image, colours, 2) if image.shape[2] == 1 else image[..., ::-1] for image in images]
+    return [np.reshape(recording.read_image(**at, cores=1)[0], (*shape, -1))[..., ::-1] for at in places]
+
+
+def _read_run(places: list[Place], shape: tuple[int, ...], handle: BinaryIO, key: Key) -> np.ndarray:
+    """A grey image is repeated to fill the colours."""
+    return np.stack([np.broadcast_to(image, shape) for image in _images(places[key[0]], shape[:2], handle)])

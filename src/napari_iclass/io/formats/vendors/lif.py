@@ -15,8 +15,7 @@ from napari_iclass.io.formats.support.arrays import check_fits, held_volume, raw
 from napari_iclass.io.formats.support.units import in_microns
 from napari_iclass.io.formats.support.variables import Variable, chosen_volume
 from napari_iclass.io.planes import BlockCache
-from napari_iclass.io.request import Request
-from napari_iclass.io.volume import Volume
+from napari_iclass.io.volume import Request, Volume
 
 _LETTERS = {"M": "R"} | {letter: letter for letter in "TZCSYX"}
 
@@ -62,9 +61,7 @@ def _volume(file: SourceFile, image: Any, number: int, request: Request) -> Volu
         raise InputError(f"{image.path} in {file.path} is no scan in x and y: choose another variable.")
     size = math.prod(image.shape) * image.dtype.itemsize
     if axes.endswith("YX") and block.size <= size:  # smaller if the acquisition was stopped
-        volume = raw_volume(
-            file, block.offset, image.shape, image.dtype, axes[:-2], end=block.offset + block.size
-        )
+        volume = raw_volume(file, block.offset, image.shape, image.dtype, axes, end=block.offset + block.size)
     else:  # colours or padding within the rows
         check_fits(file, size, "export it from LAS X as TIFF")
         cache = BlockCache(file, partial(_load, number, request))

@@ -9,8 +9,7 @@ from imageio.plugins.spe import Spec
 
 from napari_iclass.io.files import SourceFile, truncated
 from napari_iclass.io.formats.support.arrays import raw_volume
-from napari_iclass.io.request import Request
-from napari_iclass.io.volume import Volume, choose_variable, shape_text
+from napari_iclass.io.volume import Request, Volume, choose_variable, shape_text
 
 _TYPES: dict[int, Any] = Spec.dtypes
 
@@ -33,7 +32,7 @@ def read(file: SourceFile, request: Request) -> Volume:
     starts = Spec.data_start + dtype.itemsize * np.cumsum([0, *(height * width for height, width in regions)])
     names = {f"region{number}": shape_text((count, *shape)) for number, shape in enumerate(regions)}
     number = list(names).index(choose_variable(file.path, names, request.variable))
-    return raw_volume(file, int(starts[number]), (count, *regions[number]), dtype, "T", step)
+    return raw_volume(file, int(starts[number]), (count, *regions[number]), dtype, "TYX", step)
 
 
 def _field(handle: BinaryIO, offset: int, kind: str) -> int:
