@@ -82,11 +82,7 @@ def compare(
             f"The reference is {pixels.shape[-2]}×{pixels.shape[-1]} pixels, but it must be {sizes}, like "
             "the stack. Crop it to the same field."
         )
-    picture = (
-        np.array(pixels, np.float64)
-        if len(pixels.shape) == 2
-        else _project(readable(pixels, allowed_memory(None) // 2), projection)
-    )
+    picture = _project(pixels, projection) if len(pixels.shape) == 3 else np.array(pixels, np.float64)
     if not np.isfinite(picture).all():
         raise InputError("The reference holds NaN or infinity. Replace those values.")
     picture = _like_the_frames(picture.astype(np.float32), result)
@@ -100,6 +96,7 @@ def compare(
 
 def _project(stack: Any, projection: Projection) -> np.ndarray:
     """Frame by frame, so that a lazy stack is never whole in memory."""
+    stack = readable(stack, allowed_memory(None) // 2)
     first = np.array(stack[0], np.float64)
     total, squares = np.zeros_like(first), np.zeros_like(first)
     for index in range(1, stack.shape[0]):
@@ -107,9 +104,8 @@ def _project(stack: Any, projection: Projection) -> np.ndarray:
         total += change
         squares += change * change
     mean = total / stack.shape[0]
-    return (
-        first + mean if projection == "mean" else np.sqrt(np.maximum(squares / stack.shape[0] - mean**2, 0))
-    )
+    variance = np.maximum(squares / stack.shape[0] - mean**2, 0)
+    return first + mean if projection == "mean" else np.sqrt(variance)
 
 
 def _like_the_frames(picture: np.ndarray, result: Result) -> np.ndarray:

@@ -7,6 +7,7 @@ import time
 import warnings
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import CancelledError
+from functools import partial
 from typing import Any, TypeVar
 
 import dask
@@ -34,10 +35,9 @@ def map_jobs(work: Callable[[T], R], jobs: Iterable[T], scheduler: str | None, l
     Without a `scheduler` address, `lanes` of them run at once in threads.
     """
     if scheduler is None:
-        waiting = iter(jobs)
-        while wave := [
-            dask.delayed(_Job(work, job), traverse=False)() for job in itertools.islice(waiting, lanes)
-        ]:
+        # As a partial, a job's contents are hidden from Dask, which would otherwise search and hash them.
+        tasks = (dask.delayed(partial(work, job), traverse=False)() for job in jobs)
+        while wave := list(itertools.islice(tasks, lanes)):
             yield from dask.compute(*wave, scheduler="threads" if len(wave) > 1 else "synchronous")
         return
     early: dict[int, R] = {}
@@ -45,9 +45,8 @@ def map_jobs(work: Callable[[T], R], jobs: Iterable[T], scheduler: str | None, l
     with connect(scheduler) as cluster:
         for index, result in cluster.as_finished(work, jobs):
             if isinstance(result, LostJob):
-                raise DeviceError(
-                    f"A job kept killing the workers of {scheduler}. Check their logs and memory."
-                )
+                remedy = "Check their logs and memory."
+                raise DeviceError(f"A job kept killing the workers of {scheduler}. {remedy}")
             early[index] = result
             while turn in early:
                 yield early.pop(turn)
@@ -72,7 +71,7 @@ class Cluster:
                 threads = self._threads()
                 room = (1 if one_at_a_time else threads) - len(running)
                 for index, job in itertools.islice(waiting, max(room, 0)):
-                    running[index] = self._submit(_WorkerJob(work, job))
+                    running[index] = self._submit(partial(_on_worker, work, job))
                 if not running:
                     return
                 for index in self._finished(running):
@@ -95,7 +94,8 @@ class Cluster:
         for _ in range(round(NO_WORKER_SECONDS / POLL_SECONDS)):
             with self._talking():
                 if threads := self._client.nthreads():
-                    self._check_versions(threads.keys() - self._checked)
+                    if new := threads.keys() - self._checked:
+                        self._check_versions(new)
                     return sum(threads.values())
             self._tick()
             time.sleep(POLL_SECONDS)
@@ -104,18 +104,14 @@ class Cluster:
         )
 
     def _check_versions(self, workers: set[str]) -> None:
-        if not workers:
-            return
         found = self._client.run(importlib.metadata.version, PACKAGE, workers=[*workers], on_error="return")
-        for worker, theirs in found.items():
+        for at, theirs in found.items():
             # Any other error comes from a worker that has just died.
             if isinstance(theirs, str | ImportError) and theirs != VERSION:
-                raise DeviceError(
-                    f"The worker at {worker} does not have {PACKAGE} {VERSION}. Install it there."
-                )
+                raise DeviceError(f"The worker at {at} does not have {PACKAGE} {VERSION}. Install it there.")
         self._checked |= workers
 
-    def _submit(self, job: "_Job") -> Any:
+    def _submit(self, job: Callable[[], object]) -> Any:
         with self._talking(), warnings.catch_warnings():
             # Data that travels with its task, unlike scattered data, survives a lost worker.
             warnings.filterwarnings("ignore", "Sending large graph")
@@ -169,22 +165,10 @@ def connect(address: str, tick: Callable[[], object] = lambda: None) -> Iterator
         yield Cluster(client, address, tick)
 
 
-class _Job:
-    """Hides a job's contents from Dask, which would otherwise search and hash them."""
-
-    def __init__(self, work: Callable[[Any], Any], job: Any) -> None:
-        self._work, self._job = work, job
-
-    def __call__(self) -> Any:
-        return self._work(self._job)
-
-
-class _WorkerJob(_Job):
+def _on_worker(work: Callable[[T], R], job: T) -> R:
     """Plans within its worker's memory limit, near which the worker's nanny kills it."""
+    from distributed import get_worker
 
-    def __call__(self) -> Any:
-        from distributed import get_worker
-
-        worker = get_worker()
-        limit_process(worker.memory_manager.memory_limit, worker.state.nthreads)
-        return super().__call__()
+    worker = get_worker()
+    limit_process(worker.memory_manager.memory_limit, worker.state.nthreads)
+    return work(job)

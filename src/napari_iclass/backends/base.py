@@ -29,6 +29,7 @@ class Backend(ABC):
     """Transforms and fused kernels on batches shaped (frame, y, x), in single precision."""
 
     xp: Any  # the array module
+    fft: Any  # its transforms
     description: str  # for the user, such as "CPU (2 threads, ducc0)"
     note: str = ""  # why a faster device was passed over
 
@@ -44,13 +45,13 @@ class Backend(ABC):
     @abstractmethod
     def irfft2(self, spectrum: DeviceArray, shape: Shape) -> DeviceArray: ...
 
-    @abstractmethod
     def rfft2_into(self, frames: DeviceArray, spectra: DeviceArray) -> None:
         """For one lane, so it starts no threads."""
+        self.fft.forward_into(frames, spectra)
 
-    @abstractmethod
     def unnormalised_irfft2_into(self, spectra: DeviceArray, frames: DeviceArray) -> None:
         """Likewise. The spectra are destroyed."""
+        self.fft.unnormalised_inverse_into(spectra, frames)
 
     @abstractmethod
     def add_products(self, first: DeviceArray, second: DeviceArray, total: DeviceArray) -> None:
@@ -65,7 +66,6 @@ class Backend(ABC):
         `host_cache` says whether host memory can hold a cache.
         """
 
-    @abstractmethod
     def correct(
         self,
         spectra: DeviceArray,
@@ -76,6 +76,16 @@ class Backend(ABC):
         power: DeviceArray | None,
     ) -> None:
         """Set `frames` to the unnormalised irfft2(gain · spectra) and add their squares to `power`."""
+        for first in range(0, len(spectra), len(scratch)):  # on the host, one by one
+            part = slice(first, first + len(scratch))
+            buffer = scratch[: len(spectra) - first]
+            if buffer.shape[1:] != spectra.shape[1:] or len(overlap) > 1:
+                buffer.fill(0)
+            for stored, working in overlap:
+                self.xp.multiply(spectra[part, *stored], gain[working], out=buffer[:, *working])
+            self.unnormalised_irfft2_into(buffer, frames[part])
+        if power is not None:
+            self.add_products(frames, frames, power)
 
     @abstractmethod
     def add_gradient(

@@ -41,40 +41,16 @@ class CpuBackend(Backend):
     def irfft2(self, spectrum: np.ndarray, shape: Shape) -> np.ndarray:
         return self.fft.inverse(spectrum, shape, thread_count(shape))
 
-    def rfft2_into(self, frames: np.ndarray, spectra: np.ndarray) -> None:
-        self.fft.forward_into(frames, spectra)
-
-    def unnormalised_irfft2_into(self, spectra: np.ndarray, frames: np.ndarray) -> None:
-        for spectrum, frame in zip(spectra, frames, strict=True):
-            self.fft.unnormalised_inverse_into(spectrum, frame)
-
     def add_products(self, first: np.ndarray, second: np.ndarray, total: np.ndarray) -> None:
-        total += first[0] * second[0] if len(first) == 1 else np.einsum("mij,mij->ij", first, second)
+        step = max(1, STRIP_PIXELS // total.shape[1])
+        for rows in (slice(top, top + step) for top in range(0, len(total), step)):
+            a, b = first[:, rows], second[:, rows]
+            total[rows] += a[0] * b[0] if len(a) == 1 else np.einsum("mij,mij->ij", a, b)
 
     def layout(
         self, count: int, shape: Shape, working_shape: Shape, host_cache: bool, resident: bool = False
     ) -> Layout:
         return Layout(lanes=thread_count(working_shape), cache=host_cache, cached_batch=count)
-
-    def correct(
-        self,
-        spectra: np.ndarray,
-        gain: np.ndarray,
-        overlap: Overlap,
-        scratch: np.ndarray,
-        frames: np.ndarray,
-        power: np.ndarray | None,
-    ) -> None:
-        buffer = scratch[0]
-        for spectrum, frame in zip(spectra, frames, strict=True):
-            if buffer.shape != spectrum.shape or len(overlap) > 1:
-                buffer.fill(0)
-            for stored, working in overlap:
-                np.multiply(spectrum[stored], gain[working], out=buffer[working])
-            self.fft.unnormalised_inverse_into(buffer, frame)
-        if power is not None:
-            for rows in _strips(power):
-                self.add_products(frames[:, rows], frames[:, rows], power[rows])
 
     def add_gradient(
         self,
@@ -93,8 +69,3 @@ class CpuBackend(Backend):
                 product = buffer[working]
                 product *= spectrum[stored]
                 total[working] += product
-
-
-def _strips(image: np.ndarray) -> list[slice]:
-    step = max(1, STRIP_PIXELS // image.shape[1])
-    return [slice(top, top + step) for top in range(0, len(image), step)]

@@ -65,12 +65,6 @@ class CudaBackend(Backend):
         # Scaling first also makes the copy that cuFFT may destroy.
         return self.fft.unnormalised_inverse(spectrum * (1 / math.prod(shape)), shape)
 
-    def rfft2_into(self, frames: DeviceArray, spectra: DeviceArray) -> None:
-        self.fft.forward_into(frames, spectra)
-
-    def unnormalised_irfft2_into(self, spectra: DeviceArray, frames: DeviceArray) -> None:
-        self.fft.unnormalised_inverse_into(spectra, frames)
-
     def add_products(self, first: DeviceArray, second: DeviceArray, total: DeviceArray) -> None:
         self._add_products(first, second, total, axis=0)
 
@@ -85,24 +79,6 @@ class CudaBackend(Backend):
         room -= count * (resident * spectrum + cache * corrected)
         batch = min(count, 1 + int(room // (BATCH_BUFFERS * frame)), 4 * BATCH_PIXELS // frame)
         return Layout(batch=max(batch, 1), resident=resident, cache=cache)
-
-    def correct(
-        self,
-        spectra: DeviceArray,
-        gain: DeviceArray,
-        overlap: Overlap,
-        scratch: DeviceArray,
-        frames: DeviceArray,
-        power: DeviceArray | None,
-    ) -> None:
-        buffer = scratch[: len(spectra)]
-        if buffer.shape != spectra.shape or len(overlap) > 1:
-            buffer.fill(0)
-        for stored, working in overlap:
-            self.xp.multiply(spectra[:, *stored], gain[working], out=buffer[:, *working])
-        self.fft.unnormalised_inverse_into(buffer, frames)
-        if power is not None:
-            self.add_products(frames, frames, power)
 
     def add_gradient(
         self,
@@ -119,7 +95,7 @@ class CudaBackend(Backend):
             self._add_cross_spectra(spectra[:, *stored], transformed[:, *working], total[working], axis=0)
 
     def attempt(self, work: Callable[[], T], shrink: Callable[[], bool] = lambda: False) -> T:
-        cuda, last_try = self.xp.cuda, False
+        cuda, name, last_try = self.xp.cuda, self.description, False
         while True:
             try:
                 with selected(self.xp, self._index), cuda.using_allocator(self.memory.allocate):
@@ -130,14 +106,10 @@ class CudaBackend(Backend):
                     raise
                 full = isinstance(error, MemoryError) or any(code in str(error) for code in OUT_OF_MEMORY)
                 if last_try and full:
-                    raise CardFullError(
-                        f"{self.description} {TOO_SMALL}, or set the device to cpu."
-                    ) from error
+                    raise CardFullError(f"{name} {TOO_SMALL}, or set the device to cpu.") from error
                 if last_try or not (full or PERHAPS_OUT_OF_MEMORY in str(error)):
-                    raise DeviceError(
-                        f"{self.description} failed ({one_line(error)}). "
-                        "Run again with the device set to cpu."
-                    ) from error
+                    remedy = "Run again with the device set to cpu."
+                    raise DeviceError(f"{name} failed ({one_line(error)}). {remedy}") from error
             # Outside the handler, where the traceback no longer holds the failed attempt's arrays.
             last_try = not shrink()  # giving up the plans may be enough
             self.release()

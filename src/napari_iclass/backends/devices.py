@@ -2,7 +2,7 @@
 
 import importlib
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from napari_iclass.backends.base import Backend, Shape
 from napari_iclass.backends.cpu import CpuBackend
 from napari_iclass.backends.cuda import TOO_SMALL, CardFullError, CudaBackend, one_line
-from napari_iclass.backends.threads import Progress, ignore_progress, is_from_progress, marked
+from napari_iclass.backends.threads import Progress, ignore_progress
 from napari_iclass.errors import DeviceError
 
 INSTALL_CUPY = 'pip install "cupy-cuda13x[ctk]" (cupy-cuda12x for an older driver or card)'
@@ -28,10 +28,8 @@ def select_backend(device: str, shape: Shape | None = None, progress: Progress =
     """
     if device == "cpu":
         return CpuBackend()
-    if ":" in device:
-        return _open_numbered(int(device.partition(":")[2]), progress)
     reasons = []
-    for _, card in cards(progress):
+    for _, card in cards(progress, only=int(device.partition(":")[2]) if ":" in device else None):
         if isinstance(card, str):
             reasons.append(card)
         elif device == "auto" and shape and not card.holds_a_frame(shape):
@@ -43,15 +41,18 @@ def select_backend(device: str, shape: Shape | None = None, progress: Progress =
     raise DeviceError(f"No GPU: {reasons[0]}")
 
 
-def cards(progress: Progress = ignore_progress) -> Iterator[tuple[str, CudaBackend | str]]:
+def cards(
+    progress: Progress = ignore_progress, only: int | None = None
+) -> Iterator[tuple[str, CudaBackend | str]]:
     """Each card's device name, with its backend or why it is unusable; just "cuda" if none can be seen."""
     try:
-        cupy, count = _find_cards()
+        cupy = _import_cupy()
+        indices = _find_cards(cupy.cuda.runtime, only)
     except DeviceError as error:
         yield "cuda", str(error)
         return
     progress(COMPILING, 0, 1)
-    for index in range(count):
+    for index in indices:
         try:
             card: CudaBackend | str = _open(cupy, index)
         except DeviceError as error:
@@ -59,29 +60,17 @@ def cards(progress: Progress = ignore_progress) -> Iterator[tuple[str, CudaBacke
         yield f"cuda:{index}", card
 
 
-def _open_numbered(index: int, progress: Progress) -> CudaBackend:
+def _find_cards(runtime: Any, only: int | None) -> Sequence[int]:
     try:
-        cupy, count = _find_cards()
-        if index >= count:
-            choice = "cuda:0" if count == 1 else f"cuda:0 to cuda:{count - 1}"
-            raise DeviceError(f"this machine has no cuda:{index}. Set the device to {choice}.")
-        marked(progress)(COMPILING, 0, 1)
-        return _open(cupy, index)
-    except DeviceError as error:
-        if is_from_progress(error):
-            raise
-        raise DeviceError(f"No GPU: {error}") from error
-
-
-def _find_cards() -> tuple[Any, int]:
-    cupy = _import_cupy()
-    try:
-        count = cupy.cuda.runtime.getDeviceCount()
+        count = runtime.getDeviceCount()
     except RuntimeError as error:
-        raise DeviceError(_why_no_cards(cupy.cuda.runtime, one_line(error))) from error
+        raise DeviceError(_why_no_cards(runtime, one_line(error))) from error
     if not count:
-        raise DeviceError(_why_no_cards(cupy.cuda.runtime, "cudaErrorNoDevice"))
-    return cupy, count
+        raise DeviceError(_why_no_cards(runtime, "cudaErrorNoDevice"))
+    if only is not None and only >= count:
+        choice = "cuda:0" if count == 1 else f"cuda:0 to cuda:{count - 1}"
+        raise DeviceError(f"this machine has no cuda:{only}. Set the device to {choice}.")
+    return range(count) if only is None else [only]
 
 
 def _import_cupy() -> Any:
@@ -89,8 +78,7 @@ def _import_cupy() -> Any:
         cupy = importlib.import_module("cupy")
         version = cupy.__version__
     except Exception as error:  # a broken install can raise anything
-        missing = isinstance(error, ModuleNotFoundError) and error.name == "cupy"
-        if missing:
+        if isinstance(error, ModuleNotFoundError) and error.name == "cupy":
             raise DeviceError(f"CuPy is not installed. With an NVIDIA card, run: {INSTALL_CUPY}") from error
         raise DeviceError(f"CuPy does not load ({one_line(error)}). Run: {REPLACE_CUPY}") from error
     if tuple(map(int, re.findall(r"\d+", version)[:2])) < OLDEST_CUPY:
@@ -107,12 +95,9 @@ def _why_no_cards(runtime: Any, error: str) -> str:
     driver = runtime.driverGetVersion() // 1000
     if not driver:
         return "there is no NVIDIA driver. With an NVIDIA card, install one from nvidia.com/drivers."
-    swap = (
-        f', or run: {UNINSTALL_CUPY}, and then: pip install "cupy-cuda{driver}x[ctk]"'
-        if driver >= 12
-        else "."
-    )
-    return f"the NVIDIA driver, for CUDA {driver}, is too old for this CuPy. Update the driver{swap}"
+    too_old = f"the NVIDIA driver, for CUDA {driver}, is too old for this CuPy. Update the driver"
+    swap = f'{UNINSTALL_CUPY}, and then: pip install "cupy-cuda{driver}x[ctk]"'
+    return f"{too_old}, or run: {swap}" if driver >= 12 else f"{too_old}."
 
 
 def _open(cupy: Any, index: int) -> CudaBackend:
@@ -139,8 +124,8 @@ def _passes_trial(backend: CudaBackend) -> bool:
     """Both halves of an iteration and a matrix product, on two tiny frames, against NumPy."""
     xp, whole = backend.xp, [(np.s_[:, :], np.s_[:, :])]
     frames = np.random.default_rng(0).standard_normal((2, 8, 8))
-    spectra = np.fft.rfft2(frames, norm="forward")
-    expected = np.sum(spectra * np.fft.rfft2(frames * np.sum(frames**2, axis=0)).conj(), axis=0)
+    spectra, squares = np.fft.rfft2(frames, norm="forward"), np.sum(frames**2, axis=0)
+    expected = np.sum(spectra * np.fft.rfft2(frames * squares).conj(), axis=0)
 
     stored = backend.to_device(spectra.astype(np.complex64))
     scratch, corrected = xp.empty(stored.shape, "complex64"), xp.empty(frames.shape, "float32")
@@ -148,7 +133,5 @@ def _passes_trial(backend: CudaBackend) -> bool:
     backend.correct(stored, xp.ones(total.shape, "complex64"), whole, scratch, corrected, power)
     backend.add_gradient(corrected, power, stored, whole, scratch, total)
     product = backend.to_host(power @ power)  # alignment needs cuBLAS
-    squares = np.sum(frames**2, axis=0)
-    return np.allclose(backend.to_host(total), expected, atol=1e-3) and np.allclose(
-        product, squares @ squares, rtol=1e-2
-    )
+    gradient = backend.to_host(total)
+    return np.allclose(gradient, expected, atol=1e-3) and np.allclose(product, squares @ squares, rtol=1e-2)

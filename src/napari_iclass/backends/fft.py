@@ -5,6 +5,8 @@ import scipy.fft
 
 from napari_iclass.backends.base import Shape
 
+AXES = (-2, -1)
+
 
 class ScipyFft:
     name = "scipy.fft"
@@ -24,8 +26,8 @@ class ScipyFft:
 
     def unnormalised_inverse_into(self, spectrum: np.ndarray, out: np.ndarray) -> None:
         """out = size · irfft2(spectrum). The spectrum is destroyed."""
-        columns = scipy.fft.ifft(spectrum, axis=0, norm="forward", overwrite_x=True)
-        out[...] = scipy.fft.irfft(columns, out.shape[1], norm="forward")
+        columns = scipy.fft.ifft(spectrum, axis=-2, norm="forward", overwrite_x=True)
+        out[...] = scipy.fft.irfft(columns, out.shape[-1], norm="forward")
 
 
 class DuccFft(ScipyFft):
@@ -37,22 +39,20 @@ class DuccFft(ScipyFft):
         self._fft = ducc0.fft
 
     def forward(self, image: np.ndarray, threads: int = 1) -> np.ndarray:
-        return self._fft.r2c(image.astype(np.float32, copy=False), axes=_last_two(image), nthreads=threads)
+        return self._fft.r2c(image.astype(np.float32, copy=False), axes=AXES, nthreads=threads)
 
     def inverse(self, spectrum: np.ndarray, shape: Shape, threads: int = 1) -> np.ndarray:
         spectrum = spectrum.astype(np.complex64, copy=False)
-        return self._fft.c2r(
-            spectrum, axes=_last_two(spectrum), lastsize=shape[1], forward=False, inorm=2, nthreads=threads
-        )
+        return self._fft.c2r(spectrum, AXES, lastsize=shape[1], forward=False, inorm=2, nthreads=threads)
 
     def forward_into(self, image: np.ndarray, out: np.ndarray) -> None:
-        self._fft.r2c(image, axes=_last_two(image), out=out)
+        self._fft.r2c(image, axes=AXES, out=out)
 
     def conjugate_forward_into(self, image: np.ndarray, out: np.ndarray) -> None:
         self._fft.r2c(image, forward=False, out=out)
 
     def unnormalised_inverse_into(self, spectrum: np.ndarray, out: np.ndarray) -> None:
-        self._fft.c2r(spectrum, lastsize=out.shape[1], forward=False, out=out, allow_overwriting_input=True)
+        self._fft.c2r(spectrum, AXES, out.shape[-1], forward=False, out=out, allow_overwriting_input=True)
 
 
 def best_fft() -> ScipyFft:
@@ -65,7 +65,3 @@ def best_fft() -> ScipyFft:
 def fast_length(length: int, real: bool = False) -> int:
     """The nearest length from `length` up with no prime factor above 11, or above 5 if `real`."""
     return int(scipy.fft.next_fast_len(length, real))
-
-
-def _last_two(array: np.ndarray) -> tuple[int, int]:
-    return array.ndim - 2, array.ndim - 1

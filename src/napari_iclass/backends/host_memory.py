@@ -24,8 +24,8 @@ _process_limit, _jobs_at_once = math.inf, 1
 def allowed_memory(limit: int | None) -> int:
     """The user's limit in bytes, or else most of what is free. Never so much that the process is killed."""
     wanted = limit or FREE_MEMORY_SHARE * psutil.virtual_memory().available / _jobs_at_once
-    own_room = _process_limit - psutil.Process().memory_info().rss
-    room = min([own_room, *_cgroup_rooms()]) / _jobs_at_once
+    own = psutil.Process().memory_info().rss
+    room = min([_process_limit - own, *_cgroup_rooms(own)]) / _jobs_at_once
     return max(int(min(wanted, FREE_MEMORY_SHARE * room)), 1)
 
 
@@ -43,23 +43,17 @@ def format_bytes(size: float) -> str:
     return f"{size / 1e9:.1f} GB" if size >= 1e9 else f"{size / 1e6:.{0 if size >= 1e7 else 1}f} MB"
 
 
-def _cgroup_rooms() -> Iterator[int]:
+def _cgroup_rooms(own: int) -> Iterator[int]:
     """What each limit leaves. Slurm and Kubernetes set theirs on a group above the process's own."""
     for version, group in _cgroups():
         limits, usage, cache = _CGROUP_FILES[version]
+        held = 0  # by all the group's processes, less the file cache, which is given back on demand
+        with suppress(OSError, ValueError):
+            counts = dict(line.split() for line in (group / "memory.stat").read_text().splitlines())
+            held = int((group / usage).read_text()) - sum(int(counts.get(key, 0)) for key in cache.split())
         for name in limits:
             with suppress(OSError, ValueError):  # no such file, or "max"
-                yield int((group / name).read_text()) - _held(group, usage, cache.split())
-
-
-def _held(group: Path, usage: str, cache: list[str]) -> int:
-    """By all the group's processes, without the file cache, which the system gives back on demand."""
-    own = psutil.Process().memory_info().rss
-    try:
-        counts = dict(line.split() for line in (group / "memory.stat").read_text().splitlines())
-        return max(int((group / usage).read_text()) - sum(int(counts.get(key, 0)) for key in cache), own)
-    except (OSError, ValueError):
-        return own
+                yield int((group / name).read_text()) - max(held, own)
 
 
 def _cgroups() -> Iterator[tuple[str, Path]]:

@@ -41,31 +41,26 @@ class ScratchStore:
         self.count, self.shape = count, shape
         self._dtype = np.dtype(dtype)
         self._lock = threading.Lock()
-        try:
+        with _using_scratch():
             self._file: Any = tempfile.TemporaryFile(prefix="iclass-")  # noqa: SIM115
-        except OSError as error:
-            raise _scratch_error(error) from error
         weakref.finalize(self, _discard, self._file)
 
     def read(self, frames: slice, rows: slice = slice(None)) -> np.ndarray:
         indices, lines = range(self.count)[frames], range(self.shape[0])[rows]
         block = np.empty((len(indices), len(lines), self.shape[1]), self._dtype)
-        with self._lock:
+        with self._lock, _using_scratch():
             for index, frame in zip(indices, block, strict=True):
                 self._seek(index, lines.start)
                 if self._file.readinto(frame) != frame.nbytes:
-                    raise _scratch_error(OSError(errno.EIO, "it was cut short"))
+                    raise OSError(errno.EIO, "it was cut short")
         return block
 
     def write(self, first: int, block: np.ndarray, top: int = 0) -> None:
-        with self._lock:
-            try:
-                for index, frame in enumerate(block, first):
-                    self._seek(index, top)
-                    self._file.write(np.ascontiguousarray(frame, self._dtype))
-                self._file.flush()
-            except OSError as error:
-                raise _scratch_error(error) from error
+        with self._lock, _using_scratch():
+            for index, frame in enumerate(block, first):
+                self._seek(index, top)
+                self._file.write(np.ascontiguousarray(frame, self._dtype))
+            self._file.flush()
 
     def _seek(self, index: int, row: int) -> None:
         self._file.seek((index * self.shape[0] + row) * self.shape[1] * self._dtype.itemsize)
@@ -78,7 +73,7 @@ class CardStore:
         self.count, self.shape = len(array), array.shape[1:]
         self._host = MemoryStore(self.count, self.shape, array.dtype)  # untouched pages take no memory
         self.array: DeviceArray | None = array  # None once it has left the card
-        self._backend, self._missing = backend, set(range(self.count))
+        self.backend, self._missing = backend, set(range(self.count))
         self._lock = threading.Lock()
 
     def read(self, frames: slice, rows: slice = slice(None)) -> np.ndarray:
@@ -95,20 +90,12 @@ class CardStore:
         self._missing.update(range(self.count)[frames])
         return self.array[frames]
 
-    def pick(self, positions: Sequence[int], places: np.ndarray) -> np.ndarray:
-        array, backend = self.array, self._backend
-        if array is not None:
-            flat = np.array(positions, np.int64)[:, None] * math.prod(self.shape) + places
-            with contextlib.suppress(CardFullError):
-                return backend.attempt(lambda: backend.to_host(array.ravel()[backend.to_device(flat)]))
-        return _pick_on_host(self, positions, places)
-
     def leave_card(self) -> None:
         self._download(slice(None))
         self.array = None
 
     def _download(self, frames: slice) -> None:
-        array, backend = self.array, self._backend
+        array, backend = self.array, self.backend
         if array is None:
             return
         with self._lock:
@@ -126,12 +113,13 @@ def on_card(store: Store) -> DeviceArray | None:
 
 def pick(store: Store, positions: Sequence[int], places: np.ndarray) -> np.ndarray:
     """A few values of each of these frames, which are counted through the flattened frame."""
-    if isinstance(store, CardStore):
-        return store.pick(positions, places)
-    return _pick_on_host(store, positions, places)
-
-
-def _pick_on_host(store: Store, positions: Sequence[int], places: np.ndarray) -> np.ndarray:
+    if isinstance(store, CardStore) and (array := store.array) is not None:
+        flat, backend = (
+            np.array(positions, np.int64)[:, None] * math.prod(store.shape) + places,
+            store.backend,
+        )
+        with contextlib.suppress(CardFullError):
+            return backend.attempt(lambda: backend.to_host(array.ravel()[backend.to_device(flat)]))
     return np.array([store.read(slice(at, at + 1)).ravel()[places] for at in positions])
 
 
@@ -165,8 +153,12 @@ def _discard(file: Any) -> None:
         file.close()
 
 
-def _scratch_error(error: OSError) -> MemoryLimitError:
-    return MemoryLimitError(
-        f"The scratch file in {tempfile.gettempdir()} failed: {error.strerror}. "
-        "Free some space there, or set TMPDIR to a larger disk."
-    )
+@contextlib.contextmanager
+def _using_scratch() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise MemoryLimitError(
+            f"The scratch file in {tempfile.gettempdir()} failed: {error.strerror}. "
+            "Free some space there, or set TMPDIR to a larger disk."
+        ) from error

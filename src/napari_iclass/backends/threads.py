@@ -1,12 +1,13 @@
 """Threads over frames, with progress and prompt cancellation."""
 
 import itertools
+import operator
 import threading
 import traceback
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import partial
+from functools import partial, reduce
 from typing import TypeVar
 
 T = TypeVar("T")
@@ -91,7 +92,4 @@ def beside(work: Callable[[], R], threaded: bool) -> Iterator[Callable[[], R]]:
 
 def add_up(parts: Sequence[T]) -> T:
     """The sum of the lanes' arrays, made in the first of them."""
-    total = parts[0]
-    for part in parts[1:]:
-        total += part  # type: ignore[operator]
-    return total
+    return reduce(operator.iadd, parts)

@@ -1,14 +1,13 @@
 """Show versions, memory and devices, and why any device is unusable."""
 
 import argparse
+from collections.abc import Iterator
 
 from napari_iclass.commands.support.terminal import say
+from napari_iclass.commands.support.window import QT_BINDINGS
 
 PACKAGES = ("napari", "numpy", "scipy", "dask", "tifffile")
-OPTIONAL_PACKAGES = (
-    *("ducc0", "distributed", "PyQt6", "PySide6", "PyQt5"),
-    *("cupy", "cupy-cuda12x", "cupy-cuda13x"),
-)
+OPTIONAL_PACKAGES = ("ducc0", "distributed", *QT_BINDINGS, "cupy", "cupy-cuda12x", "cupy-cuda13x")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -16,49 +15,39 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    for rows in (_software_rows, _device_rows):
-        for name, text in rows():
-            say(f"{name:15}{text}")
+    for name, text in _rows():
+        say(f"{name:15}{text}")
     return 0
 
 
-def _software_rows() -> list[tuple[str, str]]:
+def _rows() -> Iterator[tuple[str, str]]:
     import platform
     from importlib.metadata import PackageNotFoundError, version
 
-    rows = [
-        ("napari-iclass", version("napari-iclass")),
-        ("Python", f"{platform.python_version()} on {platform.platform()}"),
-    ]
-    for name in PACKAGES + OPTIONAL_PACKAGES:  # by their metadata, since importing them is slow
-        try:
-            rows.append((name, version(name)))
-        except PackageNotFoundError:
-            if name in PACKAGES:
-                rows.append((name, "not installed"))
-    return rows
-
-
-def _device_rows() -> list[tuple[str, str]]:
     import psutil
 
     from napari_iclass.backends.cpu import CpuBackend
     from napari_iclass.backends.devices import cards
-    from napari_iclass.backends.fft import DuccFft
     from napari_iclass.backends.host_memory import format_bytes
 
-    cpu, memory = CpuBackend(), psutil.virtual_memory()
-    advice = "" if isinstance(cpu.fft, DuccFft) else ". For faster FFTs, run: pip install ducc0"
-    rows = [
-        ("memory", f"{format_bytes(memory.available)} free of {format_bytes(memory.total)}"),
-        ("cpu", cpu.description + advice),
-    ]
-    usable = []
+    yield "napari-iclass", version("napari-iclass")
+    yield "Python", f"{platform.python_version()} on {platform.platform()}"
+    for name in PACKAGES + OPTIONAL_PACKAGES:  # by their metadata, since importing them is slow
+        try:
+            yield name, version(name)
+        except PackageNotFoundError:
+            if name in PACKAGES:
+                yield name, "not installed"
+
+    cpu, memory, usable = CpuBackend(), psutil.virtual_memory(), []
+    advice = "" if cpu.fft.name == "ducc0" else ". For faster FFTs, run: pip install ducc0"
+    yield "memory", f"{format_bytes(memory.available)} free of {format_bytes(memory.total)}"
+    yield "cpu", cpu.description + advice
     for name, card in cards():
         if isinstance(card, str):
-            rows.append((name, f"unusable: {card}"))
+            yield name, f"unusable: {card}"
         else:
             free, total = map(format_bytes, card.attempt(card.memory.free_and_total))
-            rows.append((name, f"{card.description}, {free} free of {total}"))
+            yield name, f"{card.description}, {free} free of {total}"
             usable.append(name)
-    return [*rows, ("auto", f"uses {usable[0] if usable else 'cpu'}")]
+    yield "auto", f"uses {usable[0] if usable else 'cpu'}"
