@@ -34,6 +34,7 @@ nav:
       - Other scatterers: scatterers.md
       - Deep samples: depth.md
       - Films: film.md
+      - While the camera records: live.md
       - Troubleshooting: troubleshooting.md
       - Running on a GPU: gpu.md
   - Reference:

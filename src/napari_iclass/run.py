@@ -25,6 +25,7 @@ def iterate(
     progress: Progress = ignore_progress,
     origin: Provenance | None = None,
     scheduler: str | None = None,
+    start: np.ndarray | None = None,
 ) -> Generator[Step, None, None]:
     """Solve a stack step by step.
 
@@ -41,6 +42,8 @@ def iterate(
         The name and calibration of an array.
     scheduler
         The address of a Dask cluster, for tiles.
+    start
+        An earlier correction of this field to start from, as `Live` gives it. Tiles and some models ignore it.
 
     Yields
     ------
@@ -70,7 +73,7 @@ def iterate(
     ).holding(field)
     del selection  # and with it the last chunks that were read
     if isinstance(field, WholeField):
-        yield from fit_steps(unsolved, field)
+        yield from fit_steps(unsolved, field, start)
     else:
         yield from tile_steps(unsolved, field, scheduler)
 

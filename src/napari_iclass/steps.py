@@ -1,7 +1,7 @@
 """What `iterate` yields."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +11,7 @@ from napari_iclass.backends.threads import Progress, ignore_progress, marked
 from napari_iclass.core.field import WholeField
 from napari_iclass.core.imaging.preview import Preview
 from napari_iclass.core.imaging.reweighting import Reweighting
+from napari_iclass.core.imaging.solution import Solution
 from napari_iclass.core.models.advice import advised
 from napari_iclass.core.models.snapshot import Snapshot
 from napari_iclass.core.solve.fit import Record
@@ -19,6 +20,8 @@ from napari_iclass.core.tiles.cutting import TiledField, solve_tile
 from napari_iclass.core.tiles.stitching import Stitcher
 from napari_iclass.result import Result
 from napari_iclass.scheduling import map_jobs
+
+Adviser = Callable[[ReflectionMatrix, Solution, Progress], Solution]
 
 
 class Step(ABC):
@@ -83,13 +86,15 @@ class Step(ABC):
         """The correction's phase in radians, with zero frequency in the middle."""
 
     @abstractmethod
-    def result(self, progress: Progress = ignore_progress) -> Result:
+    def result(self, progress: Progress = ignore_progress, *, adviser: Adviser | None = advised) -> Result:
         """Finish the images and the verdict. The run can still go on.
 
         Parameters
         ----------
         progress
             As for `iterate`.
+        adviser
+            What tries the other models for a remedy, which can take seconds. `Live` brings its own.
 
         Returns
         -------
@@ -114,9 +119,9 @@ class FitStep(Step):
     def phase_mask(self) -> np.ndarray:
         return self._snapshot.pictures.phase_mask
 
-    def result(self, progress: Progress = ignore_progress) -> Result:
+    def result(self, progress: Progress = ignore_progress, *, adviser: Adviser | None = advised) -> Result:
         solution = self._snapshot.finish(self.history, progress := marked(progress))
-        return self._unsolved.solved((advised(self._matrix, solution, progress),))
+        return self._unsolved.solved((adviser(self._matrix, solution, progress) if adviser else solution,))
 
 
 class TileStep(Step):
@@ -135,7 +140,7 @@ class TileStep(Step):
     def phase_mask(self) -> np.ndarray:
         return self._so_far.phase_mask
 
-    def result(self, progress: Progress = ignore_progress) -> Result:
+    def result(self, progress: Progress = ignore_progress, *, adviser: Adviser | None = advised) -> Result:
         return self._unsolved.solved(self._so_far.solutions)
 
     @cached_property
@@ -143,9 +148,9 @@ class TileStep(Step):
         return self._unsolved.solved(self._stitcher.aligned(self.iteration))
 
 
-def fit_steps(unsolved: Result, field: WholeField) -> Iterator[Step]:
+def fit_steps(unsolved: Result, field: WholeField, start: np.ndarray | None) -> Iterator[Step]:
     history: list[Record] = []
-    for snapshot in unsolved.model.fit(field.whole):
+    for snapshot in unsolved.model.fit(field.whole, start):
         history.append(snapshot.record)
         yield FitStep(unsolved, field.whole, history, snapshot)
 
