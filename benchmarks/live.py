@@ -37,7 +37,7 @@ def pace(arguments):
         waits = np.diff(times, prepend=start + 1)
         print(
             f"{name}: {len(waits)} updates, every {np.median(waits):.1f} s (median); the longest wait was "
-            f"{waits.max():.1f} s, for {counts[waits.argmax()]:.0f} frames, and {np.sum(waits > 3)} were over "
+            f"{waits.max():.1f} s, for {counts[waits.argmax()]:.0f} frames, and {np.sum(waits > 3)} over "
             f"3 s. The slowest add took {1000 * max(adds):.0f} ms. At the end: {result.frames_used} frames, "
             f"{result.verdict.word}, score {score(result.image(), sample.truth):.3f}."
         )

@@ -1,6 +1,7 @@
 """Record through pymmcore-plus until there are enough frames: python examples/live_camera.py [CONFIG] -o DIR
 
-CONFIG is a Micro-Manager configuration. Without one, the camera is simulated. No physical camera has run this.
+CONFIG is a Micro-Manager configuration. Without one, the camera is simulated.
+No physical camera has run this.
 """
 
 import argparse

@@ -19,7 +19,7 @@ CHANGING = {"frames": 16, "shape": (64, 64), "unstable_scatterer": True, "even_l
 
 
 def updates_at(counts, frames, settings=None):
-    """One update at each of `counts`: holding the lock, which is re-entrant, keeps any from ending between."""
+    """One update at each of `counts`. Holding the lock keeps any from ending in between."""
     updates = []
     with Live(settings, updates.append) as live:
         for count in counts:

@@ -43,7 +43,7 @@ def iterate(
     scheduler
         The address of a Dask cluster, for tiles.
     start
-        An earlier correction of this field to start from, as `Live` gives it. Tiles and some models ignore it.
+        An earlier correction of this field to start from, as `Live` has. Tiles and some models ignore it.
 
     Yields
     ------

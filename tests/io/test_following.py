@@ -12,7 +12,7 @@ from PIL import Image
 from napari_iclass.errors import InputError
 from napari_iclass.io.following import Follower
 
-FRAMES = np.random.default_rng(0).integers(100, 4000, (12, 48, 64), "u2")
+FRAMES = np.random.default_rng(0).integers(100, 4000, (5, 48, 64), "u2")
 
 
 def encoded(frame, suffix):
@@ -33,7 +33,7 @@ def folder(suffix):
         for number, frame in enumerate(frames):
             data = encoded(frame, suffix)
             for length in (0, 5, len(data) // 2, len(data) - 40, len(data)):
-                (path / f"frame_{number}.{suffix}").write_bytes(data[:length])
+                (path / f"frame_{number + 8}.{suffix}").write_bytes(data[:length])
                 yield
 
     return write
@@ -68,7 +68,7 @@ def in_halves(array, frames, grow=False):
 
 
 def reserved_tiff(path, frames):
-    return in_halves(tifffile.memmap(path, shape=(40, *frames.shape[1:]), dtype=frames.dtype), frames)
+    return in_halves(tifffile.memmap(path, shape=(20, *frames.shape[1:]), dtype=frames.dtype), frames)
 
 
 def zarr_of(length):
@@ -106,7 +106,7 @@ def test_every_frame_comes_once_whole_and_in_order(name, tmp_path):
 
 
 def test_a_blank_border_and_a_blank_frame_are_not_taken_for_unwritten_room(tmp_path):
-    frames = FRAMES[:7].copy()
+    frames = FRAMES.copy()
     frames[:, :10], frames[3] = 0, 0
     np.testing.assert_array_equal(followed(tmp_path / "a.tif", reserved_tiff, frames), frames)
 
@@ -124,11 +124,11 @@ def test_a_channel_is_followed_with_its_calibration_and_the_source_is_untouched(
 
 
 def test_another_recording_in_its_place_is_an_error(tmp_path):
-    tifffile.imwrite(tmp_path / "a.tif", FRAMES[:5])
+    tifffile.imwrite(tmp_path / "a.tif", FRAMES[:2])
     follower = Follower(tmp_path / "a.tif")
-    assert len(list(follower.poll())) == 5
-    tifffile.imwrite(tmp_path / "a.tif", FRAMES[5:])
-    with pytest.raises(InputError, match="first 5 frames of a have changed"):
+    assert len(list(follower.poll())) == 2
+    tifffile.imwrite(tmp_path / "a.tif", FRAMES[::-1])
+    with pytest.raises(InputError, match="first 2 frames of a have changed"):
         list(follower.poll())
 
 

@@ -84,7 +84,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _feed(follower: "Follower", live: "Live", idle: float, stopped: Callable[[], bool]) -> IClassError | None:
-    """Add every frame, and wait until all are solved. What went wrong is returned, to be told after saving."""
+    """Add every frame, and wait until all are solved. What went wrong is returned, to tell after saving."""
     told: set[str] = set()
     failure = None
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from napari_iclass.errors import InputError
 from napari_iclass.io.chunks import ChunkReader
-from napari_iclass.io.stack import Provenance, open_stack, unpack
+from napari_iclass.io.stack import Provenance, Stack, open_stack, unpack
 
 SHORTEST_PAUSE = 0.1  # seconds between two looks at the source
 PAUSE_PER_OPENING = 10  # a source that is slow to open is looked at less often, to leave the cores to the fit
@@ -31,7 +31,7 @@ class Follower:
     Parameters
     ----------
     source, select, frame_axis, variable
-        As for `open_stack`.
+        As for `open_stack`, but an unlabelled array is never turned unless `frame_axis` says so.
 
     Attributes
     ----------
@@ -50,7 +50,8 @@ class Follower:
         frame_axis: str | None = None,
         variable: str | None = None,
     ) -> None:
-        self._open = partial(open_stack, source, select=select, frame_axis=frame_axis, variable=variable)
+        self._open_stack = partial(open_stack, source, select=select, variable=variable)
+        self._frame_axis = frame_axis
         self.count, self.origin = 0, Provenance()
         self.problem: str | None = None
         self._cancelled, self._pause = threading.Event(), SHORTEST_PAUSE
@@ -95,10 +96,17 @@ class Follower:
         """End `frames`. Any thread may call this."""
         self._cancelled.set()
 
-    def _new_frames(self) -> Iterator[np.ndarray]:
+    def _open(self) -> Stack:
         started = time.monotonic()
-        lazy, origin = unpack(self._open())
+        stack = self._open_stack(frame_axis=self._frame_axis)
+        # A digit means that the pixels chose the axis, and a half-empty array misleads that choice.
+        if self._frame_axis is None and str(stack.source.frame_axis).isdigit():
+            stack = self._open_stack(frame_axis="0")
         self._pause = max(SHORTEST_PAUSE, PAUSE_PER_OPENING * (time.monotonic() - started))
+        return stack
+
+    def _new_frames(self) -> Iterator[np.ndarray]:
+        lazy, origin = unpack(self._open())
         frames, self.problem = ChunkReader(lazy, most_bytes=0), None
         if len(lazy) < self.count:  # as while a writer rewrites its index
             raise InputError(f"{origin.name} now holds fewer frames than the {self.count} that were read.")
