@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from napari_iclass.core.settings import Settings
     from napari_iclass.errors import IClassError
     from napari_iclass.io.stack import open_stack
+    from napari_iclass.live import Live
     from napari_iclass.reference import compare
     from napari_iclass.restoring import restore
     from napari_iclass.result import Result, load_result
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 __version__ = VERSION
 __all__ = [
     "IClassError",
+    "Live",
     "Result",
     "Settings",
     "Step",
@@ -34,6 +36,7 @@ __all__ = [
 # Imported on first use, so that `--help` and napari's plugin discovery stay quick.
 _HOMES = {
     "IClassError": "errors",
+    "Live": "live",
     "Result": "result",
     "Settings": "core.settings",
     "Step": "steps",

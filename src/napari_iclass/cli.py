@@ -17,7 +17,7 @@ from napari_iclass.errors import IClassError, ResultExistsError
 from napari_iclass.io.text import printable
 
 PROGRAM = "napari-iclass"
-COMMANDS: tuple[str, ...] = ("view", "demo", "run", "batch", "restore", "simulate")
+COMMANDS: tuple[str, ...] = ("view", "demo", "run", "watch", "batch", "restore", "simulate")
 COMMANDS += ("compare", "svd", "column", "pupil", "info", "bench")
 
 
