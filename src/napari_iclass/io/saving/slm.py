@@ -1,12 +1,11 @@
 """The phase that undoes a pupil, as 8-bit images for a spatial light modulator. Never tried on one."""
 
-import functools
 import math
 from collections.abc import Collection
 from dataclasses import dataclass
+from functools import partial
 from numbers import Integral, Real
 from pathlib import Path
-from typing import BinaryIO
 
 import numpy as np
 from PIL import Image
@@ -128,10 +127,10 @@ def save_slm_patterns(
     for each, pattern in zip(paths, slm_patterns(pupil, slm), strict=True):
         picture = Image.fromarray(pattern)
         if _is_bmp(each):
-            write = functools.partial(_write_bmp, picture=picture)
+            write = partial(picture.save, format="BMP", dpi=(BMP_PIXELS_PER_METRE * 0.0254,) * 2)
             atomic.write_file(each, write, _is_our_bmp, overwrite=overwrite)
         else:
-            save_image(each, functools.partial(write_png, picture=picture), overwrite=overwrite)
+            save_image(each, partial(write_png, picture=picture), overwrite=overwrite)
     return paths
 
 
@@ -151,10 +150,6 @@ def _is_pair(values: object, kind: type) -> bool:
 
 def _is_bmp(path: Path) -> bool:
     return path.suffix.lower() == ".bmp"
-
-
-def _write_bmp(handle: BinaryIO, picture: Image.Image) -> None:
-    picture.save(handle, "BMP", dpi=(BMP_PIXELS_PER_METRE * 0.0254,) * 2)
 
 
 def _is_our_bmp(path: Path) -> bool:

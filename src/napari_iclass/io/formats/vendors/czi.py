@@ -60,6 +60,6 @@ def _images(places: Iterable[Place], shape: tuple[int, ...], handle: BinaryIO) -
     return [np.reshape(recording.read_image(**at, cores=1)[0], (*shape, -1))[..., ::-1] for at in places]
 
 
-def _read_run(places: list[Place], shape: tuple[int, ...], handle: BinaryIO, key: Key) -> np.ndarray:
+def _read_run(places: list[Place], shape: tuple, handle: BinaryIO, key: tuple[slice, ...]) -> np.ndarray:
     """A grey image is repeated to fill the colours."""
     return np.stack([np.broadcast_to(image, shape) for image in _images(places[key[0]], shape[:2], handle)])

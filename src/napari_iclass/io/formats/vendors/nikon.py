@@ -37,6 +37,6 @@ def read(file: SourceFile, request: Request) -> Volume:
     return replace(volume, calibration=in_microns(step.y, step.x)) if is_known else volume
 
 
-def _read_images(count: int, shape: list[int], handle: Any, key: Key) -> np.ndarray:
+def _read_images(count: int, shape: list[int], handle: Any, key: tuple[slice, ...]) -> np.ndarray:
     with nd2.ND2File(handle) as recording:  # copies, since its frames are views of a mapping that it closes
         return np.stack([recording.read_frame(n).reshape(shape).copy() for n in range(count)[key[0]]])
