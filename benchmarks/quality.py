@@ -48,6 +48,21 @@ def scenes():
     report("cells, full field, halo of 50%", target="cells", fill=1, halo=128)
 
 
+def widths():
+    """The map over the halo's radius and the object's width, both as shares of a field of 192 pixels."""
+    halos, fills, side = (0.06, 0.12, 0.25, 0.5, 1, 2), (0.12, 0.25, 0.5, 1), 192
+    print("  object", *(f"{halo:7.0%}" for halo in halos))
+    for fill in fills:
+        cells = []
+        for halo in halos:
+            scene = {"target": "filaments", "shape": (side, side), "fill": fill, "halo": halo * side}
+            made = [simulate(Scene(**scene, frames=30, photons=5000, seed=seed)) for seed in SEEDS]
+            results = [reconstruct(each.frames) for each in made]
+            scores = [score(result.image(), each.truth) for result, each in zip(results, made, strict=True)]
+            cells.append(f"{np.mean(scores):.2f}({sum(result.reliable is True for result in results)})")
+        print(f"  {fill:6.0%}", *cells, flush=True)
+
+
 def edges():
     for edge in ("smooth", "none", "tukey", "hann"):
         report(edge, Settings(edge=edge), target="cells", fill=1, halo=40)
@@ -56,7 +71,7 @@ def edges():
 def bench():
     """Imperfect benches, with the repairs that answer them switched off and on."""
     for label, scene in (("20 pixels of drift", {"drift": 20}), ("3 pixels of shake", {"shake": 3})):
-        for align in (False, True):
+        for align in (False, None):
             report(f"{label}, align={align}", Settings(align=align), target="filaments", **scene)
     report("a slow diffuser", target="filaments", persistence=0.9)
     report("a diffuser that repeats after 10", target="filaments", period=10)
@@ -135,7 +150,7 @@ def tiles():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (scenes, bench, restoration, edges, verdicts, svd, tiles)}
+    parts = {part.__name__: part for part in (scenes, widths, bench, restoration, edges, verdicts, svd, tiles)}
     if not set(sys.argv[1:]) <= set(parts):
         sys.exit(f"{__doc__}\nThe parts are {', '.join(parts)}.")
     for name in sys.argv[1:] or parts:

@@ -13,6 +13,7 @@ from PIL import Image
 import napari_iclass
 from napari_iclass import Settings
 from napari_iclass.cli import main
+from napari_iclass.core.judge.causes import SEEN
 from napari_iclass.core.models.changing.checks import ADVICE
 from tests.scenes import recorded
 
@@ -71,6 +72,7 @@ def test_the_scripts_draw_their_pictures(script, arguments, pictures, tmp_path, 
 
 def test_troubleshooting_lists_every_cause():
     source = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("src/napari_iclass/core/**/*.py"))
-    causes = {*re.findall(r'(?:Doubt|Fault)\(\s*"(\w+)"', source), *ADVICE}
-    assert len(causes) > 20
-    assert [cause for cause in causes if f"| `{cause}` |" not in PAGES["troubleshooting.md"]] == []
+    causes = {*re.findall(r'(?:Doubt|Fault|Advice)\(\s*"(\w+)"', source), *ADVICE, *SEEN}
+    assert len(causes) > 30
+    rows = "".join(re.findall(r"^\| (`[^|]+)\|", PAGES["troubleshooting.md"], re.MULTILINE))
+    assert [cause for cause in causes if f"`{cause}`" not in rows] == []

@@ -72,7 +72,7 @@ class Settings(BaseModel):
         1, ge=1, le=1000, description="Use every such frame, as 2 for one of two channels that alternate."
     )
     crop: tuple[Index, Index, Index, Index] | None = Field(
-        None, description="Use only this rectangle (top, bottom, left, right). Keep the whole halo inside."
+        None, description="Use only this rectangle (top, bottom, left, right)."
     )
     low_pass: float = Field(
         1.0, ge=0.01, le=1, description="Shrink the frames to this share of their side, dropping fine detail."
@@ -85,13 +85,13 @@ class Settings(BaseModel):
     taper: float = Field(0.2, gt=0, le=1, description="The share of each side that the tukey edge fades.")
     repair: bool = Field(
         True,
-        description="Mend faulty pixels, stamps, NaN, wrapped values, a colour mosaic and flicker, and leave "
-        "out spoilt frames.",
+        description="Mend faulty pixels, stamps, NaN, wrapped values, a colour mosaic and an iris, leave "
+        "out spoilt frames, and level flicker if a trial shows that this helps.",
     )
     align: bool | None = Field(
         None,
-        description="Undo drift and shake between the frames. By default the robust method does, unless the "
-        "scatterer is changing.",
+        description="Undo drift and shake between the frames. By default the robust method does so if a "
+        "trial shows that it helps, unless the scatterer is changing or the sample moving.",
     )
     svd: tuple[Index, Index] | None = Field(
         None, description="Keep only the singular components from first up to stop. For sparse samples."

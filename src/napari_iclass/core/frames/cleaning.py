@@ -104,5 +104,7 @@ class CleanFrames:
 def _away_from(unseen: np.ndarray, defects: Defects) -> Defects:
     """What was filled in has no noise, so sound pixels beside it stand out as if they were faulty."""
     seen = ~masks.widened(unseen, RIM_REACH)
-    kinds = {name: getattr(defects, name) for name in ("hot", "warm", "noisy")}
-    return replace(defects, **{name: tuple(axis[seen[at]] for axis in at) for name, at in kinds.items()})
+    hot, warm, noisy = (
+        tuple(axis[seen[pixels]] for axis in pixels) for pixels in (defects.hot, defects.warm, defects.noisy)
+    )
+    return replace(defects, hot=hot, warm=warm, noisy=noisy)
