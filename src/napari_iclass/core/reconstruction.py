@@ -1,5 +1,6 @@
 """A finished reconstruction, and the pictures that are made from it."""
 
+import math
 import statistics
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
@@ -80,7 +81,20 @@ class Reconstruction:
     # The image
 
     def image(self, sigma: float | None = None, reweighting: Reweighting | None = None) -> np.ndarray:
-        """The I-CLASS image. Only the `frames` reweighting is slow, with one FFT for each frame."""
+        """The I-CLASS image.
+
+        Parameters
+        ----------
+        sigma
+            Above 0: lower is sharper, and higher smoother. By default, the automatic or the saved one.
+        reweighting
+            One of `reweightings`. Only `frames` is slow, with one FFT for each frame.
+
+        Returns
+        -------
+        numpy.ndarray
+            (y, x) float32, in camera counts.
+        """
         value, kind = self.display(sigma, reweighting)
         if kind == "frames":
             if self.frames_image and self.frames_image[0] == value:
@@ -115,6 +129,7 @@ class Reconstruction:
 
     @property
     def sigma(self) -> float:
+        """The σ of `image()`: the automatic one, or the one that it was saved with."""
         return self.display()[0]
 
     @property
@@ -145,7 +160,7 @@ class Reconstruction:
 
     @cached_property
     def confocal(self) -> np.ndarray:
-        """The uncorrected virtual confocal image; for a changing scatterer, the mean frame."""
+        """The uncorrected virtual confocal image; for a model under steady light, the mean frame."""
         return self._blend(solution.confocal for solution in self.solutions)
 
     @cached_property
@@ -160,6 +175,7 @@ class Reconstruction:
 
     @cached_property
     def mtf(self) -> np.ndarray:
+        """The modulation transfer function, peaking at 1, with zero frequency in the middle."""
         return self._sheet(lambda solution: full_plane(solution.mtf, solution.tile.shape))
 
     @cached_property
@@ -246,17 +262,10 @@ class Reconstruction:
             raise InputError(
                 f"({y}, {x}) is not a pixel of the {self.shape[0]}×{self.shape[1]} image. Pick one inside it."
             )
-        inside = [
-            p
-            for p in self.solutions
-            if 0 <= y - p.tile.top < p.tile.height and 0 <= x - p.tile.left < p.tile.width
-        ]
+        inside = [solution for solution in self.solutions if solution.tile.holds(y, x)]
         if not inside:
             raise InputError(f"The tile around ({y}, {x}) was not solved. Continue the run first.")
-        solution = min(
-            inside,
-            key=lambda p: np.hypot(p.tile.top + p.tile.height / 2 - y, p.tile.left + p.tile.width / 2 - x),
-        )
+        solution = min(inside, key=lambda each: math.dist(each.tile.centre, (y, x)))
         tile, images = solution.tile, np.zeros((3, *self.shape), np.float32)
         matrix, pixel = self._frames().matrix(tile), (y - tile.top, x - tile.left)
         images[:, *tile.slices] = covariance_columns(matrix, solution.correction_at(*pixel), pixel)
@@ -320,13 +329,14 @@ class Reconstruction:
 
     @cached_property
     def verdict(self) -> Verdict:
+        """Whether to trust the image; and if not, what was seen and what to try."""
         verdicts = [solution.verdict for solution in self.solutions]
         verdict = judge_tiles(verdicts, len(self.boxes)) if self.tiled else verdicts[0]
         return replace(verdict, model=self.model.name)
 
     @property
     def reliable(self) -> bool | None:
-        """None if there were too few frames or pixels to judge."""
+        """None if the image may be right, but nothing shows that."""
         return self.verdict.reliable
 
     @property

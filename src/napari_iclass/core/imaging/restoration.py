@@ -18,6 +18,7 @@ from napari_iclass.core.imaging.unwrapped import BLUR_REACH, padded_otf, padded_
 from napari_iclass.core.rings import Rings
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 from napari_iclass.core.spectra.edges import tukey
+from napari_iclass.core.spectra.whitening import CORNER, DETAIL_BAND
 
 # Each is the best of a few values, on 26 simulated stacks of beads, filaments and cells with 2 to 400 frames.
 # The Wiener filter's floor, in shares of the OTF's typical power and of the noise:
@@ -29,6 +30,24 @@ TRUST = 2  # times the variance image's grain: so much of a change is believed
 FLOOR_BLOCKS, FLOOR_SHARE = 32, 0.1  # blocks a side, and the share of them that is taken to be empty
 FAIR_MATCH = 0.5  # with less of the mean frame explained the PSF is in doubt, and so is the change
 SCALES = (1, 2.5, 6, 15)  # resolution pixels, between which that is decided separately
+
+
+class MeanMatch:
+    """The mean frame against a prediction of it, in each ring: their cross-power, and the power of each."""
+
+    def __init__(self, backend: Backend, rings: Rings, mean: DeviceArray, predicted: DeviceArray) -> None:
+        window = backend.to_device(np.outer(*(tukey(side, 0.5) for side in mean.shape)))
+        real, model = (backend.rfft2((image - image.mean()) * window) for image in (mean, predicted))
+        products = (real * model.conj()).real, energy(model), energy(real)
+        self.shared, self.own, self.total = (rings.mean(backend.to_host(each)) for each in products)
+        self._frequencies = rings.frequencies
+
+    def explained(self, band: float) -> float:
+        """Their correlation, averaged over the rings of middle frequency."""
+        detail = (self._frequencies > DETAIL_BAND[0] * band) & (self._frequencies < DETAIL_BAND[1] * band)
+        return float(
+            np.sum(divide(detail * self.shared, np.sqrt(self.own * self.total))) / max(detail.sum(), 1)
+        )
 
 
 class Restoration:
@@ -53,10 +72,8 @@ class Restoration:
         backend, xp, spectra = self._backend, self._backend.xp, self._matrix.spectra
         mean = backend.to_device(spectra.mean - spectra.mean.mean())
         start = divide(start, start.max())
-        otf, spectrum = (
-            padded_otf(backend, psf, self._padded),
-            backend.rfft2(mirrored(xp, start, self._padded)),
-        )
+        otf = padded_otf(backend, psf, self._padded)
+        spectrum = backend.rfft2(mirrored(xp, start, self._padded))
         scale, boost, explained = self._calibrate(mean, self._seen(otf * spectrum), backend.rfft2(psf))
         self._tick()
         if not scale > 0:
@@ -65,14 +82,10 @@ class Restoration:
         change = self._deconvolved(mean - scale * self._seen(otf * spectrum), otf)
         self._tick()
         start *= scale
-        image = self._fused(
-            start, xp.maximum(start + change, 0), grain, min(max(explained, 0) / FAIR_MATCH, 1)
-        )
-        return (
-            image,
-            backend.irfft2(backend.rfft2(psf) * backend.to_device(self._rings.spread(boost)), self._shape),
-            explained,
-        )
+        faith = min(max(explained, 0) / FAIR_MATCH, 1)
+        image = self._fused(start, xp.maximum(start + change, 0), grain, faith)
+        psf = backend.irfft2(backend.rfft2(psf) * backend.to_device(self._rings.spread(boost)), self._shape)
+        return image, psf, explained
 
     def _seen(self, spectrum: DeviceArray) -> DeviceArray:
         return self._backend.irfft2(spectrum, self._padded)[self._field]
@@ -85,20 +98,19 @@ class Restoration:
         The frames' power is the OTF's times the speckle's own, which falls with frequency. The mean frame
         shows by how much; a speckled PSF cannot be sharper than a clear pupil allows.
         """
-        backend, rings, band = self._backend, self._rings, self._matrix.whitening.band or 0.7
-        window = backend.to_device(np.outer(*(tukey(side, 0.5) for side in self._shape)))
-        real, model = (backend.rfft2((image - image.mean()) * window) for image in (mean, predicted))
+        backend, rings, band = self._backend, self._rings, self._matrix.whitening.band or CORNER
+        match = MeanMatch(backend, rings, mean, predicted)
         shared, own, total, power = (
-            rings.mean(backend.to_host(each))
-            for each in ((real * model.conj()).real, energy(model), energy(real), energy(otf))
+            match.shared,
+            match.own,
+            match.total,
+            rings.mean(backend.to_host(energy(otf))),
         )
         frequency, beyond_halo = rings.frequencies, min(1 / self._halo, 0.3 * band)
         first = min(int(np.searchsorted(frequency, beyond_halo)), len(frequency) - 1)
         middle = slice(first, max(first + 2, int(np.searchsorted(frequency, band / 4))))
         weight = divide(1, total[middle])
         scale = float(divide(shared[middle] @ weight, own[middle] @ weight))
-        detail = np.abs(frequency / band - 0.36) < 0.24
-        explained = float(np.sum(divide(detail * shared, np.sqrt(own * total))) / max(detail.sum(), 1))
 
         share = np.minimum(frequency / (1.1 * band), 1)
         clear = np.arccos(share) - share * np.sqrt(1 - share**2)  # the MTF of a clear pupil
@@ -106,9 +118,10 @@ class Restoration:
         boost = np.clip(divide(shared, max(scale, TINY) * own), 1, most)
         boost = np.minimum(boost * np.maximum(boost / USUAL_BOOST, 1) ** 2, most)
         boost[: first + 1], boost[frequency > band] = 1, 1
-        return scale, boost, explained
+        return scale, boost, match.explained(band)
 
     def _deconvolved(self, residual: DeviceArray, otf: DeviceArray) -> DeviceArray:
+        """residual · conj(OTF) / (|OTF|² + floor), less what is smoother than `BACKGROUND`."""
         backend, xp, padded, halo = self._backend, self._backend.xp, self._padded, self._halo
         # Its smooth part is carried on past the edge, and the rest fades out: any kink would be amplified.
         smooth = backend.rfft2(mirrored(xp, residual - residual.mean(), padded, odd=True))
@@ -117,7 +130,7 @@ class Restoration:
         whole[self._field] += (residual - residual.mean() - whole[self._field]) * fade
 
         whitening, frequency = self._matrix.whitening, self._rings.frequencies
-        band = whitening.band or 0.7
+        band = whitening.band or CORNER
         low, high = np.searchsorted(frequency, [0.15 * band, 0.4 * band])
         typical = float(self._rings.mean(self._matrix.spectra.power)[min(low, high - 1) : high].mean())
         noise = divide(whitening.noise, max(typical - whitening.noise, 1e-3 * typical))

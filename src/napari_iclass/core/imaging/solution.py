@@ -30,6 +30,13 @@ class Tile(NamedTuple):
         return self.height, self.width
 
     @property
+    def centre(self) -> tuple[float, float]:
+        return self.top + self.height / 2, self.left + self.width / 2
+
+    def holds(self, y: int, x: int) -> bool:
+        return 0 <= y - self.top < self.height and 0 <= x - self.left < self.width
+
+    @property
     def slices(self) -> tuple[slice, slice]:
         return np.s_[self.top : self.top + self.height, self.left : self.left + self.width]
 

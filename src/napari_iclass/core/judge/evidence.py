@@ -14,9 +14,9 @@ from napari_iclass.core.solve.held_out import Agreement, threshold_for
 from napari_iclass.core.solve.kind import light_is_steady, scatterer_changes, twinkle
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 from napari_iclass.core.spectra.transform import MIN_FRAMES_TO_JUDGE
+from napari_iclass.core.spectra.whitening import DETAIL_BAND
 
 # Limits that name no other source lie between the right and the wrong images of some 500 simulated benches.
-DETAIL_BAND = (0.12, 0.6)  # as shares of the band
 HEAVY_SATURATION = 0.02  # of all values
 NO_SKEW = 0.08  # of the changes; noise and movement give 0 ± 0.05
 SHARP_SPECKLE_SKEW = 0.6

@@ -12,14 +12,17 @@ from napari_iclass.core.grid import distances, energy, regrid
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 from napari_iclass.core.spectra.edges import tukey
 
-PARTS, MAX_SIDE = 3, 96  # a side; ghosts further apart than this are many, and show in the skew
-PIXELS, FRAMES = 1_000_000, (4, 12)  # so many in all, from between so many frames
+PARTS = 3  # along each side of the field
+MAX_SIDE = 96  # of a part, in working pixels. Ghosts further apart are so many that the skew shows them
+PIXELS, FRAMES = 1_000_000, (4, 12)  # the pixels that are looked at in all, and the fewest and most frames
 OWN_PEAK = 3.5  # working pixels, within which the sample's shape decides the autocorrelation
 
 
 def psf_variation(matrix: ReflectionMatrix, correction: np.ndarray) -> float:
     """The share of the parts' autocorrelation that is their own, and that two sets of frames agree on.
 
+    That is Σ w · own₁ · own₂ / Σ w · a₁ · a₂ over the parts and lags, where a is a part's normalised
+    autocorrelation in one set, own is a less that of all parts, and w the part's light.
     It is 0 for one PSF, and nears 1 for many. The frames must be independent.
     """
     cpu, spectra, shape = CpuBackend(), matrix.spectra, matrix.working
@@ -34,7 +37,7 @@ def psf_variation(matrix: ReflectionMatrix, correction: np.ndarray) -> float:
     )
     window, gain = np.outer(tukey(height, 0.6), tukey(width, 0.6)), correction * matrix.whitening.gain
     powers = np.zeros((2, PARTS**2, height, width // 2 + 1), np.float32)
-    for turn, position in enumerate(np.linspace(0, spectra.count - 1, count).round().astype(int)):
+    for turn, position in enumerate(spectra.spread(count)):
         frame = cpu.irfft2(regrid(np, spectra.frame(position) * gain, matrix.shape, shape), shape)
         parts = np.array([frame[top : top + height, left : left + width] for top in tops for left in lefts])
         powers[2 * turn // count] += energy(cpu.rfft2(parts * window))

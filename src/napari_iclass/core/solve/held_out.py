@@ -44,6 +44,8 @@ def fisher(correlation: float) -> float:
 
 
 class HeldOutCheck:
+    """Correlates two images' spectra under a weight: Σ w · Re(F · conj(G)) / √(Σ w|F|² · Σ w|G|²)."""
+
     def __init__(self, backend: Backend, working: Shape, shape: Shape, band: float) -> None:
         self._backend = backend
         # Nothing finer than this is compared, so the products need only the middle of the spectra.

@@ -18,15 +18,10 @@ MIN_FRAMES = 8
 SAMPLE_FRAMES, SAMPLE_BINS, MIN_BINS, MATCHED_FRAMES = 32, 5_000, 30, 12
 DETAIL_BAND = (0.2, 0.7)  # as shares of the highest frequency that holds signal
 # Each limit lies in the gap between simulated benches of the two kinds, and allows for a real double star.
-MIN_TWINKLE = 0.75
-FEATURELESS, MAX_FIXED_DETAIL = 0.02, 2.0  # the second leaves room for unscattered light
-STEADY_FLUX = 0.2
-MAX_IN_REGISTER = 0.35
-
-
-def spread_over(spectra: Spectra, count: int) -> list[int]:
-    """The positions of up to `count` frames, evenly from the first to the last."""
-    return np.unique(np.linspace(0, spectra.count - 1, count).astype(int)).tolist()
+MIN_TWINKLE = 0.75  # the first figure of `_detail`
+FEATURELESS, MAX_FIXED_DETAIL = 0.02, 2.0  # its second; the higher limit leaves room for unscattered light
+STEADY_FLUX = 0.2  # of `_flux`
+MAX_IN_REGISTER = 0.35  # of `_share_in_register`
 
 
 def scatterer_changes(matrix: ReflectionMatrix, mean: np.ndarray) -> bool:
@@ -38,7 +33,7 @@ def why_not_changing(matrix: ReflectionMatrix, mean: np.ndarray) -> Mismatch | N
     spectra, whitening, rings = matrix.spectra, matrix.whitening, Rings(matrix.shape, even=True)
     if spectra.count < MIN_FRAMES:
         return "few_frames"
-    band = radius(matrix.shape) / min(whitening.band or 0.5, 0.5)
+    band = radius(matrix.shape) / whitening.limit
     lit = np.minimum(spectra.power, rings.spread(rings.mean(spectra.power))) > 2 * whitening.noise
     bins = np.flatnonzero((band > DETAIL_BAND[0]) & (band < DETAIL_BAND[1]) & lit)
     if len(bins) < MIN_BINS:
@@ -61,14 +56,14 @@ def twinkle(matrix: ReflectionMatrix) -> float:
     New speckle or a new PSF alone gives 1, and both together √3.
     """
     spectra, whitening = matrix.spectra, matrix.whitening
-    band = radius(matrix.shape) / min(whitening.band or 0.5, 0.5)
+    band = radius(matrix.shape) / whitening.limit
     bins = np.flatnonzero(
         (band > DETAIL_BAND[0]) & (band < DETAIL_BAND[1]) & (spectra.power > 4 * whitening.noise)
     )
     if len(bins) < MIN_BINS or spectra.count < MIN_FRAMES:
         return 0.0
     bins = bins[:: 1 + len(bins) // SAMPLE_BINS]
-    powers = np.square(np.abs(spectra.sample(spread_over(spectra, SAMPLE_FRAMES), bins)), dtype=float)
+    powers = np.square(np.abs(spectra.sample(spectra.spread(SAMPLE_FRAMES), bins)), dtype=float)
     powers /= spectra.power.ravel()[bins]
     powers *= divide(1, powers.mean(1, keepdims=True))  # a few emitters make whole frames flare
     count = len(powers)
@@ -86,7 +81,7 @@ def _detail(spectra: Spectra, mean: np.ndarray, bins: np.ndarray) -> tuple[float
     power over that of the fluctuations is 0 for a new PSF, whereas a fixed one leaves its speckle there.
     """
     fixed = mean.ravel()[bins]
-    frames = spectra.sample(spread_over(spectra, SAMPLE_FRAMES), bins)
+    frames = spectra.sample(spectra.spread(SAMPLE_FRAMES), bins)
     powers = np.square(np.abs(frames + fixed), dtype=float)
     contrast = np.median(divide(powers.std(0, ddof=1), powers.mean(0)))
     by_chance = np.log(2) / spectra.count
@@ -119,7 +114,7 @@ def _share_in_register(matrix: ReflectionMatrix, mean: np.ndarray, gain: np.ndar
     spectra, shape, cpu = matrix.spectra, matrix.working, CpuBackend()
     frames = [
         regrid(np, (spectra.frame(position) + mean) * gain, matrix.shape, shape)
-        for position in spread_over(spectra, MATCHED_FRAMES)
+        for position in spectra.spread(MATCHED_FRAMES)
     ]
     shifts = {
         (i, j): np.array(np.unravel_index(cpu.irfft2(frames[i] * frames[j].conj(), shape).argmax(), shape))

@@ -22,8 +22,8 @@ SURROUND = 12  # working pixels over which that mean is taken
 # The power is too grainy to use as it is. Blurred more, it lets fine detail lock in out of register.
 SMOOTHING = 1.1  # working pixels
 WORKING_BAND = 0.48  # where the band's edge falls on a cropped grid, in cycles per pixel
-# The PSF is sought within this many halos. At 1.2 its tails were lost; 1.5 and 2 did equally well.
-SUPPORT = 1.6, 0.1  # and so many more for each frame
+# The PSF is sought within the first number of halos, plus the second for each frame.
+SUPPORT = 1.6, 0.1  # at 1.2 its tails were lost; 1.5 and 2 did equally well
 SEARCH_SUPPORT = 1.0, 0.02  # until the fit locks in; a halo of half the field never did with a wider one
 MIN_SUPPORT = 0.06  # of the field, in case the halo was measured too small
 MIN_WORKING_SIDE = 64
@@ -53,7 +53,12 @@ def working_shape(shape: Shape, method: Method, band: float) -> Shape:
 
 
 class ClassicSolver:
-    """The paper's iteration, which maximises Σ power²."""
+    """The paper's iteration, which maximises Σ power². With A a frame's half spectrum and c the correction:
+
+    a     = irfft2(c · gain · A)                      each corrected frame, (y, x)
+    power = Σ a²                                      over the frames
+    c     = unit(Σ conj(A) · rfft2(weight · a))       where weight = power
+    """
 
     def __init__(self, sweeps: Sweeps, whitening: Whitening, shape: Shape) -> None:
         self.sweeps, self.shape = sweeps, shape
@@ -136,7 +141,10 @@ class RobustSolver(ClassicSolver):
         self._circles = backend.to_device(rows[:, None]), backend.to_device(columns[None])
 
     def _confined(self, pull: DeviceArray, count: int) -> tuple[DeviceArray, tuple[DeviceArray, ...]]:
-        """The PSF is compact, so what lies far from its centre is noise. The support follows that centre."""
+        """The PSF, irfft2(pull), times exp(−(distance / reach)⁴) along each axis; and those two factors.
+
+        The PSF is compact, so what lies far from its centre is noise. The support follows that centre.
+        """
         backend, xp, field = self.sweeps.backend, self._xp, self.sweeps.spectra.shape
         least, per_frame = SEARCH_SUPPORT if self.searching else SUPPORT
         halos = least + per_frame * count
@@ -149,10 +157,8 @@ class RobustSolver(ClassicSolver):
         for axis, (circle, side) in enumerate(zip(self._circles, field, strict=True)):
             # A circular mean, since the PSF wraps around the edges. It starts at the corner.
             if self._support:
-                circle = (
-                    circle
-                    * xp.sum(mass.sum(axis=1 - axis, keepdims=True) * self._support[axis] * circle).conj()
-                )
+                profile = mass.sum(axis=1 - axis, keepdims=True) * self._support[axis]
+                circle = circle * xp.sum(profile * circle).conj()
             distance = xp.square(xp.angle(circle) * (side / (2 * np.pi * reach)))
             support.append(xp.exp(-xp.minimum(distance * distance, 15)))
             psf *= support[-1]
@@ -171,6 +177,7 @@ class RobustSolver(ClassicSolver):
         return unit(self._xp, ahead, self.correction)
 
     def _weight(self, power: DeviceArray, count: int) -> DeviceArray:
+        """w − `OVERSTEP` · its local mean, with w = p / (p + level) and p the blurred, relative power."""
         backend = self.sweeps.backend
         smooth = self._xp.maximum(backend.irfft2(backend.rfft2(power) * self._smoothing, self.shape), 0)
         smooth *= divide(1, smooth.mean())

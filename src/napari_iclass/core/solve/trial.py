@@ -13,14 +13,13 @@ from napari_iclass.core.grid import radius, regrid
 from napari_iclass.core.solve.held_out import HeldOutCheck, fisher
 from napari_iclass.core.solve.sweeps import Sweeps, on_device
 from napari_iclass.core.spectra.transform import Spectra
-from napari_iclass.core.spectra.whitening import Whitening
+from napari_iclass.core.spectra.whitening import DETAIL_BAND, Whitening
 
 ITERATIONS = 40  # of each fit
 # The merit that a guess must gain. False alignment seldom gained over 0.45, and a drift of 3 pixels 0.7.
 STEP_PRICE = 0.55
 WIDER_SUPPORT_PRICE = 0.35  # its further unknowns flatter the frames that it was fitted to
 QUIETING_WEIGHT = 1.4  # with less, real shake of a few emitters lost to their smeared image
-DETAIL_BAND = (0.12, 0.6)  # as shares of the band
 
 
 def winner(merits: Sequence[float], prices: Sequence[float]) -> int:

@@ -28,7 +28,8 @@ class Spectra:
     """Spectra whose covariance is that of the frames. The last `held_out` take no part in the first fit.
 
     Subtracting the mean of all frames would leak the held-out ones into the rest. So the rest lose their own
-    mean, and the held-out ones a reference chosen to make the covariance of the whole exact.
+    mean, F, and the held-out ones, whose mean is H, lose F + (1 − √(fitted / count)) · (H − F). That makes
+    the covariance of the whole exact.
     """
 
     store: Store
@@ -62,12 +63,17 @@ class Spectra:
         """The spectrum of one frame less the mean of all."""
         return self.store.read(slice(position, position + 1))[0] + self.offsets[int(position >= self.fitted)]
 
+    def spread(self, count: int) -> list[int]:
+        """The positions of up to `count` frames, evenly from the first to the last."""
+        return np.unique(np.linspace(0, self.count - 1, count).round().astype(int)).tolist()
+
     def sample(self, positions: Sequence[int], bins: np.ndarray) -> np.ndarray:
         """Those frames at a few frequencies, which are counted through the flattened spectrum."""
         offsets = self.offsets.reshape(2, -1)[:, bins]
         return pick(self.store, positions, bins) + offsets[(np.array(positions) >= self.fitted).astype(int)]
 
     def mtf(self) -> np.ndarray:
+        """√(power / its peak): the PSF's |OTF|, times the spectrum of the speckle's own grain."""
         power = self.power
         if self.levelled:  # levelling removes the zero frequency, where a real MTF peaks
             power = power.copy()
@@ -92,7 +98,7 @@ def load_spectra(
     held_out = held_out_count(count)
     fitted = count - held_out
     with_mean = count <= MAX_FRAMES_WITH_MEAN and settings.method == "robust"
-    store = store or batches.new_spectra(count + with_mean, half_shape(shape), scratch)
+    store = store or batches.new_spectra(count + 1 if with_mean else count, half_shape(shape), scratch)
     transform = FrameTransform(source.shape, shape, settings.effective_edge, settings.taper, backend)
 
     sums = _fill(store, source, transform, fitted, batches)
@@ -113,18 +119,18 @@ def load_spectra(
         with editing(store, backend, slice(count, count + 1), blank=True) as place:
             place[0] = backend.to_device(mean_spectrum * np.sqrt(np.minimum(ratio, count)))
     return Spectra(
-        store,
-        shape,
-        count,
-        held_out,
-        source.scale,
-        count - 1,
-        offsets,
-        power / (count - 1),
-        source.levelled,
-        source.faults,
-        mean,
-        mean_spectrum,
+        store=store,
+        shape=shape,
+        count=count,
+        held_out=held_out,
+        scale=source.scale,
+        degrees_of_freedom=count - 1,
+        offsets=offsets,
+        power=power / (count - 1),
+        levelled=source.levelled,
+        faults=source.faults,
+        mean=mean,
+        mean_spectrum=mean_spectrum,
     )
 
 

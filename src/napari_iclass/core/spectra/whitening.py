@@ -17,7 +17,8 @@ DYNAMIC_RANGE = 0.01  # power below this share of the typical is never raised to
 RINGS = 48
 SURE_EXCESS = 0.15  # of the noise power
 FAINT_EXCESS = 0.4  # of the noise power's scatter
-CORNER = 0.5**0.5
+CORNER = 0.5**0.5  # the highest frequency on the grid
+DETAIL_BAND = (0.12, 0.6)  # as shares of the band: finer than the halo's outline, and well above the noise
 SMOOTH_FRAMES = 4  # a ring's mean power counts as this many frames; 4 to 100 did equally well
 RIPPLE_BAND = (0.15, 0.7)  # as shares of the band: past the halo's own peak, and well above the noise
 MAX_RIPPLE = 6  # times the ring's mean power; speckle seldom reaches it, and a line of interference does
@@ -66,6 +67,7 @@ def noise_and_band(power: np.ndarray, shape: Shape, degrees_of_freedom: int) -> 
 
 
 def wiener_gain(power: np.ndarray, shape: Shape, noise: float, band: float) -> np.ndarray:
+    """√signal / (signal + noise) within the band, where signal = power − noise."""
     signal = np.maximum(power - noise, 0)
     return np.sqrt(signal) / (signal + noise) * (radius(shape) <= band)
 
@@ -98,6 +100,7 @@ def _halo(power: np.ndarray, shape: Shape, noise: float, band: float, degrees_of
 
 
 def _noise_floor(power: np.ndarray, frequency: np.ndarray, degrees_of_freedom: int) -> float:
+    """The noise's mean power per frequency, from a low quantile at the rim, where it is Gamma-distributed."""
     # Weighted by amplitude, the median falls in the band: neither the halo's peak nor empty corners count.
     ordered = np.sort(power, axis=None)
     amplitude = np.cumsum(np.sqrt(ordered), dtype=np.float64)
@@ -114,6 +117,7 @@ def _noise_floor(power: np.ndarray, frequency: np.ndarray, degrees_of_freedom: i
 
 
 def _band(relative_power: np.ndarray, frequency: np.ndarray, shape: Shape, degrees_of_freedom: int) -> float:
+    """The frequency, in cycles per pixel, past the last ring that is clearly above the noise."""
     ring = np.minimum(frequency / CORNER * RINGS, RINGS - 1).astype(int).ravel()
     bins = np.maximum(np.bincount(ring, minlength=RINGS), 1)
     level = np.bincount(ring, np.minimum(relative_power, 10).ravel(), RINGS) / bins

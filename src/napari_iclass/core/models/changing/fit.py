@@ -111,7 +111,7 @@ class _Object:
         for N grains is 1/√N. Coarser than the halo nothing fluctuates, and the mean frame gives the outline.
         """
         matrix, shape, whitening = self._matrix, self._matrix.shape, self._matrix.whitening
-        rings, band, scale = Rings(shape, even=True), min(whitening.band or 0.5, 0.5), matrix.spectra.scale
+        rings, band, scale = Rings(shape, even=True), whitening.limit, matrix.spectra.scale
         outline = self._mean * (radius(shape) <= band) * np.float32(scale)
         # Light is never negative, whatever dark level was taken off.
         outline[0, 0] -= min(CpuBackend().irfft2(outline, shape).min(), 0) * math.prod(shape)

@@ -7,7 +7,6 @@ import numpy as np
 
 from napari_iclass.core.arithmetic import divide
 from napari_iclass.core.grid import energy
-from napari_iclass.core.solve.kind import spread_over
 from napari_iclass.core.spectra.transform import Spectra
 from napari_iclass.core.spectra.whitening import Whitening
 
@@ -27,7 +26,7 @@ def halo_widths(spectra: Spectra, whitening: Whitening) -> tuple[float, float]:
     signal = np.square(whitening.gain) * np.maximum(spectra.power - whitening.noise, 0)
     # Every few columns, to be stepped along y, and every few rows, to be stepped along x.
     cuts = (lambda plane: plane[:, ::stride].T, lambda plane: plane[::stride])
-    whitened = (spectra.frame(position) * whitening.gain for position in spread_over(spectra, SAMPLE_FRAMES))
+    whitened = (spectra.frame(position) * whitening.gain for position in spectra.spread(SAMPLE_FRAMES))
     columns, rows = zip(*([cut(frame).copy() for cut in cuts] for frame in whitened), strict=True)
     return _width(np.array(columns), cuts[0](signal), height), _width(np.array(rows), cuts[1](signal), width)
 

@@ -20,7 +20,7 @@ from napari_iclass.core.models.moving.psf import placed, upright
 from napari_iclass.core.models.moving.solver import Refiner, disorder
 from napari_iclass.core.models.protocol import Advice
 from napari_iclass.core.rings import Rings
-from napari_iclass.core.solve.kind import light_is_steady, scatterer_changes, spread_over
+from napari_iclass.core.solve.kind import light_is_steady, scatterer_changes
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 from napari_iclass.core.solve.solvers import RobustSolver
 from napari_iclass.core.solve.sweeps import on_device
@@ -143,7 +143,7 @@ def _doubt_of_film(matrix: ReflectionMatrix, correction: np.ndarray) -> Doubt | 
 
 def _some_frames_misfit(matrix: ReflectionMatrix, psf: np.ndarray) -> bool:
     spectra, cpu = matrix.spectra, CpuBackend()
-    frames = (spectra.frame(position) + spectra.mean_spectrum for position in spread_over(spectra, 6))
+    frames = (spectra.frame(position) + spectra.mean_spectrum for position in spectra.spread(6))
     matches = np.array([ripple_match(psf, cpu.irfft2(frame, matrix.shape)) for frame in frames])
     matches = matches[np.isfinite(matches)]
     return len(matches) > 1 and matches.min() < MISFIT * np.median(matches)
@@ -155,7 +155,7 @@ def _reshaping(matrix: ReflectionMatrix) -> float:
     A shift turns only the phase, and gives 0. Unrelated pictures give 1 − π/4.
     """
     spectra, whitening = matrix.spectra, matrix.whitening
-    positions = spread_over(spectra, CHECKED_FRAMES)
+    positions = spectra.spread(CHECKED_FRAMES)
     total, squares = np.zeros((2, *spectra.power.shape))
     for position in positions:
         modulus = np.abs(spectra.frame(position) + spectra.mean_spectrum).astype(float)
@@ -191,7 +191,7 @@ def _refitted(matrix: ReflectionMatrix, start: np.ndarray, frames: range) -> np.
 def _corrected(matrix: ReflectionMatrix, correction: np.ndarray, with_mean: bool) -> list[np.ndarray]:
     spectra = matrix.spectra
     mean = spectra.mean_spectrum if with_mean else 0
-    positions = spread_over(spectra, CHECKED_FRAMES // 2)
+    positions = spectra.spread(CHECKED_FRAMES // 2)
     return _levelled(matrix, ((spectra.frame(position) + mean) * correction for position in positions))
 
 

@@ -12,7 +12,6 @@ from napari_iclass.core.grid import distances, gaussian_filter, radius
 from napari_iclass.core.imaging.centring import moved
 from napari_iclass.core.imaging.outline import Outline, blurred, centre_of, cleared
 from napari_iclass.core.rings import Rings
-from napari_iclass.core.solve.kind import spread_over
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 
 # As shares of the halo's width. Each is the best of a few values on 16 films.
@@ -26,7 +25,7 @@ def upright(matrix: ReflectionMatrix, correction: np.ndarray) -> tuple[np.ndarra
     """The correction with the sign that makes the sample bright, and a map of where the sample lies."""
     spectra, cpu = matrix.spectra, CpuBackend()
     gain, skew, light = correction * matrix.whitening.gain, 0.0, np.zeros(matrix.shape, np.float32)
-    for position in spread_over(spectra, PLACING_FRAMES):
+    for position in spectra.spread(PLACING_FRAMES):
         frame = cpu.irfft2((spectra.frame(position) + spectra.mean_spectrum) * gain, matrix.shape)
         frame = divide(frame, frame.std())
         skew += float(np.sum(frame * frame * frame))

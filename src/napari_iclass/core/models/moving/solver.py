@@ -16,7 +16,6 @@ from napari_iclass.core.arithmetic import TINY, divide
 from napari_iclass.core.grid import energy, gaussian_filter, regrid, unit
 from napari_iclass.core.models.moving import SAMPLE_FRAMES
 from napari_iclass.core.rings import Rings
-from napari_iclass.core.solve.kind import spread_over
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 from napari_iclass.core.solve.sweeps import on_device, on_device_alongside
 
@@ -36,7 +35,7 @@ class Refiner:
         # Fully whitened frames stalled on ghosts far more often.
         gain = whitening.gain * Rings(shape).smoothed(spectra.power) ** 0.25 * detail
         self._frames = []
-        for position in spread_over(spectra, SAMPLE_FRAMES):
+        for position in spectra.spread(SAMPLE_FRAMES):
             frame = self._working((spectra.frame(position) + spectra.mean_spectrum) * gain)
             self._frames.append(self.sweeps.to_device(divide(frame, np.sqrt(energy(frame).sum()))))
         self._blur = self.sweeps.to_device(gaussian_filter(matrix.working, BLUR))
@@ -79,7 +78,7 @@ def disorder(matrix: ReflectionMatrix, correction: np.ndarray) -> float:
     """
     figures = [
         _disorder(matrix, position, correction * matrix.whitening.gain)
-        for position in spread_over(matrix.spectra, JUDGED_FRAMES)
+        for position in matrix.spectra.spread(JUDGED_FRAMES)
     ]
     return float(np.mean(figures))
 

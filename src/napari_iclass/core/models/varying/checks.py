@@ -5,9 +5,8 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
-from napari_iclass.backends.cpu import CpuBackend
 from napari_iclass.core.arithmetic import divide
-from napari_iclass.core.grid import energy, regrid
+from napari_iclass.core.grid import regrid
 from napari_iclass.core.judge.causes import OUT_OF_FOCUS, judge
 from napari_iclass.core.judge.checks import LOST_LIGHT
 from napari_iclass.core.judge.evidence import Evidence
@@ -20,9 +19,7 @@ from napari_iclass.core.models.varying.solver import Estimate, Unmixer
 from napari_iclass.core.rings import Rings
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 from napari_iclass.core.solve.sweeps import on_device_alongside
-from napari_iclass.core.spectra.edges import tukey
 
-DETAIL_BAND = (0.12, 0.6)  # of the band, as for one PSF
 SPECKLE_GRAIN = 1.1  # pixels, times the band: a PSF's detail that is finer than this is its speckle
 HALO_EDGE = 0.15  # of the speckle's strength at its strongest
 # On simulated benches, sharp images with misplaced parts had a `wander` of 0.3 to 0.6, and sound ones less.
@@ -79,19 +76,6 @@ def local_focus(matrix: ReflectionMatrix, estimate: Estimate, rings: Rings) -> F
     unmixer = Unmixer(NodeModel(matrix.backend, grid), estimate.otfs, frames.signal(grid.window))
     gain = regrid(np, frames.gain, matrix.working, matrix.shape)
     return focus_through(matrix, gain, rings, lambda frame: unmixer.filtered(frame[None])[0])
-
-
-def mean_explained(matrix: ReflectionMatrix, predicted: np.ndarray, rings: Rings) -> float:
-    """The correlation between the detail of the mean frame and of the `predicted` one."""
-    window = np.outer(*(tukey(side, 0.5) for side in matrix.shape))
-    real, model = (
-        CpuBackend().rfft2((image - image.mean()) * divide(window, np.ptp(image)))
-        for image in (matrix.spectra.mean, predicted)
-    )
-    shared, own, total = map(rings.mean, ((real * model.conj()).real, energy(model), energy(real)))
-    share = rings.frequencies / (matrix.whitening.band or 0.7)
-    detail = (share > DETAIL_BAND[0]) & (share < DETAIL_BAND[1])
-    return float(np.sum(divide(detail * shared, np.sqrt(own * total))) / max(detail.sum(), 1))
 
 
 def after_search(verdict: Verdict, searched: bool, local: bool) -> Verdict:

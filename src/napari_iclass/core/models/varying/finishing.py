@@ -14,11 +14,11 @@ from napari_iclass.backends.threads import Progress
 from napari_iclass.core.arithmetic import divide
 from napari_iclass.core.grid import regrid
 from napari_iclass.core.imaging.psf import GRAIN, resolution_pixels
-from napari_iclass.core.imaging.restoration import SCALES, Restoration
+from napari_iclass.core.imaging.restoration import SCALES, MeanMatch, Restoration
 from napari_iclass.core.imaging.reweighting import Dehazer, inverse_mtf, with_rms, without_grain
 from napari_iclass.core.imaging.solution import Solution
 from napari_iclass.core.judge.resolution import ring_correlation
-from napari_iclass.core.models.varying.checks import LocalEvidence, judge_local, local_focus, mean_explained
+from napari_iclass.core.models.varying.checks import LocalEvidence, judge_local, local_focus
 from napari_iclass.core.models.varying.frames import WhitenedFrames
 from napari_iclass.core.models.varying.local_psfs import LocalPsfs
 from napari_iclass.core.models.varying.nodes import NodeGrid, NodeModel
@@ -29,6 +29,7 @@ from napari_iclass.core.solve.fit import Record
 from napari_iclass.core.solve.held_out import Agreement, HeldOutCheck
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 from napari_iclass.core.solve.sweeps import on_device, on_device_alongside
+from napari_iclass.core.spectra.whitening import CORNER
 
 UNMIXING_STEPS = 3  # more add under 0.005 to a score
 MIN_COVERAGE = 1e-4
@@ -61,7 +62,8 @@ def local_solution(
     )
     restored = cpu.rfft2(restoration.restore(start, psf, grain)[0]) / inverse_mtf(matrix.mtf, sigma)
 
-    focus, explained = local_focus(matrix, estimate, rings), mean_explained(matrix, predicted, rings)
+    match = MeanMatch(cpu, rings, matrix.spectra.mean, predicted)
+    focus, explained = local_focus(matrix, estimate, rings), match.explained(matrix.whitening.band or CORNER)
     evidence = LocalEvidence(matrix, ordinary.correction, agreement, state.converged, focus, explained)
     verdict = judge_local(evidence, local)
     return replace(
