@@ -10,8 +10,8 @@ from napari_iclass.core.frames.statistics import FrameStatistics
 
 MIN_FRAMES = 5
 MAX_COMPARED = 256  # an even sample tells as much as thousands of frames
-# Of the thumbnails' variance. Levelling gained under 0.05 below this, on 40 simulated benches with flicker.
-SUSPECT_SHARE = 0.45
+# Of the thumbnails' variance. It was 0.7 or more wherever levelling gained 0.05, on 40 benches with flicker.
+SUSPECT_SHARE = 0.6
 WILD = 0.35  # rms share; speckle gives 1 / √emitters
 LINEAR = 0.9  # the correlation from which the mean image's response shows the dark level
 
@@ -62,8 +62,8 @@ def measure_flicker(frames: FrameStatistics) -> tuple[Flicker | None, bool]:
     if levels.min() <= 0:
         return None, False
 
-    light = (mean - dark) / (mean - dark).mean()
-    share = (swings @ swings) * (light @ light) / np.sum(np.square(changes))
+    light = mean - dark
+    share = np.sum(np.square(changes @ light)) / (light @ light) / np.sum(np.square(changes))
     return Flicker(dark, levels / levels.mean()), bool(share > SUSPECT_SHARE)
 
 

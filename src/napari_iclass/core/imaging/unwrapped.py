@@ -3,9 +3,8 @@
 An FFT joins opposite edges, so a bright object just past one edge would come to a focus inside the other.
 """
 
+import math
 from collections.abc import Iterator
-
-import numpy as np
 
 from napari_iclass.backends.base import Backend, DeviceArray, Shape
 from napari_iclass.backends.fft import fast_length
@@ -15,15 +14,8 @@ from napari_iclass.core.arithmetic import divide
 from napari_iclass.core.rings import Rings
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 
-LIT_EDGE = 0.04  # of the mean frame's peak; an edge with less light gave no ghost in simulations
+VISIBLE_GHOST = 0.04  # of the brightest detail
 BLUR_REACH = 8  # pixels: as a `halo`, enough room for the filters that smooth a finished image
-EDGE_PIECES = 16  # over each of which the light is averaged, against noise
-
-
-def light_reaches_edge(mean: np.ndarray) -> bool:
-    lines = mean[0], mean[-1], mean[:, 0], mean[:, -1]
-    pieces = [piece.mean() for line in lines for piece in np.array_split(line, min(EDGE_PIECES, len(line)))]
-    return bool(np.ptp(pieces) > LIT_EDGE * (mean.max() - min(pieces)))
 
 
 def padded_shape(shape: Shape, halo: float) -> Shape:
@@ -41,35 +33,65 @@ def padded_otf(backend: Backend, psf: DeviceArray, padded: Shape) -> DeviceArray
     return backend.rfft2(larger)
 
 
-def unwrapped_power(matrix: ReflectionMatrix, correction: DeviceArray, frames: range) -> DeviceArray:
-    """Σ (whitened, corrected frame)², as `Sweeps.power` gives it, but by a linear convolution.
+class LinearCorrection:
+    """Whitens and corrects frames by a linear convolution. Make and use it on the device.
 
     The whitening's smooth part comes first. It reaches only a few pixels, and leaves nothing but speckle,
-    which can be padded with zeros. Frames so few that their mean is fitted too each get their share of it
-    back, which makes them independent again. Call it on the device, with a centred correction.
+    which can be padded with zeros. `correction` is centred, and on the frames' own grid.
     """
-    backend, xp, shape, gain = matrix.backend, matrix.backend.xp, matrix.shape, matrix.whitening.gain
-    rings, padded = Rings(shape), padded_shape(shape, matrix.whitening.halo)
-    smooth = rings.spread(rings.mean(gain))
-    rest = correction * backend.to_device(divide(gain, smooth))
-    otf, smooth = padded_otf(backend, backend.irfft2(rest, shape), padded), backend.to_device(smooth)
-    store, count = matrix.spectra.store, matrix.spectra.count
-    mean = fetch(store, backend, slice(count, count + 1)) / count**0.5 if matrix.spectra.holds_mean else 0
-    field = np.s_[:, : shape[0], : shape[1]]
 
-    def work(positions: Iterator[int]) -> DeviceArray:
-        total, speckle = xp.zeros(shape, "float32"), xp.empty((1, *shape), "float32")
-        larger, spectrum = xp.empty((1, *padded), "float32"), xp.empty((1, *otf.shape), "complex64")
-        for position in positions:
-            stored = fetch(store, backend, slice(position, position + 1))
-            backend.unnormalised_irfft2_into((stored + mean) * smooth, speckle)
-            larger.fill(0)
-            larger[field] = speckle
-            backend.rfft2_into(larger, spectrum)
-            spectrum *= otf
-            backend.unnormalised_irfft2_into(spectrum, larger)
-            corrected = larger[field][0] * (1 / (speckle.size * larger.size))
-            total += corrected * corrected
-        return total
+    def __init__(self, matrix: ReflectionMatrix, correction: DeviceArray, rings: Rings) -> None:
+        backend, gain = matrix.backend, matrix.whitening.gain
+        self._matrix, self._rings, self._padded = (
+            matrix,
+            rings,
+            padded_shape(matrix.shape, matrix.whitening.halo),
+        )
+        smooth = rings.spread(rings.mean(gain))
+        self._smooth, self._rest = (
+            backend.to_device(smooth),
+            correction * backend.to_device(divide(gain, smooth)),
+        )
+        self._otf = padded_otf(backend, backend.irfft2(self._rest, matrix.shape), self._padded)
 
-    return add_up(in_lanes(work, frames, matrix.sweeps.layout.lanes))
+    def matters(self) -> bool:
+        """Whether the light along the mean frame's edges would visibly come to a focus by wrapping around."""
+        matrix, backend, shape = self._matrix, self._matrix.backend, self._matrix.shape
+        mean = backend.to_device(matrix.spectra.weakened_mean(self._rings)) * self._smooth
+        border, width = backend.irfft2(mean, shape), math.ceil(matrix.whitening.halo / 2)
+        border[width:-width, width:-width] = 0
+        border = backend.rfft2(border)
+        ghosts = backend.irfft2(border * self._rest, shape) - self._corrected(border[None])
+        return bool(ghosts.max() > VISIBLE_GHOST * backend.irfft2(mean * self._rest, shape).max())
+
+    def power(self, frames: range) -> DeviceArray:
+        """Σ corrected frames², as `Sweeps.power` gives it.
+
+        Frames so few that their mean is fitted too each get their share of it back, and so are independent.
+        """
+        backend, spectra, count = self._matrix.backend, self._matrix.spectra, self._matrix.spectra.count
+        mean = (
+            fetch(spectra.store, backend, slice(count, count + 1)) / count**0.5 if spectra.holds_mean else 0
+        )
+
+        def work(positions: Iterator[int]) -> DeviceArray:
+            total = backend.xp.zeros(spectra.shape, "float32")
+            for position in positions:
+                stored = fetch(spectra.store, backend, slice(position, position + 1))
+                corrected = self._corrected((stored + mean) * self._smooth)
+                total += corrected * corrected
+            return total
+
+        return add_up(in_lanes(work, frames, self._matrix.sweeps.layout.lanes))
+
+    def _corrected(self, spectrum: DeviceArray) -> DeviceArray:
+        """The (y, x) frame from a batch of one smoothly whitened spectrum, which is destroyed."""
+        backend, xp, (height, width) = self._matrix.backend, self._matrix.backend.xp, self._matrix.shape
+        speckle, larger = xp.empty((1, height, width), "float32"), xp.zeros((1, *self._padded), "float32")
+        transformed = xp.empty((1, *self._otf.shape), "complex64")
+        backend.unnormalised_irfft2_into(spectrum, speckle)
+        larger[:, :height, :width] = speckle
+        backend.rfft2_into(larger, transformed)
+        transformed *= self._otf
+        backend.unnormalised_irfft2_into(transformed, larger)
+        return larger[0, :height, :width] * (1 / (speckle.size * larger.size))

@@ -72,9 +72,6 @@ def focus_through(
     backend, xp, spectra, shape = matrix.backend, matrix.backend.xp, matrix.spectra, matrix.working
     fine = 1 - gaussian_filter(matrix.shape, 1 / (2 * np.pi * COARSEST * (matrix.whitening.band or 0.5)))
     gain = gain * fine
-    # The mean frame is weakened to the strength of one frame's speckle.
-    ratio = divide(rings.mean(spectra.power), rings.mean(energy(spectra.mean_spectrum)))
-    mean = spectra.mean_spectrum * rings.spread(np.sqrt(np.minimum(ratio, 1)))
     positions = spectra.spread(int(np.clip(PIXELS // math.prod(shape), *FRAMES)))
 
     def corrected(spectrum: np.ndarray) -> DeviceArray:
@@ -82,7 +79,11 @@ def focus_through(
         on_grid = backend.to_device(regrid(np, spectrum * gain, matrix.shape, shape))
         return locally(backend.irfft2(on_grid, shape) * math.prod(shape) ** 0.5)
 
-    steady, sums, swings = corrected(mean), xp.zeros((3, *shape), "float32"), xp.zeros((2,), "float32")
+    steady, sums, swings = (
+        corrected(spectra.weakened_mean(rings)),
+        xp.zeros((3, *shape), "float32"),
+        xp.zeros((2,), "float32"),
+    )
     for position in positions:
         frame = corrected(spectra.frame(position))
         cubes = frame * frame * frame

@@ -72,6 +72,11 @@ class Spectra:
         offsets = self.offsets.reshape(2, -1)[:, bins]
         return pick(self.store, positions, bins) + offsets[(np.array(positions) >= self.fitted).astype(int)]
 
+    def weakened_mean(self, rings: Rings) -> np.ndarray:
+        """The mean frame's spectrum, no stronger in any ring than one frame's speckle."""
+        ratio = divide(rings.mean(self.power), rings.mean(energy(self.mean_spectrum)))
+        return self.mean_spectrum * rings.spread(np.sqrt(np.minimum(ratio, 1)))
+
     def mtf(self) -> np.ndarray:
         """√(power / its peak): the PSF's |OTF|, times the spectrum of the speckle's own grain."""
         power = self.power

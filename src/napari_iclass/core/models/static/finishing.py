@@ -24,7 +24,7 @@ from napari_iclass.core.imaging.reweighting import (
     without_grain,
 )
 from napari_iclass.core.imaging.solution import Solution, Tile
-from napari_iclass.core.imaging.unwrapped import light_reaches_edge, unwrapped_power
+from napari_iclass.core.imaging.unwrapped import LinearCorrection
 from napari_iclass.core.judge.causes import judge
 from napari_iclass.core.judge.evidence import Evidence
 from napari_iclass.core.judge.focus import measure_focus
@@ -44,7 +44,7 @@ ALIAS_BLUR, ALIASED_BANDS = 0.5, (0.46, 0.52)
 def finish(matrix: ReflectionMatrix, state: State, history: Sequence[Record], progress: Progress) -> Solution:
     stage, rings = "Forming the images", Rings(matrix.shape)
     progress(stage, 0, 3)
-    correction, (first, second) = _centred_with_halves(matrix.fitted, state)
+    correction, (first, second) = _centred_with_halves(matrix.fitted, state, rings)
     progress(stage, 1, 3)
 
     def plain_images() -> tuple[np.ndarray, np.ndarray, float]:
@@ -97,28 +97,24 @@ def finish(matrix: ReflectionMatrix, state: State, history: Sequence[Record], pr
 
 
 @on_device
-def _centred_with_halves(matrix: ReflectionMatrix, state: State) -> tuple[np.ndarray, list[np.ndarray]]:
+def _centred_with_halves(
+    matrix: ReflectionMatrix, state: State, rings: Rings
+) -> tuple[np.ndarray, list[np.ndarray]]:
     """The final correction, and the powers that it gives the two halves of the Wiener-deconvolved frames."""
     backend, spectra, iterate = matrix.backend, matrix.spectra, state.iterate
+    # A last iteration that hardly moved has made the halves already.
+    made = bool(state.converged and iterate.halves and matrix.working == matrix.shape)
+    final, amplitude = iterate.tried if made else iterate.correction, backend.to_device(matrix.psf_amplitude)
+    correction, (y, x) = centred(backend, final, amplitude, matrix.working, matrix.shape)
     # Behind a halo that overfills the camera, the whole sample lies well within the field.
     overfilled = matrix.whitening.halo > OVERFILLING_HALO * max(matrix.shape)
-    unwrap = spectra.holds_mean or (not overfilled and light_reaches_edge(spectra.mean))
-    final = iterate.correction
-    # A last iteration that hardly moved has made the halves already.
-    made = bool(state.converged and iterate.halves and matrix.working == matrix.shape and not unwrap)
-    if made:
-        final = iterate.tried
-    correction, shift = centred(
-        backend, final, backend.to_device(matrix.psf_amplitude), matrix.working, matrix.shape
-    )
+    linear = LinearCorrection(matrix, correction, rings)
 
     parts = range(spectra.count // 2), range(spectra.count // 2, spectra.count)
-    if made:
-        powers = [
-            backend.xp.roll(half, (round(shift[0]), round(shift[1])), (0, 1)) for half in iterate.halves
-        ]
-    elif unwrap:
-        powers = [unwrapped_power(matrix, correction, part) for part in parts]
+    if spectra.holds_mean or (not overfilled and linear.matters()):
+        powers = [linear.power(part) for part in parts]
+    elif made:
+        powers = [backend.xp.roll(half, (round(y), round(x)), (0, 1)) for half in iterate.halves]
     else:
         gain = correction * backend.to_device(matrix.whitening.gain)
         powers = [matrix.sweeps.power(gain, matrix.shape, part) for part in parts]
