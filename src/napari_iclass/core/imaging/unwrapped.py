@@ -14,7 +14,7 @@ from napari_iclass.core.arithmetic import divide
 from napari_iclass.core.rings import Rings
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 
-VISIBLE_GHOST = 0.04  # of the brightest detail
+VISIBLE_GHOST = 0.05  # of the brightest detail; a field with dark edges gives up to 0.04
 BLUR_REACH = 8  # pixels: as a `halo`, enough room for the filters that smooth a finished image
 
 
