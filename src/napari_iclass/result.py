@@ -35,7 +35,17 @@ SVD_HAS_NO_FILM = "SVD filtering mixes the frames, so there is no film. Use rest
 
 @dataclass(eq=False, repr=False)
 class Result(Reconstruction):
-    """Images are float32, in camera counts. With tiles, the phase mask, MTF and PSFs are contact sheets."""
+    """Images are float32, in camera counts. With tiles, the phase mask, MTF and PSFs are contact sheets.
+
+    Attributes
+    ----------
+    calibration
+        The images' `pixel_size`, `unit` and `origin`.
+    repairs, warnings, frames_used
+        What was found in the frames.
+    shifts
+        The (y, x) displacement of each frame used, in camera pixels; None if alignment was off.
+    """
 
     origin: Provenance = field(default_factory=Provenance)
     _lock: Any = field(default_factory=threading.RLock, init=False)

@@ -64,6 +64,11 @@ def with_rays(frames):
     return frames
 
 
+def with_flicker_over_faint_speckle(frames):
+    gains = np.exp(np.random.default_rng(0).normal(0, 0.2, (len(frames), 1, 1)))
+    return (0.1 * frames + 0.9 * frames.mean(0) - 100) * gains + 100
+
+
 FAULTS = {
     "nan_values": with_gaps,
     "stamp_pixels": with_a_counter,
@@ -72,7 +77,7 @@ FAULTS = {
     "cosmic_ray_pixels": with_rays,
     "wrapped_values": lambda frames: frames - np.uint16(np.quantile(frames, 0.02)),
     "hot_pixels": lambda frames: recorded(hot_pixels=2e-3).frames,
-    "brightness_range": lambda frames: frames * np.linspace(1, 0.5, len(frames))[:, None, None],
+    "brightness_range": with_flicker_over_faint_speckle,
 }
 
 
@@ -95,7 +100,7 @@ def test_moving_frames_are_aligned_alike(card, fields):
 def test_a_small_card_loads_alike_though_its_memory_runs_out(card, frames_that_fit, monkeypatch):
     monkeypatch.setattr("napari_iclass.backends.cuda.FREE_MEMORY_SHARE", 100)
     card.limit_memory(frames_that_fit * 4 * 96 * 82)
-    spectra = assert_loaded_alike(recorded(**MOVING).frames).field.whole.spectra
+    spectra = assert_loaded_alike(recorded(**MOVING).frames, align=True).field.whole.spectra
     assert card.refusals > 0
     assert isinstance(spectra.store, CardStore) == (frames_that_fit > 30)
 

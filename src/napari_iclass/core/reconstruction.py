@@ -43,7 +43,7 @@ NEEDS_FRAMES = "The frames reweighting, the corrected frames and the matrix expl
 
 @dataclass(eq=False, repr=False)
 class Reconstruction:
-    """Images are float32, in camera counts. With tiles, the phase mask, MTF and PSFs are contact sheets."""
+    """The solutions of a run, and the pictures that are made from them."""
 
     settings: Settings
     camera_shape: Shape
@@ -134,6 +134,7 @@ class Reconstruction:
 
     @property
     def reweighting(self) -> Reweighting:
+        """The reweighting of `image()`."""
         return self.display()[1]
 
     @property
@@ -152,6 +153,7 @@ class Reconstruction:
         return kind if kind in self.reweightings else "balanced"
 
     def auto_sigma(self, reweighting: Reweighting | None = None) -> float:
+        """The σ that the run chose for a reweighting."""
         check_display(None, reweighting)
         trusted = [solution for solution in self.solutions if solution.verdict.reliable] or self.solutions
         return statistics.median_high(solution.auto_sigma[self._offered(reweighting)] for solution in trusted)
@@ -203,7 +205,10 @@ class Reconstruction:
 
     @property
     def local_psfs(self) -> Any:
-        """Those of a varying scatterer; None for any other, or if one PSF did as well."""
+        """Those of a varying scatterer; None for any other, or if one PSF did as well.
+
+        It has the `psfs` (row, column, y, x) at nodes `rows` × `columns`, each node's `light`, and `sheet()`.
+        """
         return self._model_data("local_psfs")
 
     def _model_data(self, name: str) -> ModelData | None:
@@ -218,7 +223,7 @@ class Reconstruction:
         return pupil.field.copy()
 
     def fit_pupil(self, radius: float | None = None, progress: Progress = ignore_progress) -> "Pupil":
-        """The pupil with its radius and residual, even if none fitted. `radius` is in cycles per pixel."""
+        """The pupil's `field`, `radius` (in cycles per pixel), `residual` and `message`, `fitted` or not."""
         from napari_iclass.core.imaging.pupil import check_radius, retrieve_pupil
 
         check_radius(radius)
@@ -250,7 +255,7 @@ class Reconstruction:
         return self._blend(s.corrected(frames.frame_spectrum(s.tile, position)) for s in self.solutions)
 
     def column(self, y: int, x: int) -> Column:
-        """A column of the virtual reflection matrix: the image under a point source at pixel (y, x)."""
+        """A column of the virtual matrix, `before` and `after` correction: the image of a point at (y, x)."""
         return Column(*self._columns(y, x)[:2])
 
     def focused_column(self, y: int, x: int) -> np.ndarray:
@@ -329,7 +334,7 @@ class Reconstruction:
 
     @cached_property
     def verdict(self) -> Verdict:
-        """Whether to trust the image; and if not, what was seen and what to try."""
+        """Whether to trust the image: its `figure`, `threshold`, `message`, `cause` and `remedy`."""
         verdicts = [solution.verdict for solution in self.solutions]
         verdict = judge_tiles(verdicts, len(self.boxes)) if self.tiled else verdicts[0]
         return replace(verdict, model=self.model.name)
@@ -347,12 +352,14 @@ class Reconstruction:
 
     @property
     def failed_tiles(self) -> list[Tile]:
+        """The boxes of the tiles that are not reliable."""
         return [
             solution.tile for solution in self.solutions if self.tiled and solution.verdict.reliable is False
         ]
 
     @property
     def converged(self) -> bool:
+        """Whether the fit came to rest by itself."""
         return len(self.solutions) == len(self.boxes) and all(
             solution.converged for solution in self.solutions
         )
@@ -364,6 +371,7 @@ class Reconstruction:
 
     @property
     def iterations(self) -> int:
+        """How many were run."""
         return len(self.history)
 
     # The frames

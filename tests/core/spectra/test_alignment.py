@@ -52,7 +52,7 @@ def test_still_frames_are_left_exactly_as_they_are(options):
 def test_one_frame_that_jumped_is_found_among_still_ones():
     frames = recorded(**SCENE).frames.copy()
     frames[13] = np.roll(frames[13], (4, -6), (0, 1))
-    shifts = reconstruct(frames, Settings(iterations=1)).shifts
+    shifts = reconstruct(frames, Settings(iterations=1, align=True)).shifts
     np.testing.assert_allclose(shifts[13] - np.median(shifts, axis=0), (4, -6), atol=0.3)
 
 

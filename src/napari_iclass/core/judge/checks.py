@@ -12,7 +12,7 @@ SPECKLE_SKEW = 0.22  # of the changes
 MOSTLY_STEADY = 10  # of `Evidence.steadiness`
 # Of `Evidence.variation`, where one PSF seldom gives over 0.05. Behind a narrow halo, 0.09 left clear ghosts.
 FAINT_VARIATION, GHOSTLY_VARIATION, RUINOUS_VARIATION = 0.045, 0.075, 0.13
-LOST_LIGHT = 0.13  # of `Focus.lost`
+LOST_INSIDE = 0.11  # a half left blurred gave 0.14, and bright light from past the edge up to 0.08
 PERFECT_FOCUS = 0.88  # of the skew; ghosts reached 0.82
 # Of skew + explained, each from 0 to 1. Less is needed if the correction is what made the frames agree.
 VOUCHED_IF_CORRECTED, VOUCHED, REFUTED = 0.8, 1.28, 0.7
@@ -34,7 +34,7 @@ def is_uneven(evidence: Evidence) -> bool:
         return variation > GHOSTLY_VARIATION
     if focus.typical > PERFECT_FOCUS or not evidence.flaring:  # the parts of a lone emitter's halo differ too
         return False
-    one_part_wins = evidence.corrected and focus.lost > LOST_LIGHT and variation > FAINT_VARIATION
+    one_part_wins = evidence.corrected and focus.lost_inside > LOST_INSIDE and variation > FAINT_VARIATION
     ghosts_in_focus = variation * (1 - focus.lost) > GHOSTLY_VARIATION
     return one_part_wins or ghosts_in_focus or variation > RUINOUS_VARIATION
 

@@ -19,7 +19,7 @@ from napari_iclass.core.solve.matrix import ReflectionMatrix
 from napari_iclass.core.solve.sweeps import on_device_alongside
 
 PIXELS, FRAMES = 2_000_000, (4, 24)  # the pixels that are looked at in all, and the fewest and most frames
-CELLS, WINDOW = 32, 1.5  # cells along a side of the field, and the blur over them
+CELLS, RIM, WINDOW = 32, 4, 1.5  # cells: along a side of the field, in its rim, and in the blur over them
 NO_SKEW, FULL_SKEW = 0.2, 0.85  # of speckle that is wholly out of focus, and wholly in it
 FAINT_CELL = 0.1  # of the mean light
 LOST_SKEW, BEST_SHARE = 0.4, 0.1  # light is lost under this share of the skew that this share of it reaches
@@ -39,8 +39,17 @@ class Focus:
     @property
     def lost(self) -> float:
         """The share of the light that is out of focus, where other light is in it."""
+        return float(self._lost_light.sum())
+
+    @property
+    def lost_inside(self) -> float:
+        """The same without the field's rim, where light from beyond the edge never comes to a focus."""
+        return float(self._lost_light[RIM:-RIM, RIM:-RIM].sum())
+
+    @property
+    def _lost_light(self) -> np.ndarray:
         best = np.quantile(self.skew, 1 - BEST_SHARE, weights=self.light + TINY, method="inverted_cdf")
-        return float(self.light[self.skew < LOST_SKEW * best].sum())
+        return self.light * (self.skew < LOST_SKEW * best)
 
     def picture(self, shape: Shape) -> np.ndarray:
         """From 0 to 1. The faint halo around bright features is skewed too, so faint cells count less."""

@@ -3,11 +3,13 @@
 The constants come from some 400 simulated benches that flicker, move, or only seem to.
 """
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from napari_iclass.backends.base import DeviceArray, Shape
+from napari_iclass.backends.stores import fetch
 from napari_iclass.core.arithmetic import TINY, divide
 from napari_iclass.core.grid import radius, regrid
 from napari_iclass.core.solve.held_out import HeldOutCheck, fisher
@@ -35,16 +37,18 @@ def merit(sweeps: Sweeps, whitening: Whitening, shape: Shape, correction: Device
     them, so it would agree for nothing. The skew would be no guide, since smeared emitters flare more rarely.
     """
     backend, xp, spectra = sweeps.backend, sweeps.backend.xp, sweeps.spectra
+    gain = backend.to_device(regrid(np, whitening.gain, spectra.shape, shape)) * correction
 
-    def corrected(spectrum: np.ndarray) -> DeviceArray:
-        whitened = regrid(np, spectrum * whitening.gain, spectra.shape, shape)
-        return backend.irfft2(backend.to_device(whitened) * correction, shape) * (shape[0] * shape[1]) ** 0.5
+    def corrected(spectrum: DeviceArray) -> DeviceArray:
+        return (
+            backend.irfft2(regrid(xp, spectrum, spectra.shape, shape) * gain, shape) * math.prod(shape) ** 0.5
+        )
 
-    steady = corrected(spectra.mean_spectrum)
+    steady = corrected(backend.to_device(spectra.mean_spectrum))
     steady = divide(steady, xp.abs(steady).max())
     halves = xp.zeros((2, *shape), "float32")
     for position in range(count):
-        frame = corrected(spectra.frame(position))
+        frame = corrected(fetch(spectra.store, backend, slice(position, position + 1))[0])
         frame -= steady * divide(xp.sum(frame * steady), xp.sum(steady * steady))
         halves[2 * position // count] += frame * frame
     figure, finest, peaks = map(

@@ -43,11 +43,13 @@ def find_patterns(spectra: Spectra, whitening: Whitening) -> Patterns:
     noise = min(float(np.mean(whitening.noise / power[bins])), 0.4)
 
     energies, vectors = np.linalg.eigh(gram)
-    # A few emitters each repeat their own faint pattern, which the power spectrum takes for noise.
-    noise = float(np.clip(np.median(energies), noise / 2, noise))
     chance = noise * (1 + (len(positions) / len(bins)) ** 0.5) ** 2  # the Marchenko–Pastur edge
     signal = np.maximum(energies - noise, 0)
-    lag = _repeats_after(gram, noise, rank=divide(signal.sum() ** 2, np.square(signal).sum()))
+    rank = max(divide(signal.sum() ** 2, np.square(signal).sum()), 1)
+    lag = _repeats_after(_distances(gram) - 2 * noise, rank)
+    # Twins are sought in the signal alone, since the noise of a few emitters' frames varies with their light.
+    if not lag and _most_have_twins(_distances(vectors * signal @ vectors.T), rank):
+        lag = 1
     # A diffuser that returns adds nothing new, so its weak components are mere imperfections.
     clear = energies > max(CLEAR_OF_NOISE * chance, WEAK * energies[-1] if lag > 1 else 0)
     mixtures = np.zeros((clear.sum(), count))
@@ -61,19 +63,24 @@ def find_patterns(spectra: Spectra, whitening: Whitening) -> Patterns:
     )
 
 
-def _repeats_after(gram: np.ndarray, noise: float, rank: float) -> int:
-    """After how many frames they are most alike, or 0 if they are independent.
+def _distances(gram: np.ndarray) -> np.ndarray:
+    """The squared distances between frames, which subtracting their mean leaves as they are."""
+    own = np.diag(gram)
+    return own[:, None] + own - 2 * gram
 
-    Judged by the distances between frames, which subtracting their mean leaves as they are.
-    """
-    own, count = np.diag(gram), len(gram)
-    distances = own[:, None] + own - 2 * gram - 2 * noise
-    typical = distances[np.triu_indices(count, 1)].mean()
-    lags = np.arange(1, count - 2)
+
+def _repeats_after(distances: np.ndarray, rank: float) -> int:
+    """After how many frames they are most alike, or 0 if they are independent."""
+    count = len(distances)
+    typical, lags = distances[np.triu_indices(count, 1)].mean(), np.arange(1, count - max(2, count // 4))
     by_lag = np.array([np.diag(distances, lag).mean() for lag in lags.tolist()])
     # A few emitters give frames of low rank, which are often alike by chance.
-    by_chance = np.exp(-4 * np.sqrt(2 / ((count - lags) * max(rank, 1))))
-    if (alike := by_lag < np.minimum(1 - LAG_CORRELATION, by_chance) * typical).any():
-        return int(lags[alike][np.argmin(by_lag[alike])])
-    nearest = np.median((distances + np.diag(np.full(count, np.inf))).min(1))
-    return 1 if nearest < min(1 - TWIN_CORRELATION, 0.1 * count ** (-2 / max(rank, 1))) * typical else 0
+    by_chance = np.exp(-4 * np.sqrt(2 / ((count - lags) * rank)))
+    alike = by_lag < np.minimum(1 - LAG_CORRELATION, by_chance) * typical
+    return int(lags[alike][np.argmin(by_lag[alike])]) if alike.any() else 0
+
+
+def _most_have_twins(distances: np.ndarray, rank: float) -> bool:
+    others = distances[~np.eye(len(distances), dtype=bool)].reshape(len(distances), -1)
+    by_chance = 0.1 * len(distances) ** (-2 / rank)
+    return bool(np.median(others.min(1)) < min(1 - TWIN_CORRELATION, by_chance) * others.mean())

@@ -8,7 +8,6 @@ from scipy import ndimage
 from napari_iclass.core.arithmetic import divide
 from napari_iclass.core.grid import regrid
 from napari_iclass.core.judge.causes import OUT_OF_FOCUS, judge
-from napari_iclass.core.judge.checks import LOST_LIGHT
 from napari_iclass.core.judge.evidence import Evidence
 from napari_iclass.core.judge.focus import Focus, focus_through
 from napari_iclass.core.judge.verdict import Doubt, Verdict, verdict_of
@@ -20,6 +19,7 @@ from napari_iclass.core.rings import Rings
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 from napari_iclass.core.solve.sweeps import on_device_alongside
 
+LOST_LIGHT = 0.13  # of `Focus.lost`; simulated fields with a part left blurred lost more
 SPECKLE_GRAIN = 1.1  # pixels, times the band: a PSF's detail that is finer than this is its speckle
 HALO_EDGE = 0.15  # of the speckle's strength at its strongest
 # On simulated benches, sharp images with misplaced parts had a `wander` of 0.3 to 0.6, and sound ones less.
