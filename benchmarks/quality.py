@@ -50,7 +50,7 @@ def scenes():
 
 def widths():
     """The map over the halo's radius and the object's width, both as shares of a field of 192 pixels."""
-    halos, fills, side = (0.06, 0.12, 0.25, 0.5, 1, 2), (0.12, 0.25, 0.5, 1), 192
+    halos, fills, side = (0.06, 0.12, 0.25, 0.5, 1), (0.12, 0.25, 0.5, 1), 192
     print("  object", *(f"{halo:7.0%}" for halo in halos))
     for fill in fills:
         cells = []
@@ -150,7 +150,9 @@ def tiles():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (scenes, widths, bench, restoration, edges, verdicts, svd, tiles)}
+    parts = {
+        part.__name__: part for part in (scenes, widths, bench, restoration, edges, verdicts, svd, tiles)
+    }
     if not set(sys.argv[1:]) <= set(parts):
         sys.exit(f"{__doc__}\nThe parts are {', '.join(parts)}.")
     for name in sys.argv[1:] or parts:
