@@ -33,11 +33,11 @@ class Backend(ABC):
     description: str  # for the user, such as "CPU (2 threads, ducc0)"
     note: str = ""  # why a faster device was passed over
 
-    @abstractmethod
-    def to_device(self, array: np.ndarray) -> DeviceArray: ...
+    def to_device(self, array: np.ndarray) -> DeviceArray:
+        return array
 
-    @abstractmethod
-    def to_host(self, array: DeviceArray) -> np.ndarray: ...
+    def to_host(self, array: DeviceArray) -> np.ndarray:
+        return array
 
     @abstractmethod
     def rfft2(self, image: DeviceArray) -> DeviceArray: ...

@@ -29,12 +29,6 @@ class CpuBackend(Backend):
         self.description = f"CPU ({threads} thread{'s' * (threads > 1)}, {self.fft.name})"
         self.note = note
 
-    def to_device(self, array: np.ndarray) -> np.ndarray:
-        return array
-
-    def to_host(self, array: np.ndarray) -> np.ndarray:
-        return array
-
     def rfft2(self, image: np.ndarray) -> np.ndarray:
         return self.fft.forward(image, thread_count(image.shape[-2:]))
 

@@ -26,9 +26,12 @@ _UNKNOWN_SIZE = 0xFFFFFFFF
 
 
 def read(file: SourceFile, request: Request) -> Volume:
-    request.refuse_variable(file.path)
     with file.open() as handle:
-        return _stored_volume(file, 0, _header(handle), handle.tell())
+        if handle.read(6) == np.lib.format.MAGIC_PREFIX or file.path.suffix.lower() == ".npy":
+            request.refuse_variable(file.path)
+            handle.seek(0)
+            return _stored_volume(file, 0, _header(handle), handle.tell())
+    return _read_archive(file, request)
 
 
 def _header(handle: IO[bytes]) -> Header:
@@ -62,7 +65,7 @@ def _load(header_at: int, shape: tuple[int, ...], handle: IO[bytes]) -> np.ndarr
     return np.lib.format.read_array(handle, allow_pickle=False).reshape(shape)
 
 
-def read_archive(file: SourceFile, request: Request) -> Volume:
+def _read_archive(file: SourceFile, request: Request) -> Volume:
     """Uncompressed members are read in place, and compressed ones whole."""
     arrays = {}
     with file.open() as handle:

@@ -3,12 +3,13 @@
 import importlib
 import os
 import zipfile
-from collections import defaultdict
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from types import ModuleType
 from typing import BinaryIO
+
+from toolz import groupby
 
 from napari_iclass.errors import InputError
 from napari_iclass.io.files import SourceFile, reading
@@ -25,11 +26,10 @@ class Format:
     library: str | None = None  # from the `formats` extra
     markers: tuple[str, ...] = ()  # patterns of the files that make a whole folder one recording
     hints: tuple[bytes, ...] = ()  # first bytes that tell it only where the suffix is unknown
-    function: str = "read"  # or another name, where two formats share a module
 
-    def reader(self, path: Path) -> Callable[[SourceFile, Request], Volume]:
+    def reader(self, path: Path) -> ModuleType:
         try:
-            return getattr(importlib.import_module(f"{__package__}.{self.module}"), self.function)
+            return importlib.import_module(f"{__package__}.{self.module}")
         except ImportError as error:
             if self.library is None:
                 raise
@@ -50,17 +50,10 @@ FORMATS = (
     Format("TIFF", "tiff.reader", _TIFF_SUFFIXES, _TIFF_SIGNATURES, markers=(_NDTIFF_MARKER,)),
     Format("NumPy", "npy", (".npy",), (b"\x93NUMPY",)),
     Format("MATLAB", "matlab", (".mat",), (b"MATLAB",)),
-    Format("NumPy archive", "npy", (".npz",), function="read_archive"),
+    Format("NumPy archive", "npy", (".npz",)),
     Format("HDF5", "hdf5", (".h5", ".hdf5", ".hdf", ".he5"), hints=(_HDF5_SIGNATURE,)),
     Format("Andor SIF", "vendors.andor", (".sif",), library="sif-parser", hints=(b"Andor Technology",)),
-    Format(
-        "Andor spool",
-        "vendors.andor",
-        (".sifx",),
-        library="sif-parser",
-        markers=("*.sifx",),
-        function="read_spool",
-    ),
+    Format("Andor spool", "vendors.andor", (".sifx",), library="sif-parser", markers=("*.sifx",)),
     Format("Princeton SPE", "vendors.spe", (".spe",), library="imageio"),
     Format("Nikon ND2", "vendors.nikon", (".nd2",), library="nd2", hints=(b"\xda\xce\xbe\x0a",)),
     Format("Zeiss CZI", "vendors.czi", (".czi",), library="aicspylibczi", hints=(b"ZISRAWFILE",)),
@@ -108,10 +101,8 @@ def _format_by_content(handle: BinaryIO) -> Format | None:
 
 def image_files(folder: Path) -> list[list[Path]]:
     """A folder's visible files of each format, in the order of preference. Unknown suffixes come last."""
-    groups: dict[tuple[bool, int], list[Path]] = defaultdict(list)
-    for path in filenames.visible_files(folder):
-        if found := format_of(path):
-            groups[not format_by_name(path), FORMATS.index(found)].append(path)
+    files = {path: found for path in filenames.visible_files(folder) if (found := format_of(path))}
+    groups = groupby(lambda path: (not format_by_name(path), FORMATS.index(files[path])), files)
     return [groups[key] for key in sorted(groups)]
 
 
@@ -133,9 +124,9 @@ def read_recording(path: Path, request: Request) -> Volume:
     """One file, or one folder with a marker."""
     marked = marker_in(path)
     file = SourceFile.at(marked[1] if marked else path)
-    read = (marked[0] if marked else _identify(file)).reader(path)
+    reader = (marked[0] if marked else _identify(file)).reader(path)
     with reading(path):
-        return read(file, request)
+        return reader.read(file, request)
 
 
 def _identify(file: SourceFile) -> Format:

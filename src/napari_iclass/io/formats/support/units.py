@@ -8,12 +8,9 @@ from scipy import constants
 from napari_iclass.core.calibration import Calibration
 
 METRES = {"pm": 1e-12, "Å": 1e-10, "nm": 1e-9, "µm": 1e-6, "mm": 1e-3, "cm": 1e-2, "m": 1.0, "inch": 0.0254}
-_SPELLINGS = {
-    **dict.fromkeys(("um", "\u03bcm", "micron", "microns", "micrometer"), "µm"),
-    **{"picometer": "pm", "nanometer": "nm", "millimeter": "mm", "centimeter": "cm", "meter": "m"},
-    **dict.fromkeys(("in", "inches"), "inch"),
-    **dict.fromkeys(("å", "angstrom"), "Å"),
-}
+_SPELLINGS = dict.fromkeys(("um", "\u03bcm", "micron", "microns", "micrometer"), "µm")
+_SPELLINGS |= {"picometer": "pm", "nanometer": "nm", "millimeter": "mm", "centimeter": "cm", "meter": "m"}
+_SPELLINGS |= {"in": "inch", "inches": "inch", "å": "Å", "angstrom": "Å"}
 # The other lengths that OME-Zarr allows, in metres. Pixels in these are given in µm.
 _PREFIXES = "yocto zepto atto femto deci hecto kilo mega giga tera peta exa zetta yotta"
 _RARE = {f"{prefix}meter": getattr(constants, prefix) for prefix in _PREFIXES.split()}

@@ -38,18 +38,19 @@ def _header(file: SourceFile) -> dict[str, Any]:
 
 def read(file: SourceFile, request: Request) -> Volume:
     request.refuse_variable(file.path)
+    if file.path.suffix.lower() == ".sifx":
+        return _read_spool(file)
     header = _header(file)
     shape = (header["NumberOfFrames"], *header["size"][::-1])
     return raw_volume(file, header["offset"], shape, np.dtype("<f4"), "TYX")
 
 
-def read_spool(file: SourceFile, request: Request) -> Volume:
+def _read_spool(file: SourceFile) -> Volume:
     """Raw .dat files, whose layout an .ini file states.
 
     sif-parser's own loader holds every frame in memory, and fails on a cut file.
     """
     folder = file.path.parent
-    request.refuse_variable(folder)
     settings = configparser.ConfigParser()
     settings.read_string((folder / "acquisitionmetadata.ini").read_text("utf-8-sig"))
     layout = settings["data"]
