@@ -1,12 +1,8 @@
 """Unitary complex FFTs of light fields, on the host and in their own precision."""
 
-import numpy as np
+from functools import partial
+
 import scipy.fft
 
-
-def forward(field: np.ndarray) -> np.ndarray:
-    return scipy.fft.fft2(field, norm="ortho")
-
-
-def inverse(spectrum: np.ndarray) -> np.ndarray:
-    return scipy.fft.ifft2(spectrum, norm="ortho")
+forward = partial(scipy.fft.fft2, norm="ortho")
+inverse = partial(scipy.fft.ifft2, norm="ortho")
