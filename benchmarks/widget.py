@@ -41,7 +41,7 @@ def longest_stall(widget, action):
     def turn():
         nonlocal quiet
         marks.append(time.thread_time())
-        is_busy = widget.controller.busy or any(tool.working for tool in widget.tools.pages.values())
+        is_busy = widget.controller.busy or any(tool.lane.busy for tool in widget.tools.pages.values())
         quiet = 0 if is_busy else quiet + 1
         return quiet > QUIET_TURNS
 
@@ -103,7 +103,7 @@ def speed(viewer, widget, count, size):
 
         layer.events.data.connect(changed)
         canvas.frameSwapped.connect(painted)
-        widget.result.sigma.box.setValue(sigma)
+        widget.controller.display(float(sigma), None)
         loop.exec()
         canvas.frameSwapped.disconnect(painted)
         layer.events.data.disconnect(changed)

@@ -27,6 +27,12 @@ contributions:
     - id: napari-iclass.changing
       title: Simulate filaments behind a scatterer that changes in every frame
       python_name: napari_iclass.plugin.samples:changing
+    - id: napari-iclass.moving
+      title: Simulate swimmers behind a scatterer, under steady light
+      python_name: napari_iclass.plugin.samples:moving
+    - id: napari-iclass.deep
+      title: Simulate filaments and beads at two depths behind a scatterer
+      python_name: napari_iclass.plugin.samples:deep
     - id: napari-iclass.thin
       title: Simulate beads behind a thin scatterer, whose pupil can be found
       python_name: napari_iclass.plugin.samples:thin
@@ -65,6 +71,12 @@ contributions:
     - command: napari-iclass.changing
       key: changing
       display_name: Changing scatterer (simulated)
+    - command: napari-iclass.moving
+      key: moving
+      display_name: Moving sample (simulated)
+    - command: napari-iclass.deep
+      key: deep
+      display_name: Deep sample (simulated)
     - command: napari-iclass.thin
       key: thin
       display_name: Thin scatterer, for the pupil (simulated)

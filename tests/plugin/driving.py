@@ -61,11 +61,8 @@ class User:
 
     def settle(self):
         widget = self.widget
-        lanes = [
-            widget.result.saving,
-            widget.opener.lane,
-            *(tool.lane for tool in widget.tools.pages.values()),
-        ]
+        panels = widget.result, widget.opener, widget.settings, *widget.tools.pages.values()
+        lanes = [panel.lane for panel in panels]
 
         def is_busy():
             insets = [inset.lane for inset in widget.insets.shown.values()]
@@ -122,8 +119,16 @@ class User:
         solver.release()
         self.settle()
 
+    @property
+    def typed_sigma(self):
+        return float(self.sigma.box.text())
+
+    def type_sigma(self, text):
+        self.sigma.box.selectAll()
+        self._qtbot.keyClicks(self.sigma.box, f"{text}\r")
+
     def set_sigma(self, sigma):
-        self.sigma.box.setValue(sigma)
+        self.type_sigma(sigma)
         self.settle()
 
     def reweight(self, kind):

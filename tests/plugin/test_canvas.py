@@ -31,11 +31,8 @@ def test_calibrated_crop_fills_its_panel_beside_a_stack_in_pixels(window_user, m
     user.run()
     assert_fills_its_panel(user, 3.2, 4.75)
     assert sum("Inconsistent units" in each.message for each in notification_manager.records) == 1
-    assert (overlays.scale_bar.visible, overlays.text.visible, overlays.text.text) == (
-        True,
-        True,
-        "scale in µm",
-    )
+    assert (overlays.scale_bar.visible, overlays.text.visible) == (True, True)
+    assert overlays.text.text in ("scale in \u00b5m", "scale in \u03bcm")  # it depends on Pint's version
 
     user.widget.input.layer.value = first
     user.settle()

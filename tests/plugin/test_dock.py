@@ -6,8 +6,9 @@ from qtpy.QtGui import QCloseEvent, QOpenGLContext
 from qtpy.QtWidgets import QApplication, QLineEdit, QListView
 
 from napari_iclass import Settings
+from napari_iclass.core.judge.verdict import Verdict
 from napari_iclass.plugin.messages import split_verdict
-from napari_iclass.plugin.widgets import dialogs, result_panel
+from napari_iclass.plugin.widgets import dialogs
 from tests.plugin.driving import FRAMES
 from tests.scenes import assert_close
 
@@ -87,7 +88,7 @@ def test_a_layer_is_freed_in_the_canvases_own_opengl_context(active_user):
 
 
 def test_a_remedy_stays_with_its_stack(user, monkeypatch):
-    monkeypatch.setattr(result_panel, "remedy_of", lambda _: {"scatterer": "changing"})
+    monkeypatch.setattr(Verdict, "remedy", {"scatterer": "changing"})
     form, first, shared = user.widget.settings, user.add(), Settings(method="classic", iterations=2)
     form.set("method", "classic")
     form.set("iterations", 2)

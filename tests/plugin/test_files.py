@@ -32,10 +32,10 @@ def test_save_writes_what_is_shown_and_asks_before_overwriting(user, answer, tmp
     user.finish(user.widget.result.save)
     assert_close(tifffile.imread(tmp_path / "out" / "iclass.tif"), user.image())
     assert load_result(tmp_path / "out").calibration.unit == "nm"
-    assert "Saved to" in user.widget.result.activity.value
+    assert "Saved to" in user.widget.result.status.value
 
     user.set_sigma(0.3)
-    assert user.widget.result.activity.value == ""  # what is shown is no longer what was saved
+    assert user.widget.result.status.value == ""  # what is shown is no longer what was saved
     answer("path_to_write", str(tmp_path / "out" / "result.json"))  # the dialog enters a folder that exists
     for consent, sigma in ((False, 0.2), (True, 0.3)):
         answer("may_overwrite", consent)
@@ -116,7 +116,7 @@ def test_dropped_result_opens_the_widget_with_a_working_slider(
     user.settle()
     assert user.names == {"beads I-CLASS", "beads phase mask"}
     assert (user.visible, user.small) == ({"beads I-CLASS"}, ["phase mask"])
-    assert (user.sigma.box.value(), user.sigma.reweighting.value) == (0.2, "image")
+    assert (user.typed_sigma, user.sigma.reweighting.value) == (0.2, "image")
     assert user.widget.result.figures.message.value.startswith(result.verdict.message)
     assert_close(user.image(), result.image(0.2, "image"))
     user.set_sigma(0.05)
@@ -139,7 +139,7 @@ def test_restored_result_says_when_it_needs_its_missing_stack(user, result, tmp_
     (tmp_path / "beads.tif").unlink()
     user.set_sigma(0.5)
     assert "need the source stack" in user.error
-    assert user.sigma.box.value() == 0.2
+    assert user.typed_sigma == 0.2
     assert_close(user.image(), result.image(0.2, "frames"))
 
     user.reweight("image")

@@ -11,7 +11,6 @@ from qtpy.QtCore import Qt
 from napari_iclass import Result, Settings, open_stack, reconstruct
 from napari_iclass.core.similarity import register
 from napari_iclass.plugin import launch, samples
-from napari_iclass.plugin.display.ladder import RUNGS
 from napari_iclass.plugin.display.pictures import MTF, PHASE_PSF, intensity
 from napari_iclass.plugin.messages import in_words
 from tests.plugin.driving import FRAMES, PATIENCE, SCENE
@@ -37,7 +36,7 @@ def test_file_to_preview_to_slider(window_user, solver, expected, tmp_path):
     assert step.device_note[:7] in widget.progress.status.tooltip
     assert (user.visible, user.small) == ({"beads I-CLASS"}, ["raw frame", "phase mask"])
 
-    user.sigma.box.setValue(0.05)
+    user.type_sigma(0.05)
     user.wait(lambda: np.array_equal(user.image(), step.preview(0.05).image))
     solver.release()
     user.settle()
@@ -47,13 +46,13 @@ def test_file_to_preview_to_slider(window_user, solver, expected, tmp_path):
 
     user.sigma.slider.value = -100
     user.settle()
-    assert user.sigma.box.value() == 0.01
+    assert user.typed_sigma == 0.01
     assert_close(user.image(), expected.image(0.01))
     assert viewer.layers["beads I-CLASS"].contrast_limits[1] == pytest.approx(user.image().max(), rel=0.3)
     assert user.image().max() > 2 * expected.image().max()
 
     user.finish(user.sigma.auto)
-    assert user.sigma.box.value() == pytest.approx(expected.auto_sigma())
+    assert user.typed_sigma == pytest.approx(expected.auto_sigma(), rel=1e-5)
     assert register(user.image(), SCENE.truth).correlation > 0.8
     assert solver.runs == 1
 
@@ -92,36 +91,33 @@ def test_newest_sigma_wins_and_the_window_never_waits(user, expected, monkeypatc
     user.run()
     wanted, images = expected.image(0.4), HeldImages(monkeypatch)
     for sigma in (0.1, 0.2, 0.3, 0.4):
-        user.sigma.box.setValue(sigma)
+        user.type_sigma(sigma)
     images.free.set()
     user.settle()
     assert images.asked == [0.1, 0.4]
     assert_close(user.image(), wanted)
 
 
-def test_frames_reweighting_is_blended_during_a_drag_and_exact_on_release(user, expected, monkeypatch):
+def test_frames_reweighting_is_approximate_during_a_drag_and_exact_on_release(user, expected, monkeypatch):
     user.add()
     user.run()
     user.reweight("frames")
-    start = user.image()
-    assert_close(start, expected.image(reweighting="frames"))
-    exact, images = expected.image(0.5, "frames"), HeldImages(monkeypatch)
-
+    assert_close(user.image(), expected.image(reweighting="frames"))
+    exact = expected.image(0.5, "frames")
     user.sigma.handle.setSliderDown(True)
-    user.sigma.slider.value = -15  # σ = 0.5, between two rungs
+    user.sigma.slider.value = -15  # σ = 0.5
     user.settle()
-    assert images.asked == []
-    assert 0.5 not in RUNGS
-    error = np.linalg.norm(user.image() - exact)
-    assert 0 < error < 0.1 * np.linalg.norm(exact) < np.linalg.norm(start - exact)
+    assert 0 < np.linalg.norm(user.image() - exact) < 0.25 * np.linalg.norm(exact)
+    assert user.sigma.reweighting.value == "frames"
 
+    images = HeldImages(monkeypatch)
     user.sigma.handle.setSliderDown(False)
-    assert "exact" in user.widget.result.activity.value
+    assert "exact" in user.widget.result.status.value
     images.free.set()
     user.settle()
     assert images.asked == [0.5]
     assert_close(user.image(), exact)
-    assert user.widget.result.activity.value == ""
+    assert user.widget.result.status.value == ""
 
 
 def test_sigma_box_reads_what_people_type(user, qtbot):

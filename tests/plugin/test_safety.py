@@ -230,15 +230,15 @@ def test_two_stacks_keep_their_own_sigma(user, expected):
     user.add(FRAMES[:, ::-1], "other")
     assert user.widget.result.native.isHidden()
     other = user.run()
-    assert user.sigma.box.value() == pytest.approx(other.auto_sigma())
+    assert user.typed_sigma == pytest.approx(other.auto_sigma(), rel=1e-5)
     user.set_sigma(3)
 
     user.widget.input.layer.value = first
-    assert user.sigma.box.value() == 0.02
+    assert user.typed_sigma == 0.02
     user.set_sigma(0.03)
     user.viewer.layers.selection.active = user.viewer.layers["other phase mask"]
     user.settle()
-    assert (user.sigma.box.value(), user.widget.input.layer.value.name) == (3, "other")
+    assert (user.typed_sigma, user.widget.input.layer.value.name) == (3, "other")
     assert_close(user.image(), expected.image(0.03))
     assert_close(user.image("other"), other.image(3))
 

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from qtpy.QtCore import QObject, Qt, Signal
+from qtpy.QtCore import QObject, Qt, QTimer, Signal
 
 from napari_iclass.plugin.messages import explain
 
@@ -60,13 +60,18 @@ class Lane(QObject):
     def busy(self) -> bool:
         return self._current is not None
 
+    @property
+    def task(self) -> Task | None:
+        """That of the newest job, while its outcome is awaited."""
+        job = self._waiting or self._current
+        return job.task if job and not job.task.cancelled else None
+
     def submit(
         self, work: Callable[[Task], T], done: Callable[[T], object], failed: Callable[[str], object]
-    ) -> Task:
+    ) -> None:
         """`done` gets the value, or `failed` a message, on the GUI thread, unless the job is cancelled."""
-        job = self._waiting = _Job(Task(), work, done, failed)
+        self._waiting = _Job(Task(), work, done, failed)
         self._start_next()
-        return job.task
 
     def linger(self, seconds: float) -> None:
         """Give the present job a moment to end, so that one redraw shows a request and its outcome."""
@@ -104,3 +109,10 @@ class Lane(QObject):
                 callback(value)
             except Exception as error:
                 job.failed(explain(error))
+
+
+def timer(action: Callable[[], object], milliseconds: int = 0, *, repeats: bool = False) -> QTimer:
+    """Not yet started. Started again while it runs, it acts only once."""
+    made = QTimer(interval=milliseconds, singleShot=not repeats)  # type: ignore[call-arg]
+    made.timeout.connect(action)
+    return made

@@ -1,33 +1,25 @@
 """Starts and stops runs, and knows which session the widget shows. It has no controls of its own."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from time import monotonic
 
 from napari import Viewer
 from napari.layers import Image
-from qtpy.QtCore import QObject, QTimer, Signal
+from qtpy.QtCore import QObject, Signal
 
 from napari_iclass.core.imaging.reweighting import Reweighting
-from napari_iclass.core.settings import Settings
-from napari_iclass.plugin.background import Lane, Task
+from napari_iclass.plugin.background import Lane, Task, timer
+from napari_iclass.plugin.display import pictures
 from napari_iclass.plugin.display.outputs import Outputs
 from napari_iclass.plugin.display.painter import Painter
-from napari_iclass.plugin.display.pictures import (
-    CORRECTED_FRAMES,
-    EXTRAS,
-    FAILED_TILES,
-    IMAGE,
-    PHASE_MASK,
-    lacking,
-)
-from napari_iclass.plugin.inputs.layer_stack import Index, LayerStack
+from napari_iclass.plugin.display.pictures import IMAGE, PHASE_MASK
+from napari_iclass.plugin.inputs.layer_stack import Index, LayerFollower, LayerStack
 from napari_iclass.plugin.messages import explain
-from napari_iclass.plugin.run import Run
+from napari_iclass.plugin.run import Following, Run
 from napari_iclass.plugin.session import Display, Session
 from napari_iclass.result import Result
 
-OPEN_TOOL = "the tool that is open"
 POLL_MILLISECONDS = 40
 PROGRESS_PAUSE = 0.4  # seconds; any change redraws the whole window, which is slow without a graphics card
 
@@ -43,26 +35,33 @@ class Controller(QObject):
         self.viewer, self.outputs = viewer, Outputs(viewer, lambda error: self.report(explain(error)))
         self.session: Session | None = None
         self.running: Session | None = None
-        self.task: Task | None = None  # the running session's
         self._painters: dict[Session, Painter] = {}
-        self._solver = Lane()
+        self.solver = Lane()
         self._next_progress = 0.0
-        self._poll = QTimer(self)
-        self._poll.setInterval(POLL_MILLISECONDS)
-        self._poll.timeout.connect(self._follow)
+        self._poll = timer(self._follow, POLL_MILLISECONDS, repeats=True)
         self.changed.connect(self._postpone_progress)
         self.progressed.connect(self._postpone_progress)
 
     @property
     def busy(self) -> bool:
         is_painting = any(painter.busy for painter in self._painters.values())
-        return self._solver.busy or is_painting or self.outputs.stage.busy
+        return self.solver.busy or is_painting or self.outputs.stage.busy
+
+    @property
+    def at_rest(self) -> bool:
+        """Whether the session shows a finished result, which no run is about to replace."""
+        session = self.session
+        return bool(session and session.result and not session.live and session is not self.running)
+
+    @property
+    def following(self) -> Following | None:
+        return self.running.run if self.running and isinstance(self.running.run, Following) else None
 
     def report(self, message: str, near: object = None) -> None:
         self.message.emit(message, near)
 
     @contextmanager
-    def reporting(self, near: object = OPEN_TOOL) -> Iterator[None]:
+    def reporting(self, near: object = None) -> Iterator[None]:
         """Around whatever the user asks for: it clears the last error, and shows its own at `near`."""
         self.report("")
         try:
@@ -72,29 +71,38 @@ class Controller(QObject):
 
     # Runs
 
-    def start(self, layer: Image, stack: LayerStack, settings: Settings, display: Display | None) -> None:
-        """Without a `display`, a stack that is run again keeps its σ and reweighting."""
-        if self.running:
-            return
+    def session_for(self, layer: Image, stack: LayerStack) -> Session:
+        """The one whose result the next run of that stack replaces, or else a new one."""
         rivals = self.sessions_of(layer, stack.index)
         session = next((each for each in rivals if not (each.kept or each.set_aside)), None)
         if session is None:
             session = Session(stack.origin.name, layer)
             session.number = max((each.number for each in rivals), default=0) + 1
             session.earlier = [each for each in rivals if each.set_aside]
+        return session
+
+    def start(
+        self,
+        session: Session,
+        stack: LayerStack | None,
+        make_run: Callable[[], Run | Following],
+        display: Display | None,
+    ) -> None:
+        """Without a `display`, a stack that is run again keeps its σ and reweighting."""
         self.painter(session).cancel()
         session.begin(stack, display)
         session.arranged = self.outputs.are_visible(session, [IMAGE])
-        own = self.outputs.layers(session)
-        self.outputs.remove(session, own.keys() - {IMAGE, *EXTRAS} | {CORRECTED_FRAMES})
+        lasting = {IMAGE, *pictures.EXTRAS} - pictures.OF_ONE_RUN
+        self.outputs.remove(session, self.outputs.layers(session).keys() - lasting)
         resting = [other for other in self.outputs.sessions() if other.run is None]
 
-        def prepare(task: Task) -> Run:
+        def prepare(task: Task) -> Run | Following:
             for other in resting:
                 other.release_frames()
-            return Run(stack.frames, settings, stack.traced_origin())
+            return make_run()
 
-        self._set_running(session, self._solver.submit(prepare, self._advance, self._fail))
+        self.solver.submit(prepare, self._advance, self._fail)
+        self._set_running(session)
 
     def resume(self) -> None:
         if self.session and self.session.run and not self.running:
@@ -103,23 +111,22 @@ class Controller(QObject):
 
     def stop(self) -> None:
         """Keep the result so far. A run that is still loading has none, and is dropped."""
-        session = self.running
-        if session and session.run:
-            session.run.stopping = True
-        if session and session.run and session.run.step:
+        if (run := self.running and self.running.run) and run.has_image:
+            run.stopping = True
             self.changed.emit()
-        elif session:
-            self._solver.cancel()
+        else:
+            self.solver.cancel()
             self._abandon()
 
-    def _advance(self, run: Run) -> None:
+    def _advance(self, run: Run | Following) -> None:
         assert self.running is not None
         self.running.run, run.stopping = run, False
-        self.painter(self.running).expect_layers(IMAGE, PHASE_MASK)
-        self._set_running(self.running, self._solver.submit(run.advance, self._finish, self._fail))
+        self.painter(self.running).missing |= {IMAGE, PHASE_MASK}
+        self.solver.submit(run.advance, self._finish, self._fail)
+        self._set_running(self.running)
 
-    def _set_running(self, session: Session | None, task: Task | None = None) -> None:
-        self.running, self.task = session, task
+    def _set_running(self, session: Session | None) -> None:
+        self.running = session
         if session:
             self._poll.start()
             self.activate(session)
@@ -136,6 +143,13 @@ class Controller(QObject):
             if is_first:
                 self.outputs.rename()
                 self.changed.emit()
+        if session and self.following and (update := self.following.live.latest):
+            session.qualities[update.frames] = update.quality
+            if isinstance(follower := self.following.follower, LayerFollower):
+                session.stack = follower.stack
+            if update.result and update.result is not session.result:
+                self._present(session, update.result, complete=False)
+                self.changed.emit()
         if monotonic() >= self._next_progress:
             self.progressed.emit()
 
@@ -146,24 +160,23 @@ class Controller(QObject):
         session = self.running
         assert session is not None
         assert session.run is not None
-        replay = session.run.replay
-        if complete := session.run.finished:
-            session.run = None
+        if self.following:
+            self._follow()  # the last update belongs on the curve
+        run, session.run = session.run, None if session.run.finished else session.run
+        self._present(session, result, run.finished)
+        session.replay = run.replay
+        self._set_running(None)
+
+    def _present(self, session: Session, result: Result, complete: bool) -> None:
         self._replace_result(session, result, complete)
-        session.replay = replay
         painter = self.painter(session)
         painter.cancel()
         painter.reframes = True
-        painter.expect_layers(IMAGE)
-        self.outputs.remove(session, lacking(result))
-        kinds = {PHASE_MASK, *self.outputs.layers(session)}
-        if result.failed_tiles:
-            painter.expect_layers(FAILED_TILES)
-            kinds.add(FAILED_TILES)
-            painter.wanted = FAILED_TILES
+        self.outputs.remove(session, pictures.lacking(result))
+        present = self.outputs.layers(session)
         painter.paint()
-        painter.paint_extras(kinds)
-        self._set_running(None)
+        painter.paint_extras({PHASE_MASK, *present} - pictures.TUNED)
+        painter.bring(*(kind for kind in pictures.featured(result) if kind not in present))
 
     def _replace_result(self, session: Session, result: Result, complete: bool) -> None:
         for earlier in list(session.earlier):
@@ -182,7 +195,6 @@ class Controller(QObject):
     def _bring_on(self, aside: Session, beside: Session) -> None:
         """Give a result that was set aside a layer, next to the one that took its place."""
         painter = self.painter(aside)
-        painter.expect_layers(IMAGE)
         painter.arrange_around = beside
         aside.arranged = False
         painter.paint()
@@ -218,8 +230,6 @@ class Controller(QObject):
 
     def activate(self, session: Session | None) -> None:
         if session is not self.session:
-            if self.session in self._painters:
-                self._painters[self.session].drop_ladder()
             self.session = session
             if session:
                 self.painter(session)
@@ -234,7 +244,6 @@ class Controller(QObject):
         """Show the session with these values; None is automatic."""
         if session := self.session:
             session.sigma, session.reweighting = sigma, reweighting
-            self.painter(session).expect_layers(IMAGE)
             self.painter(session).paint(dragging=dragging)
             if not self.outputs.stage.busy:
                 self.outputs.reveal(session)
@@ -242,19 +251,22 @@ class Controller(QObject):
 
     def show_extra(self, kind: str, shown: bool) -> None:
         if (session := self.session) and shown:
-            painter = self.painter(session)
-            painter.wanted = kind
-            painter.expect_layers(kind)
-            painter.paint_extras({kind})
+            self.painter(session).bring(kind)
         elif session:
             self.outputs.remove(session, {kind})
             self.outputs.reveal(session)
+
+    def play(self) -> None:
+        """Bring the films in line with the slider."""
+        for painter in self._painters.values():
+            painter.player.follow()
 
     def sync(self) -> None:
         """Forget the sessions whose layers were all deleted, and take up those that were opened."""
         present = self.outputs.sessions()
         for session in [each for each in self._painters if each not in present]:
-            is_coming = session.result or (session is self.running and session.source in self.viewer.layers)
+            has_frames = session.stack is None or session.source in self.viewer.layers
+            is_coming = session.result or (session is self.running and has_frames)
             if session.has_had_layers or not is_coming:
                 self._forget(session)
         for session in present:
@@ -266,10 +278,11 @@ class Controller(QObject):
                 if not (aside.has_had_layers or aside.discarded or aside in self._painters):
                     self._bring_on(aside, session)
         self.outputs.rename()
+        self.play()
 
     def _forget(self, session: Session) -> None:
         if session is self.running:
-            self._solver.cancel()
+            self.solver.cancel()
             self._set_running(None)
         if session is self.session:
             self.activate(None)
@@ -279,12 +292,12 @@ class Controller(QObject):
 
     def close(self) -> None:
         """Halt all work. The layers stay as they are, and a later widget can continue their run."""
-        self._solver.cancel()
+        self.solver.cancel()
         self.outputs.stage.close()
         for painter in self._painters.values():
             painter.cancel()
         if (session := self.running) and not (session.run and session.run.step):
             session.abandon()  # cancelling the loading ends it for good
         self._poll.stop()
-        self._painters, self.session, self.running, self.task = {}, None, None, None
+        self._painters, self.session, self.running = {}, None, None
         self.closed.emit()

@@ -1,6 +1,7 @@
 """napari's reader hook: stacks become lazy image layers, and saved results come back."""
 
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -11,11 +12,14 @@ from napari_iclass.io.saving.results import is_result
 from napari_iclass.io.series import filenames
 from napari_iclass.io.stack import Dataset, open_dataset
 from napari_iclass.io.volume import SeveralStacksError
-from napari_iclass.plugin.display.outputs import placement
+from napari_iclass.plugin.display import pictures
+from napari_iclass.plugin.display.outputs import layer_options, placement
+from napari_iclass.plugin.display.pictures import FILM, IMAGE, MAKERS, PHASE_MASK
 from napari_iclass.plugin.docking import current_widget
 from napari_iclass.plugin.inputs.dropped_files import DATASET_KEY, DroppedFiles, is_ours
 from napari_iclass.plugin.messages import as_plain_text
-from napari_iclass.plugin.restore import restored_layers
+from napari_iclass.plugin.session import Session
+from napari_iclass.result import load_result
 
 LayerData: TypeAlias = tuple[Any, ...]
 Paths: TypeAlias = str | Sequence[str]
@@ -36,13 +40,21 @@ def get_reader(path: Paths | None = None) -> Callable[[Paths], list[LayerData]] 
 
 
 def read_result(path: Paths) -> list[LayerData]:
-    """The image and the phase mask of a saved result. The widget opens too, for its σ slider."""
+    """The main layers of a saved result. The widget opens too, for its σ slider."""
     try:
-        layers = restored_layers(str(path))
+        result = load_result(str(path))
+        made = {IMAGE: pictures.intensity(result.image(), result.calibration)}
     except IClassError as error:
         raise InputError(as_plain_text(str(error))) from error
+    kinds = [PHASE_MASK, *pictures.featured(result)]
+    made |= {kind: MAKERS[kind](result) for kind in kinds if kind != FILM}  # which needs the stack's file
+    session = Session(result.origin.name or "result")
+    session.sigma, session.reweighting = session.shown = result.display()
+    result.chosen = None  # the session remembers it, and Auto must find the automatic values
+    session.accept(result)
+    session.has_had_layers, session.saves = True, {session.shown: Path(str(path))}
     current_widget()
-    return layers
+    return [(each.data, layer_options(session, kind, each), "image") for kind, each in reversed(made.items())]
 
 
 def read_stacks(path: Paths) -> list[LayerData]:

@@ -1,5 +1,6 @@
-"""A run that can be stopped and continued."""
+"""Work that the user can stop: a run on a stack, or on a recording that still grows."""
 
+import sys
 import threading
 from collections import deque
 from statistics import fmean
@@ -7,7 +8,9 @@ from time import monotonic
 from typing import Any
 
 from napari_iclass.core.settings import Settings
+from napari_iclass.io.following import Follower
 from napari_iclass.io.stack import Provenance
+from napari_iclass.live import Live
 from napari_iclass.plugin.background import Task
 from napari_iclass.plugin.replay import Replay
 from napari_iclass.result import Result
@@ -27,6 +30,10 @@ class Run:
         self._seconds: deque[float] = deque(maxlen=TIMED_STEPS)
         self._relay = relay = [Task()]  # the generator must not hold the run, or neither is freed
         self._steps = iterate(frames, settings, origin=origin, progress=lambda *at: relay[0].progress(*at))
+
+    @property
+    def has_image(self) -> bool:
+        return self.step is not None
 
     @property
     def finished(self) -> bool:
@@ -54,3 +61,33 @@ class Run:
             if self.finished:
                 self._steps.close()
             return self.step.result(task.progress)
+
+
+class Following:
+    """Stands in for a `Run`. It has no steps: the GUI thread reads `live.latest`. It cannot be continued."""
+
+    step, finished, replay = None, True, Replay()
+
+    def __init__(self, follower: Follower, settings: Settings) -> None:
+        self.follower, self.stopping = follower, False
+        # With a range, each result knows which frames it had, however many follow.
+        self.live = Live(settings.replace(frame_range=settings.frame_range or (0, sys.maxsize)))
+
+    @property
+    def has_image(self) -> bool:
+        return self.live.latest is not None and self.live.latest.result is not None
+
+    def advance(self, task: Task) -> Result:
+        """Take frames until `stopping` is set, and form the result of them all."""
+
+        def check(*_: object) -> None:
+            task.check()
+            if self.stopping:
+                self.follower.cancel()
+
+        with self.live:
+            for frame in self.follower.frames(waiting=check):
+                self.live.origin = self.follower.origin
+                self.live.add(frame)
+                check()
+            return self.live.result()

@@ -1,45 +1,32 @@
 """Sample data: simulated stacks, each with its true object."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
+from napari_iclass.plugin.display.pictures import PLANE_SPACING
 from napari_iclass.simulation import Scene, simulate
 
 SCENE = Scene(frames=60, shape=(256, 256), fill=0.8, halo=24, photons=5000)
-SAMPLE_KEY = "iclass_sample"  # the same value marks a stack and its true object
-
-
-def beads() -> list[tuple[Any, ...]]:
-    return _sample("beads")
-
-
-def filaments() -> list[tuple[Any, ...]]:
-    return _sample("filaments")
-
-
-def resolution() -> list[tuple[Any, ...]]:
-    return _sample("resolution")
-
-
-def varying() -> list[tuple[Any, ...]]:
-    return _sample("varying", target="filaments", frames=30, shape=(192, 192), halo=12, patches=3)
-
-
-def changing() -> list[tuple[Any, ...]]:
-    optics = {"halo": 14, "fill": 0.6, "even_light": True, "unstable_scatterer": True}
-    return _sample("changing", target="filaments", shape=(128, 128), **optics)
-
-
-def thin() -> list[tuple[Any, ...]]:
-    """Its halo is narrow enough for the pupil to be found."""
-    return _sample("thin scatterer", target="beads", shape=(160, 160), halo=8, fill=0.7, photons=20_000)
+SAMPLE_KEY, TRUTH_KEY = "iclass_sample", "iclass_truth"  # the same value marks a stack and its true object
 
 
 def _sample(name: str, **changes: Any) -> list[tuple[Any, ...]]:
     simulation = simulate(replace(SCENE, **{"target": name, **changes}))
-    mark = {SAMPLE_KEY: name}
-    return [
-        (simulation.frames, {"name": name, "metadata": mark, "axis_labels": ("frame", "y", "x")}, "image"),
-        # Hidden, or it would cover the frames. A run shows it beside the result.
-        (simulation.truth, {"name": f"{name} truth", "metadata": dict(mark), "visible": False}, "image"),
-    ]
+    stack = {"name": name, "metadata": {SAMPLE_KEY: name}, "axis_labels": ("frame", "y", "x")}
+    # Hidden, or it would cover the frames. A run shows it beside the result.
+    options = {"name": f"{name} truth", "metadata": {TRUTH_KEY: name}, "visible": False}
+    truth = simulation.film if simulation.scene.motion else simulation.truth
+    if simulation.scene.depths:
+        truth, options["scale"] = simulation.planes, (PLANE_SPACING, 1, 1)
+    return [(simulation.frames, stack, "image"), (truth, options, "image")]
+
+
+beads, filaments, resolution = (partial(_sample, name) for name in ("beads", "filaments", "resolution"))
+varying = partial(_sample, "varying", target="filaments", frames=30, shape=(192, 192), halo=12, patches=3)
+_UNSTABLE = {"halo": 14, "fill": 0.6, "even_light": True, "unstable_scatterer": True}
+changing = partial(_sample, "changing", target="filaments", shape=(128, 128), **_UNSTABLE)
+moving = partial(_sample, "moving", target="swimmers", motion=3, frames=30, shape=(160, 160), halo=22)
+deep = partial(_sample, "deep", target="filaments", depths=(10,), frames=40, shape=(160, 160), halo=10)
+# Its halo is narrow enough for the pupil to be found.
+thin = partial(_sample, "thin scatterer", target="beads", shape=(160, 160), halo=8, fill=0.7, photons=20_000)

@@ -1,5 +1,6 @@
 """What the plugin knows about one reconstruction. Its layers carry it, so it outlives the widget."""
 
+import re
 import threading
 import weakref
 from collections.abc import Callable, Iterator
@@ -12,28 +13,16 @@ from napari.layers import Image
 from napari_iclass.core.imaging.reweighting import Reweighting
 from napari_iclass.errors import InputError, SaveError
 from napari_iclass.io.saving.results import save_picture
+from napari_iclass.plugin.display.pictures import DEPTH_COLOURS, PLANES
 from napari_iclass.plugin.inputs.layer_stack import Index, LayerStack
 from napari_iclass.plugin.replay import Replay
-from napari_iclass.plugin.run import Run
+from napari_iclass.plugin.run import Following, Run
 from napari_iclass.result import Result
 from napari_iclass.steps import Step
 
 TIFF_FILES = (".tif", ".tiff")
-# Whoever types one of these expects a file, and must not get a folder.
-OTHER_FILES = (
-    ".png",
-    ".jpg",
-    ".jpeg",
-    ".bmp",
-    ".gif",
-    ".svg",
-    ".pdf",
-    ".npy",
-    ".npz",
-    ".mat",
-    ".h5",
-    ".json",
-)
+# Whoever types an ending like .png, .json or .h5 expects a file, and must not get a folder.
+OTHER_FILES = re.compile(r"\.([a-z]{3,4}|h5)")
 Display = tuple[float | None, Reweighting | None]  # σ and the reweighting; None is automatic
 
 
@@ -44,12 +33,13 @@ class Session:
         self.stack: LayerStack | None = None
         self.result: Result | None = None
         self.complete = True  # whether the result's run went to its end
-        self.run: Run | None = None  # while it can go on
+        self.run: Run | Following | None = None  # while it can go on
         self.live: Step | None = None  # a step that is newer than the result
         self.sigma: float | None = None  # None is automatic
         self.reweighting: Reweighting | None = None
         self.shown: tuple[float, Reweighting] | None = None  # what the image layer was made with
         self.replay = Replay()  # of the result's run
+        self.qualities: dict[int, float] = {}  # of a followed recording, by its number of frames
         self.saves: dict[Display, Path] = {}  # where the result was saved, with which σ and reweighting
         self.device_note = ""
         self.number = 1  # among the results of its stack
@@ -61,9 +51,7 @@ class Session:
         self._source = weakref.ref(source) if source else lambda: None
         self._layer_name = source.name if source else name
         self._slice_name = name.removeprefix(self._layer_name)
-        self._before_run: tuple[LayerStack | None, Display] | None = (
-            None  # while the result is an older run's
-        )
+        self._before_run: tuple[LayerStack | None, Display] | None = None  # those of an older run's result
         self._released: tuple[Result, Any] | None = None  # a closed result, and the frames that it had
         self._frames_lock = threading.Lock()
 
@@ -74,8 +62,13 @@ class Session:
         return self._layer_name + self._slice_name + (f" #{self.number}" if self.number > 1 else "")
 
     def layer_name(self, kind: str) -> str:
-        is_unreliable = self.result is not None and self.live is None and self.result.reliable is False
-        return f"{self.name} {kind}{' (unreliable)' * is_unreliable}"
+        """It bears any doubt about the result, since the canvas shows it."""
+        name, result = f"{self.name} {kind}", None if self.live else self.result
+        if result and result.reliable is False:
+            return f"{name} (unreliable)"
+        verdicts = result.plane_verdicts if result and kind in (PLANES, DEPTH_COLOURS) else ()
+        doubted = ", ".join(str(number) for number, each in enumerate(verdicts, 1) if not each.reliable)
+        return f"{name} (plane {doubted} not confirmed)" if doubted else name
 
     @property
     def source(self) -> Image | None:
@@ -87,12 +80,7 @@ class Session:
     def is_rival_of(self, other: "Session") -> bool:
         """Whether `other` is another result of the same stack."""
         source, stack = self.source, self.stack
-        return (
-            other is not self
-            and source is not None
-            and stack is not None
-            and other.is_of(source, stack.index)
-        )
+        return bool(other is not self and source and stack and other.is_of(source, stack.index))
 
     @property
     def solution(self) -> Step | Result | None:
@@ -105,11 +93,11 @@ class Session:
             return None
         return self.saves.get(self.result.display(self.sigma, self.reweighting))
 
-    def begin(self, stack: LayerStack, display: Display | None) -> None:
+    def begin(self, stack: LayerStack | None, display: Display | None) -> None:
         """Prepare for a new run. The result stays, until `accept` knows how that run went."""
         if self.result and not self._before_run:
             self._before_run = self.stack, (self.sigma, self.reweighting)
-        self.stack, self.run, self.live = stack, None, None
+        self.stack, self.run, self.live, self.qualities = stack, None, None, {}
         if display:
             self.sigma, self.reweighting = display
 
@@ -148,10 +136,10 @@ class Session:
                     self._released = result, stack.frames
 
     @contextmanager
-    def holding_frames(self, result: Result) -> Iterator[None]:
+    def holding_frames(self, result: Result, needed: bool = True) -> Iterator[None]:
         """For work that needs the result's spectra. It may have to read the stack again."""
-        with self._frames_lock:
-            if self._released and self._released[0] is result:
+        with self._frames_lock if needed else nullcontext():
+            if needed and self._released and self._released[0] is result:
                 result.attach(self._released[1])
                 self._released = None
             yield
@@ -167,7 +155,7 @@ class Session:
         The name of a TIFF file gets the image alone, and any other name a folder.
         """
         result, suffix = self.settled(), Path(path).suffix.lower()
-        if suffix in OTHER_FILES and not Path(path).is_dir():
+        if OTHER_FILES.fullmatch(suffix) and suffix not in TIFF_FILES and not Path(path).is_dir():
             raise SaveError(
                 f"I-CLASS writes no {suffix} file. End the name with .tif for the image alone, or with "
                 ".iclass for a folder of all the outputs."
@@ -175,7 +163,7 @@ class Session:
         (sigma, kind), saves = result.display(self.sigma, self.reweighting), self.saves
 
         def save(overwrite: bool) -> Path:
-            with self.holding_frames(result) if kind == "frames" else nullcontext():
+            with self.holding_frames(result, kind == "frames"):
                 if suffix in TIFF_FILES:
                     saved = save_picture(result.rendering(sigma, kind), path, overwrite=overwrite)
                 else:

@@ -49,8 +49,13 @@ class ModelData(ABC):
     def from_arrays(cls, arrays: Mapping[str, np.ndarray], shape: Shape) -> Self:
         """The reverse, for an image of `shape`. Damaged arrays raise ValueError or KeyError."""
 
-    def pictures(self, calibration: Calibration) -> dict[str, tuple[np.ndarray, Calibration]]:
-        """The TIFF files that show it, by name. `calibration` is that of the image."""
+    def pictures(
+        self, calibration: Calibration, mtf: np.ndarray, sigma: float, kind: Reweighting
+    ) -> dict[str, tuple[Any, ...]]:
+        """The TIFF files that show it, by name: pixels, calibration, and a label for each plane of a z-stack.
+
+        The arguments are those of the image that is saved beside them.
+        """
         return {}
 
     def corrected(self, frame: np.ndarray) -> np.ndarray:

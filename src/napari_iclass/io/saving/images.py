@@ -1,7 +1,7 @@
 """Image files that Fiji opens with their calibration."""
 
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -18,6 +18,7 @@ from napari_iclass.io import atomic
 
 SIGNATURE = "Written by napari-iclass"
 _SUFFIXES = {"TIFF": (".tif", ".tiff"), "PNG": (".png",)}
+_OME_SYMBOLS = ("pm", "Å", "nm", "µm", "mm", "cm", "m")
 _PLAIN_TIFF_BYTES = 2**32 - 2**26  # beyond this ImageJ keeps one page header for all frames
 
 
@@ -27,8 +28,12 @@ def write_tiff(
     calibration: Calibration,
     progress: Progress = ignore_progress,
     verdict: Verdict | None = None,
+    planes: Sequence[str] = (),
 ) -> None:
-    """An image, or a stack that is read frame by frame and so may be lazy."""
+    """An image, or a stack that is read frame by frame and so may be lazy.
+
+    With a label for each of its `planes` it is an OME-TIFF z-stack. That has no z step: depths are uneven.
+    """
     (dy, dx), (y, x) = calibration.pixel_size, calibration.origin
     metadata: dict[str, Any] = {"axes": "TYX"[-pixels.ndim :], "unit": _imagej_unit(calibration.unit)}
     if y or x:
@@ -37,12 +42,18 @@ def write_tiff(
         metadata |= {"verdict": verdict.word, "Info": verdict.message}
         if verdict.cause:
             metadata["cause"] = ascii(verdict.cause)[1:-1]
+    if planes:
+        metadata = {"axes": "ZYX", "Description": "\n".join([metadata.get("Info", ""), *planes])}
+    if planes and calibration.unit in _OME_SYMBOLS:
+        metadata |= {"PhysicalSizeY": abs(dy), "PhysicalSizeYUnit": calibration.unit}
+        metadata |= {"PhysicalSizeX": abs(dx), "PhysicalSizeXUnit": calibration.unit}
     tifffile.imwrite(
         handle,
         pixels if pixels.ndim == 2 else _frames(pixels, progress),
         shape=pixels.shape,
         dtype=pixels.dtype,
-        imagej=True,
+        imagej=not planes,
+        ome=bool(planes),
         photometric="minisblack",
         resolution=(1 / abs(dx), 1 / abs(dy)),
         metadata=metadata,

@@ -136,7 +136,7 @@ def _writers(rendering: Rendering) -> dict[str, atomic.Writer]:
     result, _, image, sigma, reweighting = rendering
     space, tile_shape = result.calibration, result.boxes[0].shape
     offsets, frequencies = centred(space, tile_shape), centred(reciprocal(space, tile_shape), tile_shape)
-    tiffs = {
+    tiffs: dict[str, tuple[Any, ...]] = {
         "iclass.tif": (image, space),
         "confocal.tif": (result.confocal, space),
         "class.tif": (result.class_image, space),
@@ -148,12 +148,12 @@ def _writers(rendering: Rendering) -> dict[str, atomic.Writer]:
     if result.agreement_map is not None:
         tiffs[AGREEMENT_FILE] = result.agreement_map, space
     if data := result.solutions[0].model_data:
-        tiffs |= data.pictures(space)
+        tiffs |= data.pictures(space, result.solutions[0].mtf, sigma, reweighting)
     writers: dict[str, atomic.Writer] = {
         name: partial(
-            write_tiff, pixels=np.asarray(pixels, np.float32), calibration=calibration, verdict=result.verdict
+            write_tiff, pixels=np.float32(pixels), calibration=space, verdict=result.verdict, planes=planes
         )
-        for name, (pixels, calibration) in tiffs.items()
+        for name, (pixels, space, *planes) in tiffs.items()
     }
     writers["overview.png"] = partial(write_png, picture=draw_overview(result, image, sigma, reweighting))
     writers[SOLUTION_FILE] = partial(

@@ -32,12 +32,8 @@ class Camera:
 
     def frame(self, layer: Layer, box: tuple[slice, slice] | None, *, always: bool = True) -> None:
         """Fill a panel with that part of the layer, or without `always` only if the part has moved."""
-        corners = self._corners(layer, box)
-        if (
-            always
-            or self._framed is None
-            or np.abs(corners - self._framed).max() > SLACK * np.ptp(corners, 0).max()
-        ):
+        corners, last = self._corners(layer, box), self._framed
+        if always or last is None or np.abs(corners - last).max() > SLACK * np.ptp(corners, 0).max():
             self._framed = corners
             self._fit(corners)
 
@@ -46,12 +42,10 @@ class Camera:
         viewer, zoom = self._viewer, self._viewer.scene.camera.zoom
 
         def refit() -> None:
-            shown = [
-                self._corners(layer) for layer in viewer.layers if layer.visible and isinstance(layer, Image)
-            ]
+            shown = [layer for layer in viewer.layers if layer.visible and isinstance(layer, Image)]
             # An export of the figure resets the view too, but has put it back by now.
             if 0 < len(shown) < len(viewer.layers) and np.isclose(zoom, viewer.scene.camera.zoom):
-                self._fit(np.concatenate(shown))
+                self._fit(np.concatenate([self._corners(layer) for layer in shown]))
 
         QTimer.singleShot(0, refit)
 
@@ -72,12 +66,13 @@ class Camera:
 
 
 def fit_sliders(viewer: Viewer, stack: Layer | None) -> None:
-    """To what is visible, and `stack`. Those of a longer, hidden stack would lead to a black canvas."""
-    if shown := [layer for layer in viewer.layers if layer.ndim > 2 and (layer.visible or layer is stack)]:
+    """To what is visible, or else to `stack`. Those of a longer, hidden one would lead to a black canvas."""
+    stacks = [layer for layer in viewer.layers if layer.ndim > 2]
+    if shown := [each for each in stacks if each.visible] or [each for each in stacks if each is stack]:
         extent, ranges = viewer.layers.get_extent(shown), list(viewer.dims.range)
         for axis in range(-min(len(extent.step), len(ranges)), -2):
             if np.isfinite(extent.world[:, axis]).all():
-                ranges[axis] = (*extent.world[:, axis], ranges[axis][2])
+                ranges[axis] = (*extent.world[:, axis], extent.step[axis])
         viewer.dims.range = tuple(ranges)
 
 

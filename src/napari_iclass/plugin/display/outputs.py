@@ -1,7 +1,8 @@
 """The sessions' layers in a viewer."""
 
 import re
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,29 +12,29 @@ from napari.layers import Image, Layer
 
 from napari_iclass.core.calibration import Calibration
 from napari_iclass.plugin.display.marks import OUTPUT_KEY, Output, output_of
-from napari_iclass.plugin.display.pictures import AGREEMENT, EXTRAS, IMAGE, PHASE_MASK, PUPIL, Picture
+from napari_iclass.plugin.display.pictures import AGREEMENT, EXTRAS, IMAGE, PHASE_MASK, PUPIL, TUNED, Picture
 from napari_iclass.plugin.display.stage import Stage, View
-from napari_iclass.plugin.inputs.layer_stack import calibration_of
-from napari_iclass.plugin.samples import SAMPLE_KEY
+from napari_iclass.plugin.inputs.layer_stack import calibration_of, shape_of
+from napari_iclass.plugin.samples import SAMPLE_KEY, TRUTH_KEY
 from napari_iclass.plugin.session import Session
 
 WITH_COLOUR_BAR = (PHASE_MASK, AGREEMENT, PUPIL)
 COLOUR_BAR = {"size": (8, 90), "font_size": 7, "tick_length": 3, "position": "bottom_left"}
 
 
-def placement(calibration: Calibration, ndim: int = 2) -> dict[str, Any]:
-    """The layer options that put an array's last two axes where `calibration` says."""
-    leading, unit = ndim - 2, calibration.unit or "pixel"
+def placement(calibration: Calibration, ndim: int, leading: Sequence[Any] = ()) -> dict[str, Any]:
+    """The layer options that put an array's last two axes where `calibration` says. See `Picture.leading`."""
+    leading, unit = leading or [(1.0, 0.0)] * (ndim - 2), calibration.unit or "pixel"
     return {
-        "scale": (1.0,) * leading + calibration.pixel_size,
-        "translate": (0.0,) * leading + calibration.origin,
-        "units": ("pixel",) * leading + (unit, unit),
+        "scale": (*(step for step, _ in leading), *calibration.pixel_size),
+        "translate": (*(start for _, start in leading), *calibration.origin),
+        "units": ("pixel",) * len(leading) + (unit, unit),
     }
 
 
-def calibrate(layer: Image, calibration: Calibration) -> None:
+def calibrate(layer: Image, calibration: Calibration, leading: Sequence[Any] = ()) -> None:
     if calibration_of(layer) != calibration:
-        for name, value in placement(calibration, layer.ndim).items():
+        for name, value in placement(calibration, layer.ndim, leading).items():
             setattr(layer, name, value)
 
 
@@ -43,25 +44,25 @@ def layer_options(session: Session, kind: str, picture: Picture) -> dict[str, An
         "name": name,
         "rgb": picture.rgb,
         "multiscale": False,
+        "cache": False,  # a film's frame is first made quickly, and then in full
         "colormap": picture.colormap,
         "contrast_limits": picture.limits,
         "metadata": {OUTPUT_KEY: Output(session, kind, picture, name)},
-        **placement(picture.calibration, picture.data.ndim - picture.rgb),
+        **placement(picture.calibration, picture.data.ndim - picture.rgb, picture.leading),
     }
 
 
 def has_own_contrast(layer: Image) -> bool:
     """Whether the user has moved an output's contrast limits."""
-    return not np.allclose(
-        layer.contrast_limits, layer.metadata[OUTPUT_KEY].picture.limits, rtol=1e-6, atol=0
-    )
+    chosen = layer.metadata[OUTPUT_KEY].picture.limits
+    return not np.allclose(layer.contrast_limits, chosen, rtol=1e-6, atol=0)
 
 
 class Outputs:
     """The layers themselves say whose they are, so users may delete any. New ones arrive a moment later."""
 
     def __init__(self, viewer: Viewer, failed: Callable[[Exception], None]) -> None:
-        self._viewer, self.stage = viewer, Stage(viewer, failed)
+        self._viewer, self.dims, self.stage = viewer, viewer.dims, Stage(viewer, failed)
 
     def sessions(self) -> list[Session]:
         return list(dict.fromkeys(output.session for output, _ in self._marked()))
@@ -75,12 +76,13 @@ class Outputs:
 
     def show(self, session: Session, kind: str, picture: Picture, *, add: bool = True) -> None:
         """Put `picture` in the session's layer of that kind. Only with `add` is a missing layer made."""
+        picture = _along_frames(picture, session)
         if layer := self.layers(session).get(kind):
             output, by_hand = layer.metadata[OUTPUT_KEY], has_own_contrast(layer)
             limits = tuple(layer.contrast_limits) if by_hand else picture.limits
             output.picture = picture
             layer.data = picture.data
-            calibrate(layer, picture.calibration)
+            calibrate(layer, picture.calibration, picture.leading)
             _set_contrast(layer, limits, picture.extremes)
             _follow_transform(layer, session)
         elif add or self.stage.awaits((session, kind)):
@@ -93,10 +95,8 @@ class Outputs:
     def show_only(self, session: Session, made: dict[str, Picture], *, over_image: bool = False) -> None:
         """These pictures side by side, or laid over the image with the view as it is."""
         kinds = [IMAGE, *made] if over_image else list(made)
-        is_new, keeps_view = (
-            not self.are_visible(session, kinds),
-            over_image and self.are_visible(session, [IMAGE]),
-        )
+        is_new = not self.are_visible(session, kinds)
+        keeps_view = over_image and self.are_visible(session, [IMAGE])
         for kind, picture in reversed(made.items()):
             self.show(session, kind, picture)
         if is_new:
@@ -120,20 +120,12 @@ class Outputs:
 
     def companions(self, session: Session) -> dict[Image, str]:
         """The layers that go with a result, each with a short caption."""
-        own, source = self.layers(session), session.source
+        own, source, layers = self.layers(session), session.source, self._viewer.layers
         sample = source.metadata.get(SAMPLE_KEY) if source else None
-        truths = [
-            each
-            for each in self._viewer.layers
-            if each.ndim == 2 and each.metadata.get(SAMPLE_KEY, 0) == sample
-        ]
+        truths = [each for each in layers if sample and each.metadata.get(TRUTH_KEY) == sample]
         found = {own.get(IMAGE): "result", source: "raw frame"} | {own.get(kind): kind for kind in EXTRAS}
         found |= dict.fromkeys(truths[-1:], "truth")
-        return {
-            layer: caption
-            for layer, caption in found.items()
-            if own and layer and layer in self._viewer.layers
-        }
+        return {layer: caption for layer, caption in found.items() if own and layer and layer in layers}
 
     def welcome(self, session: Session) -> None:
         """Lay out a result whose layers napari has made from a file."""
@@ -142,8 +134,9 @@ class Outputs:
         self.arrange(session)
 
     def reveal(self, session: Session) -> None:
-        """Bring the image back if it is hidden."""
-        if (image := self.layers(session).get(IMAGE)) and not image.visible:
+        """Bring the image back, unless something else that σ acts on is in sight."""
+        own = self.layers(session)
+        if IMAGE in own and not any(own[kind].visible for kind in TUNED & own.keys()):
             self.arrange(session)
 
     def rename(self) -> None:
@@ -193,6 +186,17 @@ class Outputs:
     def _remove(self, layer: Layer) -> None:
         if layer in self._viewer.layers:
             self._viewer.layers.remove(layer)
+
+
+def _along_frames(picture: Picture, session: Session) -> Picture:
+    """A stack of pictures takes the slider of the raw frames, and is the same along any later one."""
+    source, data = session.source, picture.data
+    if data.ndim - picture.rgb == 2 or source is None or session.stack is None:
+        return picture
+    axis = session.stack.index.index(None)
+    later, axes = shape_of(source)[axis + 1 : -2], list(zip(source.scale, source.translate, strict=True))
+    data = np.broadcast_to(data[:, *(None for _ in later)], (len(data), *later, *data.shape[1:]))
+    return replace(picture, data=data, leading=(*picture.leading, *axes[axis + len(picture.leading) : -2]))
 
 
 def _set_contrast(layer: Image, limits: tuple[float, ...], extremes: tuple[float, float]) -> None:

@@ -1,5 +1,6 @@
 """A result's outputs, with the contrast and the placing that their layers need. No GUI thread required."""
 
+import colorsys
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -15,7 +16,13 @@ IMAGE, PHASE_MASK, BEFORE, PUPIL = "I-CLASS", "phase mask", "before", "pupil"
 FAILED_TILES, CORRECTED_FRAMES = "failed tiles", "corrected frames"
 AGREEMENT, LOCAL_PSFS = "agreement map", "local PSFs"
 MTF, PHASE_PSF = "detail let through (MTF)", "blur from the phase alone"
+UNCORRECTED, PHASE_ONLY, PSF = "uncorrected image", "phase corrected only", "blur (PSF)"
+FILM, PLANES, DEPTH_COLOURS = "film", "planes", "depth colours"
+TUNED = {IMAGE, FILM, PLANES, DEPTH_COLOURS}  # σ acts on these
+# A new run removes these, since they would show the last one's frames or verdicts.
+OF_ONE_RUN = {FILM, PLANES, DEPTH_COLOURS, CORRECTED_FRAMES, FAILED_TILES}
 FAILED_COLOUR, MARK_COLOUR = (255, 60, 40), (0, 230, 255)
+PLANE_SPACING = 8  # pixels, in the 3D view. A layer's planes are evenly spaced, whatever their depths
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +34,7 @@ class Picture:
     colormap: str = "gray"
     rgb: bool = False
     subject: Subject | None = None
+    leading: tuple[tuple[float, float], ...] = ()  # the step and the start of the axes before y and x
 
 
 def intensity(image: np.ndarray, calibration: Calibration, colormap: str = "gray") -> Picture:
@@ -87,53 +95,82 @@ def _sheet(sheet: np.ndarray, result: Result) -> Picture:
     return intensity(sheet, _over_field(sheet, result.calibration, result.shape), "inferno")
 
 
-def _corrected_frames(result: Result) -> Picture:
-    frames = result.corrected_frames
+def _frames(frames: Any, result: Result) -> Picture:
     return replace(intensity(np.asarray(frames[0]), result.calibration), data=frames, subject=None)
 
 
-def _agreement(result: Result) -> Picture:
-    return Picture(result.agreement_map, (0, 1), (0, 1), result.calibration, "viridis")
+def _planes(result: Result) -> Picture:
+    planes: Any = result.planes
+    spacing = PLANE_SPACING * result.calibration.pixel_size[1]
+    return replace(intensity(planes.max(axis=0), result.calibration), data=planes, leading=((spacing, 0.0),))
 
 
-def _local_psfs(result: Result) -> Picture:
-    assert result.local_psfs is not None
-    return _sheet(result.local_psfs.sheet(), result)
+def plane_colours(result: Result) -> np.ndarray:
+    """(plane, RGB), from orange to blue by depth, or by order. A plane that is not confirmed is grey."""
+    verdicts = result.plane_verdicts
+    depths = np.arange(len(verdicts)) if result.depths is None else result.depths
+    hues = np.interp(depths, (0, depths.max()), (0.08, 0.55))
+    colours = [
+        colorsys.hsv_to_rgb(hue, 1, 1) if verdict.reliable else (0.5, 0.5, 0.5)
+        for hue, verdict in zip(hues, verdicts, strict=True)
+    ]
+    return np.multiply(colours, 255).astype(np.uint8)
+
+
+def _depth_colours(result: Result) -> Picture:
+    planes = _planes(result)
+    brightness = np.interp(planes.data, planes.limits, (0, 1))
+    colours = np.tensordot(brightness, plane_colours(result), (0, 0)).clip(0, 255).astype(np.uint8)
+    return Picture(colours, (0, 255), (0, 255), result.calibration, rgb=True, subject=planes.subject)
 
 
 def lacking(result: Result) -> set[str]:
     """The other outputs that this result does not have."""
     has = {
+        FILM: not result.lacks("film"),
         FAILED_TILES: bool(result.failed_tiles),
         AGREEMENT: result.agreement_map is not None,
         LOCAL_PSFS: result.local_psfs is not None,
+        **dict.fromkeys((PLANES, DEPTH_COLOURS), len(result.plane_verdicts) > 1),
         **dict.fromkeys((CORRECTED_FRAMES, MTF, PHASE_PSF), not result.lacks("frames")),
     }
     return {kind for kind, is_there in has.items() if not is_there}
 
 
-# Each output that a user can ask for: how it is made, and what it is.
-EXTRAS: dict[str, tuple[Callable[[Result], Picture], str]] = {
-    PHASE_MASK: (
-        lambda result: phase(result.phase_mask, result.calibration, result.shape),
-        "The correction's phase, with zero frequency in the middle.",
-    ),
-    "uncorrected image": (
-        lambda result: intensity(result.confocal, result.calibration),
-        "The virtual confocal image, with no correction. For a changing scatterer, the mean frame.",
-    ),
-    "phase corrected only": (
-        lambda result: intensity(result.class_image, result.calibration),
-        "The CLASS image, with only the phase corrected.",
-    ),
-    MTF: (lambda result: _sheet(result.mtf, result), "How strongly each spatial frequency gets through."),
-    "blur (PSF)": (
-        lambda result: _sheet(result.psf, result),
-        "The estimate of the scattered point spread function. For a changing scatterer, its halo.",
-    ),
-    PHASE_PSF: (lambda result: _sheet(result.class_psf, result), "The CLASS estimate of the PSF."),
-    LOCAL_PSFS: (_local_psfs, "The PSF at each lit place of the field, side by side."),
-    AGREEMENT: (_agreement, "Where in the field the frames confirm the image, from 0 to 1."),
-    CORRECTED_FRAMES: (_corrected_frames, "Each frame with its phase corrected, less the mean frame."),
-    FAILED_TILES: (_failed_tiles, "The image, with the tiles that should not be trusted marked in red."),
+def featured(result: Result) -> list[str]:
+    """The other outputs that come unasked. The first gets the canvas."""
+    film = [FILM] if "sample_moves" in result.model.cures else []
+    return [kind for kind in (FAILED_TILES, PLANES, DEPTH_COLOURS, *film) if kind not in lacking(result)]
+
+
+# Each output that a user can ask for, and what it is.
+EXTRAS = {
+    FILM: "Every frame restored. The slider under the canvas plays it.",
+    PLANES: "Each depth on its own. The slider under the canvas picks the plane.",
+    DEPTH_COLOURS: "All the planes, each in its colour.",
+    PHASE_MASK: "The correction's phase, with zero frequency in the middle.",
+    UNCORRECTED: "The virtual confocal image, with no correction. Under steady light, the mean frame.",
+    PHASE_ONLY: "The CLASS image, with only the phase corrected.",
+    MTF: "How strongly each spatial frequency gets through.",
+    PSF: "The estimate of the scattered point spread function. For a changing scatterer, its halo.",
+    PHASE_PSF: "The CLASS estimate of the PSF.",
+    LOCAL_PSFS: "The PSF at each lit place of the field, side by side.",
+    AGREEMENT: "Where in the field the frames confirm the image, from 0 to 1.",
+    CORRECTED_FRAMES: "Each frame with its phase corrected, less the mean frame.",
+    FAILED_TILES: "The image, with the tiles that should not be trusted marked in red.",
+}
+# How each is made, but for the film, which its `Player` makes.
+MAKERS: dict[str, Callable[[Result], Picture]] = {
+    PLANES: _planes,
+    DEPTH_COLOURS: _depth_colours,
+    PHASE_MASK: lambda result: phase(result.phase_mask, result.calibration, result.shape),
+    UNCORRECTED: lambda result: intensity(result.confocal, result.calibration),
+    PHASE_ONLY: lambda result: intensity(result.class_image, result.calibration),
+    MTF: lambda result: _sheet(result.mtf, result),
+    PSF: lambda result: _sheet(result.psf, result),
+    PHASE_PSF: lambda result: _sheet(result.class_psf, result),
+    LOCAL_PSFS: lambda result: _sheet(result.local_psfs.sheet(), result),
+    AGREEMENT: lambda result: Picture(result.agreement_map, (0, 1), (0, 1), result.calibration, "viridis"),
+    CORRECTED_FRAMES: lambda result: _frames(result.corrected_frames, result),
+    FAILED_TILES: _failed_tiles,
 }

@@ -14,9 +14,9 @@ from typing import Any
 
 from napari import Viewer
 from napari.layers import Layer
-from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QWidget
 
+from napari_iclass.plugin.background import timer
 from napari_iclass.plugin.display.framing import Camera, ScaleBar, without_units_warning
 from napari_iclass.plugin.display.marks import output_of
 
@@ -48,9 +48,7 @@ class Stage:
         self._dressed: weakref.WeakKeyDictionary[Layer, list[str]] = weakref.WeakKeyDictionary()
         self._held: QWidget | None = None
         self._collects = False
-        self._timer = QTimer()
-        self._timer.setSingleShot(True)
-        self._timer.timeout.connect(self._step)
+        self._timer = timer(self._step)
 
     @property
     def busy(self) -> bool:
@@ -83,9 +81,7 @@ class Stage:
 
     def show_scale(self, stack: Layer | None) -> None:
         """That of the layer which the view was fitted to, or else of `stack`."""
-        shown = (
-            each for each in (self._focus(), stack) if each in self._viewer.layers and each and each.visible
-        )
+        shown = (each for each in (self._focus(), stack) if each in self._viewer.layers and each.visible)
         if not self.busy:
             self._scale_bar.follow(next(shown, None))
 

@@ -1,6 +1,6 @@
 """The frames that an image layer shows, whoever opened it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,6 +10,8 @@ from napari.layers import Image
 from napari_iclass.core.calibration import Calibration
 from napari_iclass.errors import IClassError
 from napari_iclass.io.axes import AXIS_NAMES
+from napari_iclass.io.following import Follower
+from napari_iclass.io.saving.film import LazyFilm
 from napari_iclass.io.stack import Dataset, Provenance, Stack, StackSource, open_dataset
 from napari_iclass.plugin.inputs.dropped_files import DATASET_KEY
 
@@ -45,6 +47,23 @@ class LayerStack:
         return replace(self.origin, source=_source_of(self.frames, self.index, self.path))
 
 
+class LayerFollower(Follower):
+    """For a layer whose array is replaced by a longer one, or is filled in place."""
+
+    def __init__(self, layer: Image, stack: LayerStack) -> None:
+        super().__init__(layer.name)
+        self._layer, self.stack = layer, stack  # which holds all the frames that were given
+
+    def _open(self) -> Any:
+        frames = LayerFrames(pixels_of(self._layer), self.stack.index, self._layer.rgb)
+        self.stack = replace(self.stack, frames=frames)
+        lazy = LazyFilm(
+            lambda number: np.asarray(frames[number]), frames.shape[0], frames.shape[1:]
+        ).as_dask()
+        lazy.iclass_origin = self.stack.origin  # type: ignore[attr-defined]
+        return lazy
+
+
 def layer_stack(layer: Image, index: Index) -> LayerStack:
     """The stack at `index`, calibrated as the layer is. No pixel is read."""
     calibration = calibration_of(layer)
@@ -63,6 +82,15 @@ def layer_stack(layer: Image, index: Index) -> LayerStack:
     notes = (f"{layer.name} is in colour, so its red, green and blue were averaged.",) if layer.rgb else ()
     frames = LayerFrames(pixels_of(layer), index, layer.rgb)
     return LayerStack(frames, Provenance(name, calibration, None, notes), index, affine, layer.source.path)
+
+
+def frames_or_image(layer: Image, point: Sequence[float]) -> Callable[[], Any]:
+    """What fetches the layer's pixels, away from the GUI thread."""
+    if is_stack(layer):
+        frames = layer_stack(layer, index_in_view(layer, point, frame_axes(layer)[0][1])).frames
+        return lambda: frames
+    pixels, rgb, first = pixels_of(layer), layer.rgb, (0,) * (layer.ndim - 2)
+    return lambda: grey(pixels[first]) if rgb else pixels[first]
 
 
 def index_in_view(layer: Image, point: Sequence[float], frame_axis: int | None) -> Index:

@@ -1,5 +1,6 @@
 """Questions to the user."""
 
+import re
 from pathlib import Path
 
 from magicgui.widgets import Widget
@@ -13,6 +14,8 @@ from napari_iclass.plugin.session import TIFF_FILES
 
 SETTINGS_FILES = "Settings or result (*.json)"
 WHOLE_RESULT, ONE_IMAGE = f"Result folder (*.iclass *{RESULT_FILE})", "The image alone (*.tif *.tiff)"
+TIFF_FILM, ZARR_FILM = "TIFF (*.tif *.tiff)", "OME-Zarr (*.zarr)"
+ENDINGS = {ONE_IMAGE: TIFF_FILES, TIFF_FILM: (*TIFF_FILES, ".zarr"), ZARR_FILM: (".zarr",)}
 
 
 def file_to_open(parent: Widget, title: str) -> str:
@@ -32,16 +35,25 @@ def path_to_write(parent: Widget, title: str, suggestion: str | Path, kinds: str
     options = QFileDialog.Option.DontConfirmOverwrite
     start = str(_last_folder() / Path(suggestion))
     path, kind = QFileDialog.getSaveFileName(parent.native, title, start, kinds, options=options)
-    if path and kind == ONE_IMAGE and Path(path).suffix.lower() not in TIFF_FILES:
-        path = path.removesuffix(".iclass") + TIFF_FILES[0]
+    if path and kind in ENDINGS and Path(path).suffix.lower() not in ENDINGS[kind]:
+        path = path.removesuffix(".iclass").removesuffix(".tif") + ENDINGS[kind][0]
     if path:
         update_save_history(path)
     return path
 
 
+def film_path(parent: Widget, name: str) -> str:
+    return path_to_write(parent, "Save the film", _as_file_name(name), f"{TIFF_FILM};;{ZARR_FILM}")
+
+
+def growing_file(parent: Widget) -> str:
+    """Only a save dialog takes the name of a file that does not exist yet."""
+    return path_to_write(parent, "The TIFF file to follow, which is only read", "")
+
+
 def result_path(parent: Widget, name: str, beside: Path | None) -> str:
     """A save dialog enters a folder that exists, so a name inside an earlier result means that result."""
-    folder = Path(beside or _last_folder()) / "".join("_" if c in '<>:"/\\|?*' else c for c in name)
+    folder = Path(beside or _last_folder()) / _as_file_name(name)
     suggestion = folder / RESULT_FILE if is_result(folder) else folder
     path = path_to_write(parent, "Save result", suggestion, f"{WHOLE_RESULT};;{ONE_IMAGE}")
     if path and Path(path).suffix.lower() not in TIFF_FILES and is_result(Path(path).parent):
@@ -66,6 +78,10 @@ def _agrees(parent: QWidget, title: str, question: str) -> bool:
     answer = box.exec()
     box.deleteLater()
     return answer == buttons.Yes
+
+
+def _as_file_name(name: str) -> str:
+    return re.sub(r'[<>:"/\\|?*]', "_", name)
 
 
 def _last_folder() -> str:

@@ -12,15 +12,9 @@ from napari_iclass.plugin.controller import Controller
 from napari_iclass.plugin.display.marks import output_of
 from napari_iclass.plugin.display.outputs import calibrate
 from napari_iclass.plugin.display.stage import View
-from napari_iclass.plugin.inputs.layer_stack import (
-    Index,
-    calibration_in_file,
-    frame_axes,
-    guessed_image_axes,
-    index_in_view,
-    is_stack,
-    turn_to_frames,
-)
+from napari_iclass.plugin.inputs import layer_stack
+from napari_iclass.plugin.inputs.layer_stack import Index, index_in_view, is_stack
+from napari_iclass.plugin.samples import TRUTH_KEY
 from napari_iclass.plugin.widgets.memory import memory_of
 from napari_iclass.plugin.widgets.parts import Choice, caption, row, tighten
 
@@ -29,7 +23,7 @@ ONLY_IMAGES = (
     "Each layer is a single image, and I-CLASS needs a stack. Open the multi-frame file, or drop the folder "
     "that holds the frames."
 )
-REFERENCE_NAME = re.compile(r"(?<![a-z])(ref|reference|truth|widefield)(?![a-z])", re.IGNORECASE)
+REFERENCE = re.compile(r"(?<![a-z])(ref|reference|truth|widefield)(?![a-z])", re.IGNORECASE)
 
 
 class InputPanel(Container):
@@ -44,27 +38,24 @@ class InputPanel(Container):
         )
         self.axis_row = row(caption("Frames along"), self.frame_axis)
         self._axes_of: Image | None = None
-        super().__init__(
-            widgets=[caption("Stack"), self.layer, open_button], layout="horizontal", labels=False
-        )
-        tighten(self)
+        super().__init__(layout="horizontal", labels=False)
+        tighten(self).extend([caption("Stack"), self.layer, open_button])
         self.frame_axis.changed.connect(self._turn)
 
     def refresh(self) -> None:
         """Offer the viewer's stacks, and turn to one that is new, unless it is a reference."""
-        stacks, references = list(filter(is_stack, self.images())), self._memory.references
+        stacks = [layer for layer in self.images() if is_stack(layer) and TRUTH_KEY not in layer.metadata]
+        references = self._memory.references
         new = [layer for layer in stacks if layer not in self.layer.choices]
         if self.layer.value in stacks:
-            references.update(
-                each for each in new if self.expects_reference() or REFERENCE_NAME.search(each.name)
-            )
+            references.update(each for each in new if self.expects_reference() or REFERENCE.search(each.name))
         self.layer.offer_layers(stacks)
         if targets := [layer for layer in new if layer not in references]:
             self.layer.choose(targets[-1])
         layer = self.layer.value
         if layer and layer not in self._memory.calibrated:
             self._calibrate(layer)
-        axes = frame_axes(layer) + guessed_image_axes(layer) if layer else []
+        axes = layer_stack.frame_axes(layer) + layer_stack.guessed_image_axes(layer) if layer else []
         if layer is not self._axes_of:
             self.frame_axis.offer([])
         self.frame_axis.offer(axes)
@@ -86,7 +77,7 @@ class InputPanel(Container):
             layer = self.layer.value
             self.frame_axis.choose(self.frame_axis.choices[0])
             with self._controller.reporting(self.axis_row):
-                axis = turn_to_frames(layer, axis)
+                axis = layer_stack.turn_to_frames(layer, axis)
                 self.refresh()
                 self.frame_axis.choose(axis)
                 self.present(layer)
@@ -99,7 +90,7 @@ class InputPanel(Container):
 
     def _calibrate(self, layer: Image) -> None:
         self._memory.calibrated.add(layer)  # once, so that the user can undo it
-        if calibration := calibration_in_file(layer):
+        if calibration := layer_stack.calibration_in_file(layer):
             calibrate(layer, calibration)
             self._controller.outputs.stage.frame(layer)
 

@@ -11,19 +11,22 @@ from qtpy.QtWidgets import QApplication, QFrame, QScrollArea, QVBoxLayout, QWidg
 
 from napari_iclass.core.settings import Settings
 from napari_iclass.errors import InputError
-from napari_iclass.plugin.controller import OPEN_TOOL, Controller
+from napari_iclass.plugin.background import timer
+from napari_iclass.plugin.controller import Controller
 from napari_iclass.plugin.display.framing import fit_sliders
 from napari_iclass.plugin.display.marks import output_of
 from napari_iclass.plugin.inputs.layer_stack import LayerStack, frame_axes, layer_stack
 from napari_iclass.plugin.messages import as_tooltip, describe_use, explain
+from napari_iclass.plugin.run import Run
 from napari_iclass.plugin.session import Session
 from napari_iclass.plugin.widgets import dock
+from napari_iclass.plugin.widgets.follow import FollowPanel
 from napari_iclass.plugin.widgets.input_panel import InputPanel
 from napari_iclass.plugin.widgets.insets import Insets
 from napari_iclass.plugin.widgets.lifetime import Lifetime
 from napari_iclass.plugin.widgets.name_guard import guard_name
 from napari_iclass.plugin.widgets.opener import OPEN_TIP, Opener
-from napari_iclass.plugin.widgets.parts import Fold, Text, button, column, row, tighten
+from napari_iclass.plugin.widgets.parts import Fold, Text, column, row, tighten
 from napari_iclass.plugin.widgets.progress_panel import ProgressPanel
 from napari_iclass.plugin.widgets.quitting import guard_quitting
 from napari_iclass.plugin.widgets.result_panel import ResultPanel
@@ -33,18 +36,9 @@ from napari_iclass.run import plan_memory
 
 MIN_WIDTH = 340
 RUN_KEYS = "Ctrl+Return"
-LAYER_EVENTS = {
-    "inserted",
-    "removed",
-    "moved",
-    "reordered",
-    "name",
-    "renamed",
-    "data",
-    "scale",
-    "translate",
-    "visible",
-}
+RUN_TIP = f"Reconstruct the stack ({RUN_KEYS}). No setting needs changing."
+LIST_EVENTS = {"inserted", "removed", "moved", "reordered", "renamed"}
+LAYER_EVENTS = {"name", "data", "scale", "translate", "visible"}
 
 
 class IClassWidget(Container):
@@ -54,18 +48,14 @@ class IClassWidget(Container):
         self.controller = Controller(self.viewer)
         self.error, self.estimate = Text(), Text()
         self.opener, self.insets = Opener(self.controller, self.run), Insets(self.controller)
+        button = self.opener.button
         self.input = InputPanel(self.controller, button("Open…", OPEN_TIP, self.opener.ask))
         self.settings = SettingsForm(self.controller)
-        self.run_button = button(
-            "Run", f"Reconstruct the stack ({RUN_KEYS}). No setting needs changing.", self.run
-        )
-        self.stop_button = button(
-            "Stop", "Stop and keep the result so far, or go on.", self._stop_or_continue
-        )
-        self.progress, self.result = (
-            ProgressPanel(self.controller),
-            ResultPanel(self.controller, self._run_with),
-        )
+        self.run_button = button("Run", RUN_TIP, self.run)
+        self.stop_button = button("Stop", "Stop with the result so far, or go on.", self._stop_or_continue)
+        self.follow = FollowPanel(self.controller, self.input, self.settings)
+        self.progress = ProgressPanel(self.controller)
+        self.result = ResultPanel(self.controller, self._run_with)
         self.tools = Toolbox(self.controller, self.input, self.settings, self.opener, self._job)
         self.settings_fold, self.tools_fold = Fold("More settings", self.settings), Fold("Tools", self.tools)
         self._lay_out()
@@ -73,9 +63,7 @@ class IClassWidget(Container):
         self._listening = False
         self._last_choice: tuple[int, Any] | None = None
         # One drop or one drag makes many events, and some come before the layer list is in order.
-        self._soon = QTimer()
-        self._soon.setSingleShot(True)
-        self._soon.timeout.connect(self.refresh)
+        self._soon, self._sliders_soon = timer(self.refresh), timer(self._fit_sliders)
         self.input.layer.changed.connect(self._on_stack_chosen)
         self.input.expects_reference = lambda: (
             self.tools_fold.is_open and self.tools.current is self.tools.reference
@@ -96,10 +84,14 @@ class IClassWidget(Container):
         if self.controller.running or not self._listening:
             return
         self.refresh()
-        with self.controller.reporting(None):
+        with self.controller.reporting():
             stack, settings = self._job()
             plan_memory(stack.frames, settings)  # what cannot work is refused before anything is touched
-            self.controller.start(self.input.layer.value, stack, settings, self.settings.take_display())
+            session = self.controller.session_for(self.input.layer.value, stack)
+            display = self.settings.take_display()
+            self.controller.start(
+                session, stack, lambda: Run(stack.frames, settings, stack.traced_origin()), display
+            )
             self.scroll.ensureVisible(0, 0)
 
     def refresh(self) -> None:
@@ -114,15 +106,14 @@ class IClassWidget(Container):
         if middle := self._lifetime.middle():
             self._move_in(middle)
         self.input.refresh()
-        self.settings.refresh(self.input.layer.value)
-        fit_sliders(self.viewer, self.input.layer.value)
+        self.settings.follow(self.input.layer.value)
+        self._fit_sliders()
         self._follow_choice()
         self.controller.sync()
         self.controller.outputs.stage.show_scale(self.input.layer.value)
         self._show_estimate()
         changes = self.settings.changes()
         self.settings_fold.annotate(f"{changes} changed" if changes else "")
-        self.tools.refresh()
         self.controller.changed.emit()
 
     def _move_in(self, middle: Any) -> None:
@@ -147,9 +138,11 @@ class IClassWidget(Container):
         for keys in (RUN_KEYS, "Ctrl+Enter"):  # the second is on the number pad
             QShortcut(QKeySequence(keys), self.native).activated.connect(self.run)
         # Nothing above Run changes its height, so Run never moves.
-        self._head = column(self.input, row(self.run_button, self.stop_button))
+        self._head = column(self.input, row(self.run_button, self.stop_button, self.follow.buttons[1]))
+        self.opener.append(self.follow.buttons[0])
         folds = self.settings_fold, self.tools_fold
-        self._body = column(self.result, self.progress, self.input.axis_row, self.settings.experiment, *folds)
+        panels = self.follow, self.result, self.progress
+        self._body = column(*panels, self.input.axis_row, self.settings.experiment, *folds)
         self._body.native.layout().addStretch()
         self.scroll = QScrollArea()
         self.scroll.setWidgetResizable(True)
@@ -179,7 +172,7 @@ class IClassWidget(Container):
 
     def _show_error(self, message: str, near: Any = None) -> None:
         """Under the row of the control that caused it. Under Run if there is none, or it is folded away."""
-        part = (self.tools.current if near == OPEN_TOOL else near or self.estimate).native
+        part = (near or self.estimate).native
         if not part.isVisibleTo(self.native):
             part = self.estimate.native
         while not isinstance(rows := part.parentWidget().layout(), QVBoxLayout):
@@ -199,7 +192,7 @@ class IClassWidget(Container):
         self.estimate.native.setHidden(self.estimate.value in ("", self.error.value))
 
     def _estimate(self) -> tuple[str, str | None]:
-        if not self.input.images():
+        if not self.input.images() or self.controller.following:
             return "", None
         try:
             stack, settings = self._job()
@@ -219,16 +212,14 @@ class IClassWidget(Container):
         self.opener.native.setHidden(not is_empty)
         self._head.native.setHidden(is_empty)
         self.stop_button.text = "Continue" if can_continue else "Stop"
-        self.stop_button.enabled = can_continue or bool(
-            running and not (running.run and running.run.stopping)
-        )
+        is_stopping = running and running.run and running.run.stopping
+        self.stop_button.enabled = can_continue or bool(running and not is_stopping)
 
     def _stop_or_continue(self) -> None:
-        with self.controller.reporting(None):
-            if self.controller.running:
-                self.controller.stop()
-            else:
-                self.controller.resume()
+        if self.controller.running:
+            self.controller.stop()
+        else:
+            self.controller.resume()
 
     def _follow_choice(self) -> None:
         """Turn to the result of a newly chosen stack, so that no other stack's verdict stands beside it."""
@@ -279,20 +270,18 @@ class IClassWidget(Container):
             QTimer.singleShot(0, self._fill_canvas)
         if event.type == "contrast_limits":
             self.result.sigma.refresh()
-        elif event.type in LAYER_EVENTS and not is_preview:
+        elif event.type in LIST_EVENTS | LAYER_EVENTS and not is_preview:
             self._refresh_soon()
 
     def _fill_canvas(self) -> None:
         """A run hides its stack, so deleting the result would leave nothing in sight."""
-        is_bare = not (
-            self.controller.outputs.stage.busy or any(layer.visible for layer in self.viewer.layers)
-        )
+        is_bare = not (self.controller.outputs.stage.busy or any(each.visible for each in self.viewer.layers))
         if self._listening and is_bare and self.input.layer.value in self.viewer.layers:
             self.input.present(self.input.layer.value)
 
     def _fit_sliders_soon(self) -> None:
         """Later, since napari widens them in the midst of changing its layers."""
-        QTimer.singleShot(0, self._fit_sliders)
+        self._sliders_soon.start()
 
     def _fit_sliders(self) -> None:
         if self._listening:
@@ -315,6 +304,7 @@ class IClassWidget(Container):
 
     def _on_slice(self) -> None:
         self.insets.refresh()
+        self.controller.play()
         if (layer := self.input.layer.value) and len(frame_axes(layer)) > 1:
             self._refresh_soon()
 

@@ -3,17 +3,16 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from magicgui.widgets import Container
 from qtpy.QtCore import QEvent, QObject, Qt
 from qtpy.QtWidgets import QLineEdit, QWidget
 
 from napari_iclass.errors import InputError
 from napari_iclass.plugin import samples
-from napari_iclass.plugin.background import Lane
 from napari_iclass.plugin.controller import Controller
 from napari_iclass.plugin.inputs.dropped_files import is_ours
 from napari_iclass.plugin.widgets import dialogs
-from napari_iclass.plugin.widgets.parts import Text, button, row
+from napari_iclass.plugin.widgets.panel import Panel
+from napari_iclass.plugin.widgets.parts import Text, row
 
 INVITATION = "Drop a stack of frames here:\na file, a folder or a saved result."
 OPEN_TIP = "Choose a stack, all the files of its frames, or a result's result.json."
@@ -46,20 +45,20 @@ class DropFilter(QObject):
         return bool(paths)
 
 
-class Opener(Container):
+class Opener(Panel):
     """What the empty dock shows."""
 
     def __init__(self, controller: Controller, run: Callable[[], None]) -> None:
-        self._controller, self._run, self.lane = controller, run, Lane()
-        self.open_button = button("Open…", OPEN_TIP, self.ask)
-        self.example = button("Try an example", EXAMPLE_TIP, self._try_example)
+        super().__init__(controller)
+        self._run = run
+        self.open_button = self.button("Open…", OPEN_TIP, self.ask)
+        self.example = self.button("Try an example", EXAMPLE_TIP, self._try_example)
         words = Text(value=INVITATION)
         words.native.setAlignment(Qt.AlignmentFlag.AlignCenter)
-        super().__init__(widgets=[words, row(self.open_button, self.example)], labels=False)
+        self.extend([words, row(self.open_button, self.example)])
         self.margins = (20, 60, 20, 60)
         self.native.setObjectName("zone")
         self.native.setStyleSheet("#zone { border: 2px dashed gray; border-radius: 8px; }")
-        controller.closed.connect(self.lane.cancel)
 
     def take_drops(self, dock: QWidget) -> None:
         DropFilter(self, greedy=True).watch(dock)
@@ -80,16 +79,16 @@ class Opener(Container):
             self.open(paths)
 
     def open(self, paths: Sequence[str], *, stack: bool = False, near: object = None) -> None:
-        with self._controller.reporting(near or self):
+        with self.controller.reporting(near or self):
             if not (ours := list(filter(is_ours, paths))):
                 raise InputError(f"I-CLASS cannot read {paths[0]}. Open a stack, or a folder of its frames.")
-            self._controller.viewer.open(ours, plugin="napari-iclass", stack=stack)
+            self.controller.viewer.open(ours, plugin="napari-iclass", stack=stack)
 
     def _try_example(self) -> None:
         def done(layers: list[tuple[Any, ...]]) -> None:
             for data, options, _ in layers:
-                self._controller.viewer.add_image(data, **options)
+                self.controller.viewer.add_image(data, **options)
             self._run()
 
         if not self.lane.busy:
-            self.lane.submit(lambda _: samples.filaments(), done, self._controller.report)
+            self.lane.submit(lambda _: samples.filaments(), done, self.controller.report)

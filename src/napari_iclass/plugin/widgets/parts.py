@@ -1,9 +1,10 @@
 """Small building blocks that the panels share."""
 
-from collections.abc import Callable, Sequence
+import re
+from collections.abc import Sequence
 from typing import Any
 
-from magicgui.widgets import CheckBox, ComboBox, Container, Label, PushButton, Widget
+from magicgui.widgets import CheckBox, ComboBox, Container, Label, LineEdit, PushButton, Widget
 from napari.layers import Layer
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QComboBox, QFormLayout, QLabel, QSizePolicy
@@ -94,10 +95,21 @@ class Fold(Container):
         self.heading.text = f"{'▾' if self.is_open else '▸'} {self._title}{f' ({note})' if note else ''}"
 
 
-def button(text: str, tooltip: str, action: Callable[[], object]) -> PushButton:
-    widget = PushButton(text=text, tooltip=as_tooltip(tooltip))
-    widget.clicked.connect(lambda: action())
-    return widget
+def entry(label: str, placeholder: str, tooltip: str) -> LineEdit:
+    """Text, unlike a spin box, can be empty and keeps every digit."""
+    made = LineEdit(label=label, tooltip=as_tooltip(tooltip))
+    made.native.setPlaceholderText(placeholder)
+    return made
+
+
+def numbers(text: str, default: object = None) -> Any:
+    """`default`, one number or several. Other text passes through, to be refused with the allowed range."""
+    try:
+        parts = [float(part) for part in re.sub(r"[,:x×()]", " ", text).split()]
+    except ValueError:
+        return text.strip()
+    values = tuple(int(part) if part.is_integer() else part for part in parts)
+    return values[0] if len(values) == 1 else values or default
 
 
 def row(*widgets: Widget, **options: Any) -> Container:

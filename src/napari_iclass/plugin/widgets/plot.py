@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from qtpy.QtCore import QEvent, QPointF, QRectF, Qt, Signal
 from qtpy.QtGui import QColor, QMouseEvent, QPainter, QPaintEvent, QPen, QPolygonF
@@ -34,6 +35,9 @@ def log_curve(legend: str, colour: str, values: Sequence[float]) -> Curve:
 class Plot(QWidget):
     """The first curve has its axis on the left, and the second on the right."""
 
+    pointed = Signal(object)  # the point that the mouse is over, or None once it has left
+    picked = Signal(int, int)  # the first and the stop of the points that a drag has crossed
+
     def __init__(self, height: int) -> None:
         super().__init__()
         self.setFixedHeight(height)
@@ -41,6 +45,8 @@ class Plot(QWidget):
         self.along = ("", "", "")
         self.level: float | None = None
         self.limit: float | None = None
+        self.span: tuple[int, int] | None = None
+        self._anchor = 0
 
     def draw(
         self,
@@ -52,6 +58,11 @@ class Plot(QWidget):
         """`along` labels the x axis: its start, name and end. Dashed lines mark `level` and `limit`."""
         if (list(curves), along, level, limit) != (self.curves, self.along, self.level, self.limit):
             self.curves, self.along, self.level, self.limit = list(curves), along, level, limit
+            self.update()
+
+    def mark(self, span: tuple[int, int] | None) -> None:
+        if span != self.span:
+            self.span = span
             self.update()
 
     @property
@@ -82,26 +93,23 @@ class Plot(QWidget):
         painter.setPen(self.palette().color(self.foregroundRole()))
         painter.drawPolyline(QPolygonF([area.topLeft(), area.bottomLeft(), area.bottomRight()]))
         below = QRectF(area.bottomLeft(), QPointF(area.right(), page.bottom()))
-        for text, side in zip(
-            self.along, (align.AlignLeft, align.AlignHCenter, align.AlignRight), strict=True
-        ):
+        sides = align.AlignLeft, align.AlignHCenter, align.AlignRight
+        for text, side in zip(self.along, sides, strict=True):
             painter.drawText(below, side | align.AlignBottom, text)
         beside = QRectF(QPointF(page.left(), area.top() - 5), QPointF(page.right(), area.bottom() + 5))
         for curve, side in zip(self.curves, (align.AlignLeft, align.AlignRight), strict=False):
-            colour, stride = QColor(curve.colour), 1 + len(curve.heights) // MOST_POINTS
-            points = QPolygonF(
-                [
-                    QPointF(self.x_of(at + 0.5), area.bottom() - area.height() * min(max(height, 0), 1))
-                    for at, height in list(enumerate(curve.heights))[::stride]
-                    if height is not None
-                ]
-            )
+            known = [
+                QPointF(self.x_of(at + 0.5), area.bottom() - area.height() * min(max(height, 0), 1))
+                for at, height in enumerate(curve.heights)
+                if height is not None
+            ]
+            colour, points = QColor(curve.colour), QPolygonF(known[:: 1 + len(known) // MOST_POINTS])
             painter.setPen(QPen(colour, 1.5))
             painter.drawPolyline(points)
             painter.drawText(page, side | align.AlignTop, curve.legend)
             for text, end in zip(curve.ends, (align.AlignBottom, align.AlignTop), strict=True):
                 painter.drawText(beside, side | end, text)
-            if self.count <= 60:
+            if len(known) <= 60:
                 painter.setPen(QPen(colour, 3.5, Qt.PenStyle.SolidLine, Qt.PenCapStyle.RoundCap))
                 painter.drawPoints(points)
         painter.end()
@@ -117,54 +125,21 @@ class Plot(QWidget):
         if self.limit is not None:
             x = self.x_of(self.limit)
             painter.drawLine(QPointF(x, area.top()), QPointF(x, area.bottom()))
-
-
-class ReplayPlot(Plot):
-    """Says which point the mouse is over, and None once it has left."""
-
-    pointed = Signal(object)
-
-    def __init__(self, height: int) -> None:
-        super().__init__(height)
-        self.setMouseTracking(True)
-        self.setCursor(Qt.CursorShape.PointingHandCursor)
-
-    def mouseMoveEvent(self, event: QMouseEvent | None) -> None:
-        if event and self.count:
-            self.pointed.emit(self.point_at(event))
-
-    def leaveEvent(self, event: QEvent | None) -> None:
-        self.pointed.emit(None)
-
-
-class RangePlot(Plot):
-    """A drag across it picks a range of points."""
-
-    picked = Signal(int, int)  # first, stop
-
-    def __init__(self, height: int) -> None:
-        super().__init__(height)
-        self.setCursor(Qt.CursorShape.SplitHCursor)
-        self.span: tuple[int, int] | None = None
-        self._anchor = 0
-
-    def mark(self, span: tuple[int, int] | None) -> None:
-        self.span = span
-        self.update()
-
-    def paint_background(self, painter: QPainter) -> None:
         if self.span:
             left, right = (self.x_of(min(end, self.count)) for end in self.span)
             colour = QColor(GREEN)
             colour.setAlpha(70)
-            painter.fillRect(QRectF(left, self.area.top() - 3, right - left, self.area.height() + 7), colour)
+            painter.fillRect(QRectF(left, area.top() - 3, right - left, area.height() + 7), colour)
 
-    def mousePressEvent(self, event: QMouseEvent | None) -> None:
-        if event and self.count:
-            self._anchor = self.point_at(event)
-            self.mouseMoveEvent(event)
+    def mousePressEvent(self, event: Any) -> None:
+        self._anchor = self.point_at(event)
+        self.mouseMoveEvent(event)
 
-    def mouseMoveEvent(self, event: QMouseEvent | None) -> None:
-        if event and self.count:
-            first, last = sorted((self._anchor, self.point_at(event)))
-            self.picked.emit(first, last + 1)
+    def mouseMoveEvent(self, event: Any) -> None:
+        if self.count:
+            point = self.point_at(event)
+            self.pointed.emit(point)
+            self.picked.emit(min(self._anchor, point), max(self._anchor, point) + 1)
+
+    def leaveEvent(self, event: QEvent | None) -> None:
+        self.pointed.emit(None)

@@ -1,14 +1,15 @@
 """How the run is going, or how it went."""
 
-from magicgui.widgets import Container
+from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QProgressBar
 
+from napari_iclass.live import ENOUGH_QUALITY
 from napari_iclass.plugin.controller import Controller
 from napari_iclass.plugin.messages import as_tooltip, duration
-from napari_iclass.plugin.run import Run
+from napari_iclass.plugin.run import Following, Run
 from napari_iclass.plugin.session import Session
-from napari_iclass.plugin.widgets.parts import Text, tighten
-from napari_iclass.plugin.widgets.plot import BLUE, GREEN, Curve, ReplayPlot, log_curve
+from napari_iclass.plugin.widgets.panel import Panel
+from napari_iclass.plugin.widgets.plot import BLUE, GREEN, Curve, Plot, log_curve
 from napari_iclass.result import Result
 from napari_iclass.steps import Step
 
@@ -16,31 +17,36 @@ PLOT_TIP = (
     "Agreement: how well frames kept out of the fit confirm the image. It must reach the dashed line. "
     "Change: how far the phase mask moved, in radians, on a logarithmic scale."
 )
+QUALITY_TIP = "The image's estimated correlation with the one that endless frames would give."
 
 
-class ProgressPanel(Container):
+class ProgressPanel(Panel):
     def __init__(self, controller: Controller) -> None:
-        self._controller = controller
-        self.bar, self.plot, self.status = QProgressBar(), ReplayPlot(height=104), Text()
+        super().__init__(controller)
+        self.bar, self.plot = QProgressBar(), Plot(height=104)
         self._replayed: tuple[Session, int] | None = None
-        super().__init__(widgets=[self.status], labels=False)
-        tighten(self)
+        self.append(self.status)
         self.bar.setTextVisible(False)
         self.bar.setFixedHeight(8)
         self.bar.setStyleSheet(f"QProgressBar::chunk {{ background: {BLUE}; }}")
-        self.plot.setToolTip(as_tooltip(PLOT_TIP))
+        self.plot.setMouseTracking(True)
+        self.plot.setCursor(Qt.CursorShape.PointingHandCursor)
         self.native.layout().insertWidget(0, self.bar)
         self.native.layout().insertWidget(2, self.plot)
         self.plot.pointed.connect(self._replay)
-        controller.changed.connect(self.refresh)
         controller.progressed.connect(self.refresh)
 
     def refresh(self) -> None:
-        running = self._controller.running
-        session = running or self._controller.session
+        running = self.controller.running
+        session = running or self.controller.session
         self.native.setHidden(session is None or not (running or session.solution))
-        self.bar.setHidden(running is None)
+        self.bar.setHidden(running is None or self.controller.following is not None)
         if session is None:
+            return
+        is_followed = bool(session.qualities or self.controller.following)
+        self.plot.setToolTip(as_tooltip(QUALITY_TIP if is_followed else PLOT_TIP))
+        if is_followed:
+            self._show_quality(session)
             return
         step = session.run.step if session.run else session.live
         if self._replayed:
@@ -48,15 +54,23 @@ class ProgressPanel(Container):
         elif running:
             self._show_progress(session.run)
         else:
-            self.status.say(
-                _ending(session) + (". Point at the plot to replay." if session.replay.moments else "")
-            )
+            hint = ". Point at the plot to replay." if session.replay.moments else ""
+            self.status.say(_ending(session) + hint)
         solution = step or (None if running else session.result)
         self.status.tooltip = as_tooltip(f"{solution.device}. {session.device_note}" if solution else "")
         self._draw(solution, None if session.live or not session.result else session.result.verdict.threshold)
 
+    def _show_quality(self, session: Session) -> None:
+        following, qualities = self.controller.following, session.qualities
+        solved = max(qualities, default=0)
+        arrived = following.live.count if following else solved
+        self.status.say(f"{'Following' if following else 'Followed'}: {solved} of {arrived} frames solved")
+        heights = [qualities.get(count) for count in range(1, solved + 1)]
+        curve = Curve(f"quality {qualities.get(solved, 0):.2f}", GREEN, heights)
+        self.plot.draw(curve, along=("1", "frames", str(solved or "")), level=ENOUGH_QUALITY)
+
     def _replay(self, point: int | None) -> None:
-        controller, wanted = self._controller, None
+        controller, wanted = self.controller, None
         if point is not None and (session := controller.running or controller.session):
             replay = session.run.replay if session.run else session.replay
             if iteration := replay.nearest(point + 1):
@@ -70,11 +84,11 @@ class ProgressPanel(Container):
         self._replayed = wanted
         controller.changed.emit()
 
-    def _show_progress(self, run: Run | None) -> None:
-        task, step = self._controller.task, run.step if run else None
+    def _show_progress(self, run: Run | Following | None) -> None:
+        task, step = self.controller.solver.task, run.step if run else None
         if task and (stage := task.stage):
             text, done, total = f"{stage[0]}: {stage[1]} of {stage[2]}", stage[1], stage[2]
-        elif run and step:
+        elif isinstance(run, Run) and step:
             done, total = step.iteration, step.iteration + step.iterations_left
             text = f"Tile {done} of {total}" if step.unit == "tile" else f"Iteration {done}"
             if run.stopping:

@@ -1,15 +1,13 @@
 """A control for each field of `Settings`, and the buttons that load and save them."""
 
 import weakref
-from contextlib import suppress
 from typing import Any, Literal, get_args, get_origin
 
-from magicgui.widgets import CheckBox, Container, LineEdit, SpinBox
+from magicgui.widgets import CheckBox, LineEdit, SpinBox
 from napari.layers import Image, Shapes
 from pydantic.fields import FieldInfo
 
 from napari_iclass.core.settings import Settings
-from napari_iclass.errors import ResultExistsError, SettingsError
 from napari_iclass.io.settings_file import SavedSettings, load_settings, save_settings
 from napari_iclass.plugin.controller import Controller
 from napari_iclass.plugin.display.stage import View
@@ -18,10 +16,11 @@ from napari_iclass.plugin.messages import AUTOMATIC, as_tooltip, in_words
 from napari_iclass.plugin.session import Display
 from napari_iclass.plugin.widgets import dialogs
 from napari_iclass.plugin.widgets.memory import memory_of
-from napari_iclass.plugin.widgets.parts import Choice, button, column, form, row, tighten
+from napari_iclass.plugin.widgets.panel import Panel
+from napari_iclass.plugin.widgets.parts import Choice, column, entry, form, numbers, row
 
 DEFAULTS = Settings()
-LABELS = {"low_pass": "Low-pass", "svd": "SVD range", "tile": "Tile size"}
+LABELS = {"low_pass": "Low-pass", "svd": "SVD range", "tile": "Tile size", "repair": "Repair camera faults"}
 PLACEHOLDERS = {
     "tolerance": AUTOMATIC,
     "frame_range": "all, or first, stop",
@@ -30,36 +29,30 @@ PLACEHOLDERS = {
     "tile": "no tiles",
     "memory_limit": f"{AUTOMATIC}, or like 4 GB",
 }
-EXPERIMENT = ("sample", "scatterer", "crop")  # those that `Settings` has are always in sight
+EXPERIMENT = ("sample", "scatterer", "crop")  # these are always in sight
 SPANS = ("frame_range", "crop", "svd")
 OF_ONE_STACK = (*SPANS, "frame_step")  # these stay with their stack
 
 
-class SettingsForm(Container):
+class SettingsForm(Panel):
     def __init__(self, controller: Controller) -> None:
-        self._controller, self._memory = controller, memory_of(controller.viewer)
+        super().__init__(controller)
+        self._memory = memory_of(controller.viewer)
         self._display: Display | None = None  # loaded, for the next run
         self.fields = {name: _control(name, field) for name, field in Settings.model_fields.items()}
-        self.crop_shape = Choice(
-            [("none", None)],
-            label="Crop shape",
-            tooltip="Take the crop from the newest rectangle in this Shapes layer.",
-        )
-        self.draw = button("Draw", "Draw a rectangle on the frames to crop them.", self._draw_crop)
-        self.load = button("Load…", "Read a settings file, or a result's result.json.", self._ask_to_load)
-        self.save = button(
-            "Save settings…", "Write these settings and the present σ to a file.", self._ask_to_save
-        )
-        self.reset = button("Defaults", "Undo every change.", lambda: self.fill(SavedSettings(DEFAULTS)))
+        tip = "Take the crop from the newest rectangle in this Shapes layer."
+        self.crop_shape = Choice([("none", None)], label="Crop shape", tooltip=tip)
+        self.draw = self.button("Draw", "Draw a rectangle on the frames to crop them.", self._draw_crop)
+        self.load = self.button("Load…", "Read a settings file, or a result.json.", self._load)
+        self.save = self.button("Save settings…", "Write these and the present σ to a file.", self._save)
+        self.reset = self.button("Defaults", "Undo every change.", lambda: self.fill(SavedSettings(DEFAULTS)))
         crop_row = row(self.fields["crop"], self.draw, label="Crop")
-        shown = [
-            crop_row if name == "crop" else self.fields[name] for name in EXPERIMENT if name in self.fields
-        ]
+        shown = [crop_row if name == "crop" else self.fields[name] for name in EXPERIMENT]
         folded = [control for name, control in self.fields.items() if name not in EXPERIMENT]
         self.experiment = column()
         self.experiment.native.layout().addLayout(form(*shown))
-        super().__init__(widgets=[row(self.load, self.save, self.reset)], labels=False)
-        tighten(self).native.layout().insertLayout(0, form(self.crop_shape, *folded))
+        self.append(row(self.load, self.save, self.reset))
+        self.native.layout().insertLayout(0, form(self.crop_shape, *folded))
         self._own = set(OF_ONE_STACK)  # and what a remedy has set for this stack
         self.stack_layer: Image | None = None
         for name, value in DEFAULTS:
@@ -70,8 +63,8 @@ class SettingsForm(Container):
         for control in (*self.fields.values(), self.crop_shape):
             control.changed.connect(self._remember)
 
-    def refresh(self, stack_layer: Image | None) -> None:
-        shapes = [layer for layer in self._controller.viewer.layers if isinstance(layer, Shapes)]
+    def follow(self, stack_layer: Image | None) -> None:
+        shapes = [layer for layer in self.controller.viewer.layers if isinstance(layer, Shapes)]
         self.crop_shape.offer_layers(shapes, ("none", None))
         if stack_layer is not self.stack_layer:
             self._turn_to(stack_layer)
@@ -134,10 +127,8 @@ class SettingsForm(Container):
 
     def apply_remedy(self, remedy: dict[str, str]) -> None:
         """For this stack alone. Settings that clash with it go back to their defaults, and so does σ."""
-        before, after = self.read(), DEFAULTS.replace(**remedy)
-        for name, value in before:
-            with suppress(SettingsError):
-                after = after.replace(**{name: value, **remedy})
+        before = self.read()
+        after = before.with_remedy(remedy)
         changed = {name: value for name, value in after if value != getattr(before, name)}
         self._display = None, None
         self._own.update(changed)
@@ -165,10 +156,10 @@ class SettingsForm(Container):
         )
 
     def _draw_crop(self) -> None:
-        viewer, layer = self._controller.viewer, self.stack_layer
+        viewer, layer = self.controller.viewer, self.stack_layer
         if layer is None:
             return
-        stage = self._controller.outputs.stage
+        stage = self.controller.outputs.stage
         shapes = self.crop_shape.value or Shapes(
             name="crop",
             ndim=2,
@@ -182,65 +173,44 @@ class SettingsForm(Container):
             if shapes not in viewer.layers:
                 viewer.layers.append(shapes)
             shapes.mode = "add_rectangle"
-            self.refresh(self.stack_layer)
+            self.follow(self.stack_layer)
             if self.stack_layer is layer:
                 self.crop_shape.value = shapes
 
         stage.change("crop", begin)
         stage.show(View(lambda: [layer, shapes], grid=False, labelled=False, selected=shapes))
 
-    def _ask_to_load(self) -> None:
+    def _load(self) -> None:
         if path := dialogs.file_to_open(self, "Load settings"):
-            with self._controller.reporting(self.load):
-                self.fill(load_settings(path))
+            self.fill(load_settings(path))
 
-    def _ask_to_save(self) -> None:
-        with self._controller.reporting(self.save):
-            settings, session = self.read(), self._controller.session
-            display = self._display or ((session.sigma, session.reweighting) if session else (None, None))
-            if path := dialogs.path_to_write(self, "Save settings", "iclass-settings.json"):
-                try:
-                    save_settings(path, settings, *display)
-                except ResultExistsError:
-                    if dialogs.may_overwrite(self, path):
-                        save_settings(path, settings, *display, overwrite=True)
+    def _save(self) -> None:
+        settings, session = self.read(), self.controller.session
+        display = self._display or ((session.sigma, session.reweighting) if session else (None, None))
+        if path := dialogs.path_to_write(self, "Save settings", "iclass-settings.json"):
+            self.write(path, lambda _, consent: save_settings(path, settings, *display, overwrite=consent))
 
 
 def _control(name: str, field: FieldInfo) -> Any:
-    label, description = (
-        LABELS.get(name, name.replace("_", " ").capitalize()),
-        in_words(field.description or ""),
-    )
+    label, tip = LABELS.get(name, name.replace("_", " ").capitalize()), in_words(field.description)
     if get_origin(field.annotation) is Literal:
         return Choice(
-            [(in_words(value), value) for value in get_args(field.annotation)],
-            tooltip=description,
-            label=label,
+            [(in_words(each), each) for each in get_args(field.annotation)], tooltip=tip, label=label
         )
     if field.annotation == bool | None:
-        return Choice([(AUTOMATIC, None), ("on", True), ("off", False)], tooltip=description, label=label)
-    options: dict[str, Any] = {"label": label, "tooltip": as_tooltip(description)}
+        return Choice([(AUTOMATIC, None), ("on", True), ("off", False)], tooltip=tip, label=label)
     if field.annotation is bool:
-        return CheckBox(**{**options, "label": f"{label} camera faults" if name == "repair" else label})
+        return CheckBox(label=label, tooltip=as_tooltip(tip))
     if field.annotation is int:
-        bounds = {
-            key: getattr(rule, key) for rule in field.metadata for key in ("ge", "le") if hasattr(rule, key)
-        }
-        return SpinBox(value=field.default, min=bounds["ge"], max=bounds["le"], **options)
-    # Text, unlike a spin box, can be empty and keeps every digit of a loaded value.
-    control = LineEdit(**options)
-    control.native.setPlaceholderText(PLACEHOLDERS.get(name, in_words(field.default)))
-    return control
+        least, most = field.metadata
+        return SpinBox(value=field.default, min=least.ge, max=most.le, label=label, tooltip=as_tooltip(tip))
+    return entry(label, PLACEHOLDERS.get(name, in_words(field.default)), tip)
 
 
 def _parsed(name: str, value: Any) -> Any:
     """`Settings` itself turns the text into numbers, and says what is wrong with it."""
     if not isinstance(value, str) or get_origin(Settings.model_fields[name].annotation) is Literal:
         return value
-    text = value.strip()
-    if text.lower() in ("", "none", AUTOMATIC):
+    if value.strip().lower() in ("", "none", AUTOMATIC):
         return getattr(DEFAULTS, name)
-    if name not in SPANS:
-        return text
-    parts = text.strip("()").replace(",", " ").replace(":", " ").split()
-    return tuple(int(part) if part.isdecimal() else part for part in parts)
+    return numbers(value, value) if name in SPANS else value.strip()

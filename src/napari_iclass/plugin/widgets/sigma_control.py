@@ -1,17 +1,17 @@
 """The σ slider with its number box, the reweighting and the Auto button."""
 
 import math
+from contextlib import suppress
 
-from magicgui.widgets import Container, Slider
-from qtpy.QtCore import QSignalBlocker
-from qtpy.QtGui import QValidator
-from qtpy.QtWidgets import QDoubleSpinBox, QSlider
+from magicgui.widgets import Slider
+from qtpy.QtWidgets import QLineEdit, QSlider
 
 from napari_iclass.core.imaging.reweighting import SIGMA_RANGE
 from napari_iclass.plugin.controller import Controller
 from napari_iclass.plugin.display.outputs import has_own_contrast
 from napari_iclass.plugin.messages import as_tooltip
-from napari_iclass.plugin.widgets.parts import Choice, button, caption, column, row, tighten
+from napari_iclass.plugin.widgets.panel import Panel
+from napari_iclass.plugin.widgets.parts import Choice, caption, column, row
 from napari_iclass.result import Result
 
 NOTCHES = 50  # of the slider, to a decade
@@ -19,6 +19,7 @@ SIGMA_TIP = (
     "How strongly the haze is removed. A smaller σ is sharper but noisier; a large one corrects only the "
     "phase. The solver does not run again."
 )
+AUTO_TIP = "Go back to the σ, reweighting and contrast chosen from the data."
 REWEIGHTING_TIP = "The reweighting: how the haze is removed. In brackets is its name in scripts and files."
 REWEIGHTING_LABELS = {
     "restored": "Least grain",
@@ -28,50 +29,16 @@ REWEIGHTING_LABELS = {
 }
 
 
-class SigmaBox(QDoubleSpinBox):
-    """Shows no trailing zeros, and reads 1e-3 and 0,001 as well as 0.001."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.setDecimals(12)
-        self.setRange(*SIGMA_RANGE)
-        self.setStepType(self.StepType.AdaptiveDecimalStepType)
-        self.setKeyboardTracking(False)
-        self.setButtonSymbols(self.ButtonSymbols.NoButtons)
-        self.setStyleSheet("QAbstractSpinBox { padding: 1px; min-width: 60px; max-width: 60px; }")
-
-    @property
-    def is_being_edited(self) -> bool:
-        return self.hasFocus() and self.text() != self.textFromValue(self.value())
-
-    def textFromValue(self, value: float) -> str:
-        return f"{value:g}"
-
-    def valueFromText(self, text: str | None) -> float:
-        try:
-            value = float((text or "").replace(",", "."))
-        except ValueError:
-            return self.value()
-        return min(max(value, self.minimum()), self.maximum()) if value >= 0 else self.value()
-
-    def validate(self, text: str | None, position: int) -> tuple[QValidator.State, str, int]:
-        is_number = set(text or "") <= set("0123456789.,eE+-")
-        return QValidator.State.Acceptable if is_number else QValidator.State.Invalid, text or "", position
-
-
-class SigmaControl(Container):
+class SigmaControl(Panel):
     def __init__(self, controller: Controller) -> None:
-        self._controller = controller
+        super().__init__(controller)
         low, high = SIGMA_RANGE
         tip = as_tooltip(SIGMA_TIP)
         self.slider = Slider(min=_notch(low), max=_notch(high), readout=False, tooltip=tip)
-        self.box = SigmaBox()
+        self.box = QLineEdit()
         self.box.setToolTip(tip)
-        self.auto = button(
-            "Automatic",
-            "Go back to the σ, reweighting and contrast chosen from the data.",
-            self._go_automatic,
-        )
+        self.box.setFixedWidth(64)
+        self.auto = self.button("Automatic", AUTO_TIP, self._go_automatic)
         self.reweighting = Choice(tooltip=REWEIGHTING_TIP)
         ends = row(caption("sharper"), caption("smoother"))
         ends.native.layout().insertStretch(1)
@@ -80,18 +47,16 @@ class SigmaControl(Container):
         scale.native.layout().setSpacing(0)
         slider_row = row(caption("σ"), scale)
         slider_row.native.layout().addWidget(self.box)
-        super().__init__(widgets=[slider_row, row(self.reweighting, self.auto)], labels=False)
-        tighten(self)
+        self.extend([slider_row, row(self.reweighting, self.auto)])
         self.handle = self.slider.native.findChild(QSlider)
         self.handle.setPageStep(NOTCHES // 2)
         self.slider.changed.connect(self._slide)
         self.handle.sliderReleased.connect(self._release)
-        self.box.valueChanged.connect(self._set_sigma)
+        self.box.editingFinished.connect(self._read_box)
         self.reweighting.changed.connect(self._set_reweighting)
-        controller.changed.connect(self.refresh)
 
     def refresh(self) -> None:
-        session = self._controller.session
+        session = self.controller.session
         if session is None or (solution := session.solution) is None:
             return
         if isinstance(solution, Result):
@@ -100,40 +65,47 @@ class SigmaControl(Container):
             sigma, kind = session.sigma or session.shown[0], session.reweighting or session.shown[1]
         else:
             return
-        layers = self._controller.outputs.layers(session).values()
+        layers = self.controller.outputs.layers(session).values()
         self.auto.enabled = bool(session.sigma or session.reweighting) or any(map(has_own_contrast, layers))
         self.reweighting.offer(
             [(f"{REWEIGHTING_LABELS.get(each, each)} ({each})", each) for each in solution.reweightings]
         )
         self.reweighting.choose(kind)
-        with QSignalBlocker(self.box), self.slider.changed.blocked():
-            # A run keeps changing its automatic σ, which must not wipe what is being typed.
-            if not self.box.is_being_edited and not math.isclose(sigma, self.box.value()):
-                self.box.setValue(sigma)
-            if not self.handle.isSliderDown():
+        if not self.box.isModified() and self.box.text() != f"{sigma:g}":  # a run must not wipe what is typed
+            self.box.setText(f"{sigma:g}")
+        if not self.handle.isSliderDown():
+            with self.slider.changed.blocked():
                 self.handle.setValue(_notch(min(sigma, SIGMA_RANGE[1])))
+
+    def _read_box(self) -> None:
+        """It reads 1e-3 and 0,001 as well as 0.001. Anything else gives way to the present σ."""
+        was_typed, (low, high) = self.box.isModified(), SIGMA_RANGE
+        self.box.setModified(False)
+        with suppress(ValueError):
+            if was_typed and (sigma := float(self.box.text().replace(",", "."))) >= 0:
+                self._set_sigma(min(max(sigma, low), high))
+        self.refresh()
 
     def _slide(self, notch: int) -> None:
         self._set_sigma(float(f"{10 ** (notch / NOTCHES):.2g}"))
 
     def _release(self) -> None:
-        if (session := self._controller.session) and session.sigma:
+        if (session := self.controller.session) and session.sigma:
             self._set_sigma(session.sigma)
 
     def _set_sigma(self, sigma: float) -> None:
-        with self._controller.reporting(self):
-            self._controller.display(sigma, self.reweighting.value, dragging=self.handle.isSliderDown())
+        with self.controller.reporting(self):
+            self.controller.display(sigma, self.reweighting.value, dragging=self.handle.isSliderDown())
 
     def _set_reweighting(self) -> None:
         """Each reweighting has its own scale of σ, so it starts from its own automatic value."""
-        with self._controller.reporting(self):
-            self._controller.display(None, self.reweighting.value)
+        with self.controller.reporting(self):
+            self.controller.display(None, self.reweighting.value)
 
     def _go_automatic(self) -> None:
-        with self._controller.reporting(self):
-            if session := self._controller.session:
-                self._controller.outputs.reset_contrast(session)
-            self._controller.display(None, None)
+        if session := self.controller.session:
+            self.controller.outputs.reset_contrast(session)
+        self.controller.display(None, None)
 
 
 def _notch(sigma: float) -> int:

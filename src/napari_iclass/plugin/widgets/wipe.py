@@ -1,7 +1,7 @@
 """The uncorrected image, drawn over the result up to a line that the user moves."""
 
 import numpy as np
-from magicgui.widgets import CheckBox, Container, Slider
+from magicgui.widgets import CheckBox, Slider
 from napari.layers import Image
 
 from napari_iclass.plugin.controller import Controller
@@ -10,28 +10,24 @@ from napari_iclass.plugin.display.framing import world_per_unit
 from napari_iclass.plugin.display.marks import OUTPUT_KEY
 from napari_iclass.plugin.display.pictures import BEFORE, IMAGE
 from napari_iclass.plugin.messages import as_tooltip
-from napari_iclass.plugin.widgets.parts import tighten
+from napari_iclass.plugin.widgets.panel import Panel
 
 NOTCHES = 200
 TIP = "Lay the uncorrected image over the left of the result. The slider moves the line between them."
 
 
-class Wipe(Container):
+class Wipe(Panel):
     def __init__(self, controller: Controller) -> None:
-        self._controller = controller
+        super().__init__(controller, layout="horizontal")
         self.on = CheckBox(text="Before / after", tooltip=as_tooltip(TIP))
         self.slider = Slider(value=NOTCHES // 2, min=0, max=NOTCHES, readout=False, tooltip=as_tooltip(TIP))
-        super().__init__(widgets=[self.on, self.slider], layout="horizontal", labels=False)
-        tighten(self)
+        self.extend([self.on, self.slider])
         self.on.changed.connect(self._toggle)
         self.slider.changed.connect(lambda: self._draw(through_object=False))
-        controller.changed.connect(self.refresh)
 
     def refresh(self) -> None:
-        controller, session = self._controller, self._controller.session
-        self.enabled = bool(
-            session and session.result and not session.live and session is not controller.running
-        )
+        controller, session = self.controller, self.controller.session
+        self.enabled = controller.at_rest
         if session and not controller.outputs.stage.busy:
             is_over = controller.outputs.are_visible(session, (BEFORE, IMAGE))
             with self.on.changed.blocked():
@@ -40,15 +36,15 @@ class Wipe(Container):
     def _toggle(self, shown: bool) -> None:
         if shown:
             self._draw(through_object=True)
-        elif session := self._controller.session:
-            self._controller.outputs.arrange(session, moves_camera=False)
+        elif session := self.controller.session:
+            self.controller.outputs.arrange(session, moves_camera=False)
 
     def _draw(self, *, through_object: bool) -> None:
         """The slider spans the columns in view."""
-        outputs, session = self._controller.outputs, self._controller.session
+        outputs, session = self.controller.outputs, self.controller.session
         if session is None or (image := outputs.layers(session).get(IMAGE)) is None:
             return
-        with self._controller.reporting(self), self.on.changed.blocked(), self.slider.changed.blocked():
+        with self.controller.reporting(self), self.on.changed.blocked(), self.slider.changed.blocked():
             result, self.on.value = session.settled(), True
             left, right = self._columns_in_view(image)
             if through_object:
@@ -60,7 +56,7 @@ class Wipe(Container):
             outputs.show_only(session, {BEFORE: part}, over_image=True)
 
     def _columns_in_view(self, image: Image) -> list[float]:
-        viewer, last = self._controller.viewer, image.data.shape[1] - 1
+        viewer, last = self.controller.viewer, image.data.shape[1] - 1
         if not image.visible:  # the view is about to turn to the object
             columns = image.metadata[OUTPUT_KEY].picture.subject.box[1]
             return [columns.start, columns.stop - 1]

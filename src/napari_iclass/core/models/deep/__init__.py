@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from napari_iclass.core.models.snapshot import Snapshot
     from napari_iclass.core.solve.matrix import ReflectionMatrix
 
+PLANES_FILE = "planes.ome.tif"
 MAX_PLANES = 8
 IMAGES_PER_PLANE = 20  # float32: its OTF, weight and filter, the sums of a pass, and its solution
 BATCH_PIXELS = 2**17
@@ -24,6 +25,7 @@ class Deep(Model):
     chosen_by = {"scatterer": "static", "sample": "deep"}
     must_stop = True  # the search for further planes follows the static fit
     reweightings = "restored", "balanced"
+    files = (PLANES_FILE,)
     cures = ("other_depth",)
     stacks = 2  # the frames of two planes; those of any more go to scratch files
 

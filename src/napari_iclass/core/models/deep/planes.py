@@ -4,16 +4,18 @@ import json
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from numbers import Real
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from pydantic import TypeAdapter
 
 from napari_iclass.backends.base import Shape
 from napari_iclass.backends.cpu import CpuBackend
+from napari_iclass.core.calibration import Calibration
 from napari_iclass.core.imaging.reweighting import Dehazer, Reweighting
 from napari_iclass.core.imaging.solution import ModelData, Solution
 from napari_iclass.core.judge.verdict import Verdict
+from napari_iclass.core.models.deep import PLANES_FILE
 from napari_iclass.errors import SettingsError
 
 _STACKS = {"restored": "planes", "balanced": "planes_balanced", "psfs": "planes_psfs"}  # as they are saved
@@ -42,6 +44,12 @@ class Planes(ModelData):
     def images(self, mtf: np.ndarray, sigma: float, kind: Reweighting) -> np.ndarray:
         starts = self.restored if kind == "restored" else self.balanced
         return np.array([Dehazer.of_image(CpuBackend(), each, mtf, kind).image(sigma) for each in starts])
+
+    def pictures(
+        self, calibration: Calibration, mtf: np.ndarray, sigma: float, kind: Reweighting
+    ) -> dict[str, tuple[Any, ...]]:
+        labels = describe_planes(self.verdicts, self.depths)
+        return {PLANES_FILE: (self.images(mtf, sigma, kind), calibration, *labels)}
 
     def micrometres(self, aperture: float, wavelength: float, index: float) -> np.ndarray | None:
         """z = depth · λ / (2π · (n − √(n² − NA²))), for the vacuum wavelength λ in µm."""
@@ -75,3 +83,9 @@ class Planes(ModelData):
             ):
                 raise ValueError("the planes do not suit the image")
         return cls(**stacks, verdicts=verdicts, depths=depths)
+
+
+def describe_planes(verdicts: tuple[Verdict, ...], depths: np.ndarray | None, unit: str = "rad") -> list[str]:
+    """A few words on each plane: its number from 1, its depth and its verdict."""
+    places = ["an unknown depth"] * len(verdicts) if depths is None else [f"{z:.1f} {unit}" for z in depths]
+    return [f"Plane {at + 1} at {places[at]}: {verdict.word}." for at, verdict in enumerate(verdicts)]

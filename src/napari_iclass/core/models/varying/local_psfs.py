@@ -45,7 +45,7 @@ class LocalPsfs(ModelData):
             raise ValueError("the local PSFs do not suit the image")
         return local
 
-    def pictures(self, calibration: Calibration) -> dict[str, tuple[np.ndarray, Calibration]]:
+    def pictures(self, calibration: Calibration, *_: object) -> dict[str, tuple[np.ndarray, Calibration]]:
         return {PSFS_FILE: (self.sheet(), Calibration(calibration.pixel_size, calibration.unit))}
 
     def corrected(self, frame: np.ndarray) -> np.ndarray:

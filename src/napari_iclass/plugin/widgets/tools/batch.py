@@ -8,25 +8,25 @@ from qtpy.QtWidgets import QListWidget, QListWidgetItem
 
 from napari_iclass.batch import Outcome, latest_summary, run_batch
 from napari_iclass.core.judge.verdict import VERDICTS
-from napari_iclass.plugin.background import Task
 from napari_iclass.plugin.controller import Controller
 from napari_iclass.plugin.messages import as_tooltip
 from napari_iclass.plugin.widgets import dialogs
 from napari_iclass.plugin.widgets.opener import Opener
-from napari_iclass.plugin.widgets.parts import button, row
+from napari_iclass.plugin.widgets.panel import Tool
+from napari_iclass.plugin.widgets.parts import row
 from napari_iclass.plugin.widgets.settings_form import SettingsForm
-from napari_iclass.plugin.widgets.tools.tool import Tool
 
 
 class BatchTool(Tool):
     def __init__(self, controller: Controller, form: SettingsForm, opener: Opener) -> None:
+        super().__init__(controller)
         self._form, self._opener = form, opener
         self._outcomes: list[Outcome] = []
-        self.begin = button("Run on files…", "Choose the stacks, then a folder for the results.", self._begin)
-        self.cancel = button("Cancel", "Finished results stay, and the next batch skips them.", self._cancel)
+        self.begin = self.button("Run on files…", "Choose stacks, then a folder for results.", self._begin)
+        self.cancel = self.button("Cancel", "Finished results stay; a later batch skips them.", self._cancel)
         introduction = "Reconstruct many stacks with these settings, each into a result folder of its own."
         self.same_spans = CheckBox(text="Use this stack's crop, ranges and remedy")
-        super().__init__(controller, introduction, self.same_spans, row(self.begin, self.cancel))
+        self.introduce(introduction, self.same_spans, row(self.begin, self.cancel))
         self.rows = QListWidget()
         self.rows.setFixedHeight(130)
         self.rows.hide()
@@ -37,20 +37,17 @@ class BatchTool(Tool):
     def refresh(self) -> None:
         self.same_spans.native.setHidden(not self._form.has_own_settings())
         # A cancelled batch still writes its summary, so the next one waits in the lane until it has.
-        self.begin.enabled, self.cancel.enabled = not self.working, self.working
+        self.begin.enabled, self.cancel.enabled = not self.lane.task, bool(self.lane.task)
 
     def _begin(self) -> None:
-        with self.controller.reporting():
-            settings = self._form.read() if self.same_spans.value else self._form.read_shared()
-            files = dialogs.files_to_open(self, "Stacks to reconstruct")
-            folder = dialogs.folder_to_use(self, "Folder for the results") if files else ""
-            if not folder:
-                return
-
-            def work(task: Task) -> list[Outcome]:
-                return run_batch(files, folder, settings, progress=task.progress)
-
-            self.start(work, lambda outcomes: self._sum_up(outcomes, folder))
+        settings = self._form.read() if self.same_spans.value else self._form.read_shared()
+        files = dialogs.files_to_open(self, "Stacks to reconstruct")
+        folder = dialogs.folder_to_use(self, "Folder for the results") if files else ""
+        if folder:
+            self.start(
+                lambda task: run_batch(files, folder, settings, progress=task.progress),
+                lambda outcomes: self._sum_up(outcomes, folder),
+            )
 
     def _cancel(self) -> None:
         self.halt()
@@ -65,9 +62,8 @@ class BatchTool(Tool):
         self._outcomes = outcomes
         self.rows.clear()
         for outcome, word in zip(outcomes, words, strict=True):
-            QListWidgetItem(f"{outcome.folder.name}: {word}", self.rows).setToolTip(
-                as_tooltip(outcome.message)
-            )
+            item = QListWidgetItem(f"{outcome.folder.name}: {word}", self.rows)
+            item.setToolTip(as_tooltip(outcome.message))
         self.rows.show()
 
     def _open(self, item: QListWidgetItem) -> None:

@@ -13,7 +13,7 @@ from napari_iclass.plugin.controller import Controller
 from napari_iclass.plugin.display import pictures
 from napari_iclass.plugin.display.framing import world_per_unit
 from napari_iclass.plugin.display.pictures import IMAGE, Picture
-from napari_iclass.plugin.widgets.tools.tool import Tool
+from napari_iclass.plugin.widgets.panel import Tool
 
 POINT, BEFORE, PHASE_ONLY, AFTER = "explored point", "column before", "column, phase only", "column after"
 DARK = 0.15  # of the contrast range: what looks black on screen
@@ -22,9 +22,10 @@ CLICK_SLACK = 4  # screen pixels; a longer move is a pan
 
 class ExplorerTool(Tool):
     def __init__(self, controller: Controller) -> None:
+        super().__init__(controller)
         self.armed = CheckBox(text="Click on the image to explore")
         introduction = "The image of a virtual point source at any pixel, before and after correction."
-        super().__init__(controller, introduction, self.armed)
+        self.introduce(introduction, self.armed)
         self.armed.changed.connect(self._arm)
 
     def refresh(self) -> None:
@@ -82,12 +83,11 @@ class ExplorerTool(Tool):
         while event.type == "mouse_move":
             yield
         if np.abs(np.array(event.pos) - pressed).max() <= CLICK_SLACK:
-            with self.controller.reporting():
+            with self.controller.reporting(self):
                 self.explore(position)
 
 
 def _from_zero_to_peak(column: np.ndarray, calibration: Calibration) -> Picture:
-    peak = float(column.max()) or 1.0
-    return Picture(
-        column, (0.0, abs(peak)), (min(float(column.min()), 0.0), abs(peak)), calibration, "inferno"
-    )
+    peak = abs(float(column.max())) or 1.0
+    extremes = min(float(column.min()), 0.0), peak
+    return Picture(column, (0.0, peak), extremes, calibration, "inferno")

@@ -10,6 +10,7 @@ from napari_iclass.plugin.controller import Controller
 from napari_iclass.plugin.inputs.layer_stack import LayerStack
 from napari_iclass.plugin.widgets.input_panel import InputPanel
 from napari_iclass.plugin.widgets.opener import Opener
+from napari_iclass.plugin.widgets.panel import Tool
 from napari_iclass.plugin.widgets.parts import tighten
 from napari_iclass.plugin.widgets.settings_form import SettingsForm
 from napari_iclass.plugin.widgets.tools.batch import BatchTool
@@ -17,7 +18,6 @@ from napari_iclass.plugin.widgets.tools.explorer import ExplorerTool
 from napari_iclass.plugin.widgets.tools.pupil import PupilTool
 from napari_iclass.plugin.widgets.tools.reference import ReferenceTool
 from napari_iclass.plugin.widgets.tools.svd import SvdTool
-from napari_iclass.plugin.widgets.tools.tool import Tool
 
 
 class Toolbox(Container):
@@ -49,12 +49,6 @@ class Toolbox(Container):
         self.native.layout().insertWidget(0, self.tabs)
         self.tabs.currentChanged.connect(self._turn_to)
         self._turn_to(0)
-        for tool in (self.explorer, self.pupil):  # whether they apply depends on the result
-            controller.changed.connect(tool.refresh)
-
-    def refresh(self) -> None:
-        for tool in self.pages.values():
-            tool.refresh()
 
     @property
     def current(self) -> Tool:

@@ -1,0 +1,84 @@
+"""Following a recording: the choice of what to follow, and the banner."""
+
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+from magicgui.widgets import PushButton
+from qtpy.QtWidgets import QMenu
+
+from napari_iclass.core.settings import Settings
+from napari_iclass.io.following import Follower
+from napari_iclass.plugin.controller import Controller
+from napari_iclass.plugin.inputs.layer_stack import LayerFollower, LayerStack, layer_stack
+from napari_iclass.plugin.messages import as_tooltip
+from napari_iclass.plugin.run import Following
+from napari_iclass.plugin.session import Session
+from napari_iclass.plugin.widgets import dialogs
+from napari_iclass.plugin.widgets.input_panel import InputPanel
+from napari_iclass.plugin.widgets.panel import Panel
+from napari_iclass.plugin.widgets.settings_form import SettingsForm
+
+TIP = "Reconstruct while the camera records, and say when there are enough frames."
+
+
+class FollowPanel(Panel):
+    def __init__(self, controller: Controller, inputs: InputPanel, form: SettingsForm) -> None:
+        super().__init__(controller)
+        self._inputs, self._form, self.menu = inputs, form, QMenu(self.native)
+        choices: dict[str, Callable[[], None]] = {
+            "The chosen stack": self._follow_stack,
+            "A folder or a Zarr…": lambda: self._follow_path(
+                dialogs.folder_to_use(self, "The folder to follow")
+            ),
+            "A TIFF file…": lambda: self._follow_path(dialogs.growing_file(self)),
+        }
+        for text, action in choices.items():
+            self.menu.addAction(text, controller.reporting()(lambda action=action: action()))
+        # One for the empty dock, and one beside Run.
+        self.buttons = [PushButton(text="Follow", tooltip=as_tooltip(TIP)) for _ in range(2)]
+        for button in self.buttons:
+            button.native.setMenu(self.menu)
+        self.append(self.status)
+        controller.progressed.connect(self.refresh)
+
+    def refresh(self) -> None:
+        """The verdict, right below, says what is wrong with a result."""
+        for button in self.buttons:
+            button.enabled = not self.controller.running
+        following = self.controller.following
+        update = following.live.latest if following else None
+        if update and update.enough:
+            self.status.say("Enough frames. End the recording, and press Stop.", "good")
+        elif update and update.result is None:
+            self.status.say(update.message, "bad")
+        elif following and (following.follower.problem or not update):
+            self.status.say(f"Waiting for frames. {following.follower.problem or ''}", "unsure")
+        else:
+            self.status.say("More frames will sharpen it." if update and update.quality else "", "unsure")
+        self.native.setHidden(not self.status.value)
+
+    def _follow_stack(self) -> None:
+        layer, index = self._inputs.chosen()
+        stack = layer_stack(layer, index)
+        if source := stack.origin.source:  # the layer holds only what was there when it was opened
+            path = source.paths[0].parent if len(source.paths) > 1 else source.paths[0]
+            self._start(
+                Session(layer.name), Follower(path, source.select, source.frame_axis, source.variable)
+            )
+        else:
+            self._start(self.controller.session_for(layer, stack), LayerFollower(layer, stack), stack)
+
+    def _follow_path(self, path: str) -> None:
+        if path:
+            self._start(Session(Path(path).stem), Follower(path), settings=self._form.read_shared())
+
+    def _start(
+        self,
+        session: Session,
+        follower: Follower,
+        stack: LayerStack | None = None,
+        settings: Settings | None = None,
+    ) -> None:
+        following = partial(Following, follower, settings or self._form.read())
+        self.controller.start(session, stack, following, self._form.take_display())

@@ -1,0 +1,78 @@
+"""The film as a layer."""
+
+import threading
+
+import numpy as np
+import tifffile
+
+from napari_iclass import Result, open_stack
+from tests.film_scenes import film_score, swimmers
+from tests.plugin.driving import FRAMES
+from tests.scenes import assert_close
+
+
+def on_screen(layer):
+    return layer._slice.image.raw
+
+
+def show_frame(user, number):
+    user.viewer.dims.set_point(0, number)
+    user.settle()
+    player = user.widget.controller.painter(user.widget.controller.session).player
+    user.wait(lambda: not (player.rest.isActive() or player.lane.busy))
+
+
+def test_the_remedy_leads_to_a_film_that_plays_off_the_gui_thread(user, monkeypatch):
+    sample, panel = swimmers(), user.widget.result
+    user.add(sample.frames)
+    user.run()
+    assert panel.remedy.text == "Run with a moving sample"
+    user.finish(panel.remedy)
+    assert (user.visible, user.small) == ({"beads film"}, ["result", "raw frame", "phase mask"])
+    film, result = user.layer("beads film"), user.result
+    show_frame(user, 0)
+    assert film_score(film.data, sample.film) > 0.8
+
+    asked, film_frame, gui = [], Result.film_frame, threading.get_ident()
+
+    def recorded(result, position, sigma=None, *, quick=False):
+        asked.append((position, quick, user.viewer.dims.point[0], threading.get_ident() == gui))
+        return film_frame(result, position, sigma, quick=quick)
+
+    monkeypatch.setattr(Result, "film_frame", recorded)
+    show_frame(user, 7)
+    assert asked == [(7, True, 7, False), (7, False, 7, False)]
+    assert_close(on_screen(film), result.film_frame(7))
+    user.set_sigma(0.02)
+    assert user.visible == {"beads film"}
+    assert_close(on_screen(film), result.film_frame(7, 0.02))
+
+    user.widget.close()
+    user.widget.controller.close()
+    user.viewer.dims.set_point(0, 3)
+    assert_close(on_screen(film), result.film_frame(3, 0.02))
+
+
+def test_a_still_result_offers_a_film_that_keeps_step_with_its_raw_frames(user, answer, tmp_path):
+    frames = np.stack([FRAMES, FRAMES], axis=1)
+    frames[4] = 0
+    user.add(frames)
+    user.widget.settings.set("frame_range", (2, 24))
+    result, panel = user.run(), user.widget.result
+    assert panel.save_film.native.isHidden()
+    panel.extras["film"].trigger()
+    user.settle()
+    show_frame(user, 9)
+    (film,) = (layer for layer in user.viewer.layers if layer.visible)
+    assert_close(on_screen(film), result.film_frame(6))  # frames 0, 1 and 4 are left out
+
+    answer("may_overwrite", True)
+    for name, sigma in (("film.zarr", 0.1), ("film.tif", 0.1), ("film.tif", 0.3)):
+        user.set_sigma(sigma)
+        answer("path_to_write", str(tmp_path / name))
+        user.finish(panel.save_film)
+        assert_close(open_stack(tmp_path / name).frames[6].compute(), on_screen(film))
+    assert len(tifffile.imread(tmp_path / "film.tif")) == 21
+    answer("path_to_write", str(tmp_path / "film.avi"))
+    user.finish(panel.save_film)
+    assert ".zarr" in user.error
