@@ -213,6 +213,8 @@ class Controller(QObject):
                 painter.cancel()
                 painter.paint()
                 painter.paint_extras({PHASE_MASK})
+            elif session is self.session and not session.solution:
+                self.activate(None)
         self._set_running(None)
 
     # Sessions
