@@ -40,7 +40,7 @@ def test_the_planes_get_the_slider_and_follow_sigma(user):
     colours = user.layer("beads depth colours").data
     user.set_sigma(0.02)
     assert not np.array_equal(colours, user.layer("beads depth colours").data)
-    assert dims.nsteps[0] == 2
+    assert (dims.nsteps[0], dims.axis_labels[0]) == (2, "z")
     for number, plane in enumerate(result.planes_at(0.02)):
         dims.set_current_step(0, number)
         user.settle()
@@ -53,7 +53,7 @@ def test_the_planes_get_the_slider_and_follow_sigma(user):
     user.widget.settings.set("iterations", 2)
     user.run()
     assert ("beads planes" in user.names, dims.nsteps[0]) == (False, 30)
-    assert user.widget.result.depths.native.isHidden()
+    assert (user.widget.result.depths.native.isHidden(), dims.axis_labels[0]) == (True, "-3")
 
 
 def test_a_saved_result_keeps_its_planes_and_the_doubt_about_one(user, doubted, tmp_path):
@@ -68,9 +68,7 @@ def test_a_saved_result_keeps_its_planes_and_the_doubt_about_one(user, doubted, 
     assert "result planes (plane 2 not confirmed)" in user.names
     colours = user.layer("result depth colours (plane 2 not confirmed)").data.astype(int)
     first, second = doubted.planes_at(0.05)
-    (red, _, blue), grey = (
-        colours.reshape(-1, 3)[each.argmax()] for each in (first - second, second - first)
-    )
+    (red, _, blue), grey = colours.reshape(-1, 3)[[(first - second).argmax(), (second - first).argmax()]]
     assert red > blue + 150
     assert np.ptp(grey) < 40 < grey.min()
 

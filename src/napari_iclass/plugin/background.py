@@ -5,6 +5,7 @@ napari's own workers swallow a RuntimeError, which is what CuPy raises, and queu
 
 import threading
 from collections.abc import Callable
+from concurrent.futures import CancelledError
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -13,10 +14,6 @@ from qtpy.QtCore import QObject, Qt, QTimer, Signal
 from napari_iclass.plugin.messages import explain
 
 T = TypeVar("T")
-
-
-class CancelledError(Exception):
-    """Unwinds work that nobody waits for any more."""
 
 
 class Task:
@@ -92,11 +89,9 @@ class Lane(QObject):
     def _work(self, job: _Job) -> None:
         try:
             self._outcome = job.done, job.work(job.task)
-        except CancelledError:
-            pass
         except BaseException as error:
             # Only the words travel: the traceback would keep the frames alive.
-            self._outcome = job.failed, explain(error)
+            self._outcome = None if job.task.cancelled else (job.failed, explain(error))
         if threading.main_thread().is_alive():
             self._ended.emit()
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from time import monotonic
 
 from napari import Viewer
 from napari.layers import Image
@@ -20,8 +19,9 @@ from napari_iclass.plugin.run import Following, Run
 from napari_iclass.plugin.session import Display, Session
 from napari_iclass.result import Result
 
+Maker = Callable[[], Run | Following]  # called off the GUI thread, since it may read pixels
 POLL_MILLISECONDS = 40
-PROGRESS_PAUSE = 0.4  # seconds; any change redraws the whole window, which is slow without a graphics card
+PROGRESS_MILLISECONDS = 400  # any change redraws the whole window, which is slow without a graphics card
 
 
 class Controller(QObject):
@@ -37,10 +37,8 @@ class Controller(QObject):
         self.running: Session | None = None
         self._painters: dict[Session, Painter] = {}
         self.solver = Lane()
-        self._next_progress = 0.0
         self._poll = timer(self._follow, POLL_MILLISECONDS, repeats=True)
-        self.changed.connect(self._postpone_progress)
-        self.progressed.connect(self._postpone_progress)
+        self._pause = timer(lambda: None, PROGRESS_MILLISECONDS)
 
     @property
     def busy(self) -> bool:
@@ -81,13 +79,7 @@ class Controller(QObject):
             session.earlier = [each for each in rivals if each.set_aside]
         return session
 
-    def start(
-        self,
-        session: Session,
-        stack: LayerStack | None,
-        make_run: Callable[[], Run | Following],
-        display: Display | None,
-    ) -> None:
+    def start(self, session: Session, stack: LayerStack | None, make: Maker, display: Display | None) -> None:
         """Without a `display`, a stack that is run again keeps its σ and reweighting."""
         self.painter(session).cancel()
         session.begin(stack, display)
@@ -99,19 +91,17 @@ class Controller(QObject):
         def prepare(task: Task) -> Run | Following:
             for other in resting:
                 other.release_frames()
-            return make_run()
+            return make()
 
         self.solver.submit(prepare, self._advance, self._fail)
         self._set_running(session)
 
-    def resume(self) -> None:
-        if self.session and self.session.run and not self.running:
+    def stop_or_continue(self) -> None:
+        """Stopping keeps the result so far. A run that is still loading has none, and is dropped."""
+        if self.running is None and self.session and self.session.run:
             self.running = self.session
             self._advance(self.session.run)
-
-    def stop(self) -> None:
-        """Keep the result so far. A run that is still loading has none, and is dropped."""
-        if (run := self.running and self.running.run) and run.has_image:
+        elif (run := self.running and self.running.run) and run.has_image:
             run.stopping = True
             self.changed.emit()
         else:
@@ -150,11 +140,9 @@ class Controller(QObject):
             if update.result and update.result is not session.result:
                 self._present(session, update.result, complete=False)
                 self.changed.emit()
-        if monotonic() >= self._next_progress:
+        if not self._pause.isActive():
+            self._pause.start()
             self.progressed.emit()
-
-    def _postpone_progress(self) -> None:
-        self._next_progress = monotonic() + PROGRESS_PAUSE
 
     def _finish(self, result: Result) -> None:
         session = self.running

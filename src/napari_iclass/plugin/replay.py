@@ -20,9 +20,8 @@ class Thumbnail:
     def enlarged(self, low: float, high: float) -> np.ndarray:
         """At its first size, with these values for black and white."""
         values = np.linspace(low, high, 256, dtype=np.float32)[self._levels]
-        return values.repeat(self._step, axis=1).repeat(self._step, axis=0)[
-            : self._shape[0], : self._shape[1]
-        ]
+        height, width = self._shape
+        return values.repeat(self._step, axis=1).repeat(self._step, axis=0)[:height, :width]
 
 
 Moment = tuple[Thumbnail, Thumbnail]  # the image and the phase mask

@@ -5,13 +5,12 @@ import threading
 from collections import deque
 from statistics import fmean
 from time import monotonic
-from typing import Any
 
 from napari_iclass.core.settings import Settings
 from napari_iclass.io.following import Follower
-from napari_iclass.io.stack import Provenance
 from napari_iclass.live import Live
 from napari_iclass.plugin.background import Task
+from napari_iclass.plugin.inputs.layer_stack import LayerStack
 from napari_iclass.plugin.replay import Replay
 from napari_iclass.result import Result
 from napari_iclass.run import iterate
@@ -23,12 +22,13 @@ TIMED_STEPS = 6
 class Run:
     """A worker thread calls `advance`. The GUI thread reads the newest `step` whenever it likes."""
 
-    def __init__(self, frames: Any, settings: Settings, origin: Provenance) -> None:
+    def __init__(self, stack: LayerStack, settings: Settings) -> None:
         self.step: Step | None = None
         self.stopping, self.replay = False, Replay()
         self._lock = threading.Lock()  # a cancelled worker may still be inside its last iteration
         self._seconds: deque[float] = deque(maxlen=TIMED_STEPS)
         self._relay = relay = [Task()]  # the generator must not hold the run, or neither is freed
+        frames, origin = stack.frames, stack.traced_origin()
         self._steps = iterate(frames, settings, origin=origin, progress=lambda *at: relay[0].progress(*at))
 
     @property

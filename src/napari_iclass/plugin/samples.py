@@ -4,7 +4,8 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from napari_iclass.plugin.display.pictures import PLANE_SPACING
+import numpy as np
+
 from napari_iclass.simulation import Scene, simulate
 
 SCENE = Scene(frames=60, shape=(256, 256), fill=0.8, halo=24, photons=5000)
@@ -17,8 +18,8 @@ def _sample(name: str, **changes: Any) -> list[tuple[Any, ...]]:
     # Hidden, or it would cover the frames. A run shows it beside the result.
     options = {"name": f"{name} truth", "metadata": {TRUTH_KEY: name}, "visible": False}
     truth = simulation.film if simulation.scene.motion else simulation.truth
-    if simulation.scene.depths:
-        truth, options["scale"] = simulation.planes, (PLANE_SPACING, 1, 1)
+    if simulation.scene.depths:  # both planes at once, in two colours: a run may find them in either order
+        truth = np.dstack([*simulation.planes, simulation.planes.mean(axis=0)])
     return [(simulation.frames, stack, "image"), (truth, options, "image")]
 
 

@@ -5,21 +5,23 @@ import threading
 import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from napari.layers import Image
+from napari.layers import Image, Layer
 
 from napari_iclass.core.imaging.reweighting import Reweighting
 from napari_iclass.errors import InputError, SaveError
 from napari_iclass.io.saving.results import save_picture
-from napari_iclass.plugin.display.pictures import DEPTH_COLOURS, PLANES
+from napari_iclass.plugin.display.pictures import DEPTH_COLOURS, PLANES, Picture
 from napari_iclass.plugin.inputs.layer_stack import Index, LayerStack
 from napari_iclass.plugin.replay import Replay
 from napari_iclass.plugin.run import Following, Run
 from napari_iclass.result import Result
 from napari_iclass.steps import Step
 
+OUTPUT_KEY = "iclass_output"
 TIFF_FILES = (".tif", ".tiff")
 # Whoever types an ending like .png, .json or .h5 expects a file, and must not get a folder.
 OTHER_FILES = re.compile(r"\.([a-z]{3,4}|h5)")
@@ -182,3 +184,23 @@ class Session:
         self.discarded, self.earlier, self.replay = True, [], Replay()
         if result:
             result.close()
+
+
+@dataclass(eq=False)
+class Output:
+    """How a layer says that it is a session's picture. It holds while the layer shows that very array."""
+
+    session: Session
+    kind: str
+    picture: Picture
+    name: str  # as the plugin chose it, like the picture's contrast: any other is the user's
+    renamed: bool = False  # by the user
+    leaving: bool = False  # its removal is queued
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return str, (self.kind,)  # a copy of a layer does not copy the session
+
+
+def output_of(layer: Layer) -> Output | None:
+    output = layer.metadata.get(OUTPUT_KEY)
+    return output if isinstance(output, Output) and output.picture.data is layer.data else None

@@ -10,7 +10,9 @@ from napari.layers import Image, Layer
 from napari.utils.notifications import notification_manager
 from qtpy.QtCore import QTimer
 
+from napari_iclass.plugin.display.pictures import PLANES
 from napari_iclass.plugin.inputs.layer_stack import shape_of
+from napari_iclass.plugin.session import output_of
 
 UNITS_WARNING = "Inconsistent units"
 SCALE_NOTE = "scale in "
@@ -74,6 +76,11 @@ def fit_sliders(viewer: Viewer, stack: Layer | None) -> None:
             if np.isfinite(extent.world[:, axis]).all():
                 ranges[axis] = (*extent.world[:, axis], extent.step[axis])
         viewer.dims.range = tuple(ranges)
+        axis, output = -shown[-1].ndim, output_of(shown[-1])
+        if output and output.kind == PLANES:
+            viewer.dims.set_axis_label(axis, "z")
+        elif viewer.dims.axis_labels[axis] == "z":
+            viewer.dims.set_axis_label(axis, viewer.layers.axis_labels[axis])
 
 
 @contextmanager

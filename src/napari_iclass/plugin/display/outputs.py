@@ -11,12 +11,11 @@ from napari import Viewer
 from napari.layers import Image, Layer
 
 from napari_iclass.core.calibration import Calibration
-from napari_iclass.plugin.display.marks import OUTPUT_KEY, Output, output_of
 from napari_iclass.plugin.display.pictures import AGREEMENT, EXTRAS, IMAGE, PHASE_MASK, PUPIL, TUNED, Picture
 from napari_iclass.plugin.display.stage import Stage, View
 from napari_iclass.plugin.inputs.layer_stack import calibration_of, shape_of
 from napari_iclass.plugin.samples import SAMPLE_KEY, TRUTH_KEY
-from napari_iclass.plugin.session import Session
+from napari_iclass.plugin.session import OUTPUT_KEY, Output, Session, output_of
 
 WITH_COLOUR_BAR = (PHASE_MASK, AGREEMENT, PUPIL)
 COLOUR_BAR = {"size": (8, 90), "font_size": 7, "tick_length": 3, "position": "bottom_left"}
@@ -85,7 +84,7 @@ class Outputs:
             calibrate(layer, picture.calibration, picture.leading)
             _set_contrast(layer, limits, picture.extremes)
             _follow_transform(layer, session)
-        elif add or self.stage.awaits((session, kind)):
+        elif add or (session, kind) in self.stage.changes:
             self.stage.change((session, kind), partial(self._add, session, kind, picture))
 
     def reset_contrast(self, session: Session) -> None:
@@ -107,7 +106,7 @@ class Outputs:
 
     def remove(self, session: Session, kinds: Collection[str]) -> None:
         for kind in kinds:
-            self.stage.call_off((session, kind))
+            self.stage.changes.pop((session, kind), None)
         for kind, layer in self.layers(session).items():
             if kind in kinds:
                 layer.metadata[OUTPUT_KEY].leaving = True

@@ -1,6 +1,5 @@
 """Keeps a session's layers up to date, without ever making the GUI thread wait."""
 
-import itertools
 from collections.abc import Callable, Collection
 from dataclasses import replace
 from time import monotonic, thread_time
@@ -8,7 +7,6 @@ from time import monotonic, thread_time
 from napari_iclass.core.imaging.reweighting import Reweighting
 from napari_iclass.plugin.background import Lane, Task
 from napari_iclass.plugin.display import pictures
-from napari_iclass.plugin.display.marks import OUTPUT_KEY
 from napari_iclass.plugin.display.outputs import Outputs
 from napari_iclass.plugin.display.pictures import (
     CORRECTED_FRAMES,
@@ -21,7 +19,7 @@ from napari_iclass.plugin.display.pictures import (
 )
 from napari_iclass.plugin.display.player import Player
 from napari_iclass.plugin.replay import Moment
-from napari_iclass.plugin.session import Session
+from napari_iclass.plugin.session import OUTPUT_KEY, Session
 from napari_iclass.steps import Step
 
 SHORTEST_PAUSE = 0.08  # seconds between live previews; the eye follows no more
@@ -41,9 +39,6 @@ class Painter:
         self.arrange_around = session  # whose layers are laid out once the first image is there
         self._quick, self._slow, self._extras = Lane(), Lane(), Lane()
         self.player = Player(session, outputs, lambda picture: self._draw({FILM: picture}), failed)
-        self._serials = itertools.count(1)
-        self._drawn = 0  # the serial of the request on screen; an older one that ends later is dropped
-        self._exact = 0  # the serial of the slow request that is awaited
         self._next_preview = 0.0
         self._followed: Step | None = None
         self.missing: set[str] = set()  # layers to add when their pictures come
@@ -59,7 +54,7 @@ class Painter:
     @property
     def refining(self) -> bool:
         """Whether the exact image for the chosen σ is still being made."""
-        return self._exact > self._drawn
+        return self._slow.task is not None
 
     def follow(self) -> None:
         """Draw the run's newest step, unless the last preview was too recent."""
@@ -84,11 +79,8 @@ class Painter:
                     image = result.image(sigma, kind)
                 return {IMAGE: pictures.intensity(image, result.calibration)}, (sigma, chosen)
 
-            if kind == "frames":
-                self._exact = self._submit(self._slow, make)
-            else:
-                self._submit(self._quick, make)
-                self._quick.linger(ONE_REDRAW)
+            self._submit(self._slow if kind == "frames" else self._quick, make)
+            self._quick.linger(ONE_REDRAW)
             self.paint_extras(TUNED & self._outputs.layers(session).keys())
 
     def bring(self, *kinds: str) -> None:
@@ -137,7 +129,7 @@ class Painter:
         self.replay(None)
         for worker in (self._quick, self._slow, self._extras, self.player):
             worker.cancel()
-        self._followed, self._exact, self._due = None, 0, set()
+        self._followed, self._due = None, set()
 
     def _preview(self, step: Step) -> None:
         sigma, kind, is_new = self._session.sigma, self._session.reweighting, step is not self._followed
@@ -152,25 +144,21 @@ class Painter:
 
         self._submit(self._quick, work)
 
-    def _submit(self, lane: Lane, make: Callable[[], _Painting]) -> int:
-        serial = next(self._serials)
-
+    def _submit(self, lane: Lane, make: Callable[[], _Painting]) -> None:
         def work(task: Task) -> tuple[_Painting, float]:
             started = thread_time()  # not the clock, which also counts waiting for the solver
             return make(), thread_time() - started
 
         def done(outcome: tuple[_Painting, float]) -> None:
-            (made, display), cost = outcome
-            if serial > self._drawn:
-                self._drawn, adding, started = serial, bool(self.missing & made.keys()), thread_time()
-                self._session.shown = display
-                self._draw(made)
-                cost += 0 if adding else thread_time() - started
-                self._next_preview = monotonic() + max(SHORTEST_PAUSE, PAUSE_OVER_COST * cost)
-                self._painted()
+            (made, self._session.shown), cost = outcome
+            adding, started = self.missing & made.keys(), thread_time()
+            self._draw(made)
+            cost += 0 if adding else thread_time() - started
+            self._next_preview = monotonic() + max(SHORTEST_PAUSE, PAUSE_OVER_COST * cost)
+            self._painted()
 
+        (self._quick if lane is self._slow else self._slow).cancel()  # an older image must not land later
         lane.submit(work, done, self._give_up)
-        return serial
 
     def _draw(self, made: dict[str, Picture]) -> None:
         session = self._session
@@ -193,7 +181,6 @@ class Painter:
     def _give_up(self, message: str) -> None:
         """Go back to the image on screen, since the one that was asked for cannot be made."""
         session = self._session
-        self._exact = 0
         if session.shown and (session.sigma or session.reweighting):
             session.sigma, session.reweighting = session.shown
         self._failed(message)

@@ -22,7 +22,7 @@ TUNED = {IMAGE, FILM, PLANES, DEPTH_COLOURS}  # σ acts on these
 # A new run removes these, since they would show the last one's frames or verdicts.
 OF_ONE_RUN = {FILM, PLANES, DEPTH_COLOURS, CORRECTED_FRAMES, FAILED_TILES}
 FAILED_COLOUR, MARK_COLOUR = (255, 60, 40), (0, 230, 255)
-PLANE_SPACING = 8  # pixels, in the 3D view. A layer's planes are evenly spaced, whatever their depths
+PLANE_SPACING = 4  # pixels, in the 3D view. A layer's planes are evenly spaced, whatever their depths
 
 
 @dataclass(frozen=True, eq=False)

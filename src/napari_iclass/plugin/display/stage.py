@@ -18,7 +18,7 @@ from qtpy.QtWidgets import QWidget
 
 from napari_iclass.plugin.background import timer
 from napari_iclass.plugin.display.framing import Camera, ScaleBar, without_units_warning
-from napari_iclass.plugin.display.marks import output_of
+from napari_iclass.plugin.session import output_of
 
 GRID_SPACING = 4  # screen pixels
 PAUSE = 5  # milliseconds between steps, in which clicks and redraws get their turn
@@ -41,7 +41,7 @@ class Stage:
         self.canvas: Callable[[], QWidget | None] = lambda: None
         self._viewer, self._failed, self._scale_bar = viewer, failed, ScaleBar(viewer)
         self.camera = Camera(viewer)
-        self._changes: dict[Hashable, Callable[[], object]] = {}
+        self.changes: dict[Hashable, Callable[[], object]] = {}
         self._view: View | None = None
         self._focus: Callable[[], Layer | None] = lambda: None
         self._steps: Iterator[None] | None = None
@@ -56,14 +56,8 @@ class Stage:
 
     def change(self, key: Hashable, action: Callable[[], object]) -> None:
         """Queue the adding or removing of a layer. It replaces a waiting action of the same key."""
-        self._changes[key] = action
+        self.changes[key] = action
         self._start()
-
-    def awaits(self, key: Hashable) -> bool:
-        return key in self._changes
-
-    def call_off(self, key: Hashable) -> None:
-        self._changes.pop(key, None)
 
     def show(self, view: View) -> None:
         self._view = view
@@ -88,7 +82,7 @@ class Stage:
     def close(self) -> None:
         """Drop what is waiting."""
         self._timer.stop()
-        self._changes, self._view = {}, None
+        self.changes, self._view = {}, None
         self._end()
 
     def _start(self) -> None:
@@ -120,12 +114,8 @@ class Stage:
             gc.enable()
         self._steps = None
 
-    @property
-    def _has_work(self) -> bool:
-        return bool(self._changes or self._view)
-
     def _all_steps(self) -> Iterator[None]:
-        while self._has_work:
+        while self.changes or self._view:
             yield from self._rearrange()
             yield from self._put_overlays_on()
 
@@ -139,9 +129,9 @@ class Stage:
         # Hidden any sooner, it would stay in a grid that napari then discards, and fail when shown again.
         self._take_off("colorbar")
         yield
-        while self._has_work:
-            if self._changes:
-                self._changes.pop(next(iter(self._changes)))()
+        while self.changes or self._view:
+            if self.changes:
+                self.changes.pop(next(iter(self.changes)))()
                 yield
             elif self._view:
                 view, self._view = self._view, None
@@ -188,7 +178,7 @@ class Stage:
     def _put_overlays_on(self) -> Iterator[None]:
         layers = self._viewer.layers
         for layer in [each for each in reversed(layers) if each.visible]:
-            while self._dressed.get(layer) and layer in layers and not self._has_work:
+            while self._dressed.get(layer) and layer in layers and not (self.changes or self._view):
                 self._hold_canvas()
                 getattr(layer, self._dressed[layer].pop()).visible = True
                 yield from self._redraw()

@@ -57,7 +57,7 @@ class DroppedFiles:
         dataset = open_dataset(path, pick=False)
         images = self._images[path.parent, filenames.pattern(path)]
         images[:] = filter(_is_shown, images)
-        if len(dataset.files) == 1 and _is_one_frame(dataset):
+        if len(dataset.files) == 1 and dataset.axes in ("YX", "SYX"):
             images.append(dataset)
             if len(images) == FILES_THAT_MEAN_A_STACK:
                 dataset = _whole_series(path, dataset)
@@ -67,10 +67,6 @@ class DroppedFiles:
                 images.remove(image)
                 _remove_layers(image)
         return dataset
-
-
-def _is_one_frame(dataset: Dataset) -> bool:
-    return dataset.axes in ("YX", "SYX")
 
 
 def _whole_series(path: Path, image: Dataset) -> Dataset:

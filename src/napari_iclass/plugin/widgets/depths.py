@@ -39,6 +39,5 @@ class Depths(Panel):
                 problem = str(error)
         self.status.say(problem, "unsure")
         labels = zip(describe_planes(result.plane_verdicts, depths, unit), plane_colours(result), strict=True)
-        self.planes.value = "<br>".join(
-            f'<font color="#{bytes(rgb).hex()}">■</font> {text}' for text, rgb in labels
-        )
+        lines = (f'<font color="#{bytes(colour).hex()}">■</font> {text}' for text, colour in labels)
+        self.planes.value = "<br>".join(lines)

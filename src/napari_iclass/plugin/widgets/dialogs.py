@@ -46,9 +46,10 @@ def film_path(parent: Widget, name: str) -> str:
     return path_to_write(parent, "Save the film", _as_file_name(name), f"{TIFF_FILM};;{ZARR_FILM}")
 
 
-def growing_file(parent: Widget) -> str:
+def source_to_follow(parent: Widget, is_folder: bool) -> str:
     """Only a save dialog takes the name of a file that does not exist yet."""
-    return path_to_write(parent, "The TIFF file to follow, which is only read", "")
+    title = "What to follow. It is only read"
+    return folder_to_use(parent, title) if is_folder else path_to_write(parent, title, "")
 
 
 def result_path(parent: Widget, name: str, beside: Path | None) -> str:

@@ -1,6 +1,5 @@
 """Following a recording: the choice of what to follow, and the banner."""
 
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -10,7 +9,7 @@ from qtpy.QtWidgets import QMenu
 from napari_iclass.core.settings import Settings
 from napari_iclass.io.following import Follower
 from napari_iclass.plugin.controller import Controller
-from napari_iclass.plugin.inputs.layer_stack import LayerFollower, LayerStack, layer_stack
+from napari_iclass.plugin.inputs.layer_stack import LayerFollower
 from napari_iclass.plugin.messages import as_tooltip
 from napari_iclass.plugin.run import Following
 from napari_iclass.plugin.session import Session
@@ -26,15 +25,10 @@ class FollowPanel(Panel):
     def __init__(self, controller: Controller, inputs: InputPanel, form: SettingsForm) -> None:
         super().__init__(controller)
         self._inputs, self._form, self.menu = inputs, form, QMenu(self.native)
-        choices: dict[str, Callable[[], None]] = {
-            "The chosen stack": self._follow_stack,
-            "A folder or a Zarr…": lambda: self._follow_path(
-                dialogs.folder_to_use(self, "The folder to follow")
-            ),
-            "A TIFF file…": lambda: self._follow_path(dialogs.growing_file(self)),
-        }
-        for text, action in choices.items():
-            self.menu.addAction(text, controller.reporting()(lambda action=action: action()))
+        reported = controller.reporting()
+        self.menu.addAction("The chosen stack", reported(lambda: self._follow_stack()))
+        self.menu.addAction("A folder or a Zarr…", reported(lambda: self._follow_path(is_folder=True)))
+        self.menu.addAction("A TIFF file…", reported(lambda: self._follow_path(is_folder=False)))
         # One for the empty dock, and one beside Run.
         self.buttons = [PushButton(text="Follow", tooltip=as_tooltip(TIP)) for _ in range(2)]
         for button in self.buttons:
@@ -59,26 +53,19 @@ class FollowPanel(Panel):
         self.native.setHidden(not self.status.value)
 
     def _follow_stack(self) -> None:
-        layer, index = self._inputs.chosen()
-        stack = layer_stack(layer, index)
+        stack, layer, form = self._inputs.stack(), self._inputs.layer.value, self._form
         if source := stack.origin.source:  # the layer holds only what was there when it was opened
             path = source.paths[0].parent if len(source.paths) > 1 else source.paths[0]
-            self._start(
-                Session(layer.name), Follower(path, source.select, source.frame_axis, source.variable)
-            )
+            follower = Follower(path, source.select, source.frame_axis, source.variable)
+            self._start(Session(layer.name), follower, form.read())
         else:
-            self._start(self.controller.session_for(layer, stack), LayerFollower(layer, stack), stack)
+            self._start(self.controller.session_for(layer, stack), LayerFollower(layer, stack), form.read())
 
-    def _follow_path(self, path: str) -> None:
-        if path:
-            self._start(Session(Path(path).stem), Follower(path), settings=self._form.read_shared())
+    def _follow_path(self, *, is_folder: bool) -> None:
+        if path := dialogs.source_to_follow(self, is_folder):
+            self._start(Session(Path(path).stem), Follower(path), self._form.read_shared())
 
-    def _start(
-        self,
-        session: Session,
-        follower: Follower,
-        stack: LayerStack | None = None,
-        settings: Settings | None = None,
-    ) -> None:
-        following = partial(Following, follower, settings or self._form.read())
+    def _start(self, session: Session, follower: Follower, settings: Settings) -> None:
+        stack = follower.stack if isinstance(follower, LayerFollower) else None
+        following = partial(Following, follower, settings)
         self.controller.start(session, stack, following, self._form.take_display())

@@ -9,12 +9,12 @@ from napari.layers import Image
 
 from napari_iclass.errors import InputError
 from napari_iclass.plugin.controller import Controller
-from napari_iclass.plugin.display.marks import output_of
 from napari_iclass.plugin.display.outputs import calibrate
 from napari_iclass.plugin.display.stage import View
 from napari_iclass.plugin.inputs import layer_stack
-from napari_iclass.plugin.inputs.layer_stack import Index, index_in_view, is_stack
+from napari_iclass.plugin.inputs.layer_stack import Index, LayerStack, index_in_view, is_stack
 from napari_iclass.plugin.samples import TRUTH_KEY
+from napari_iclass.plugin.session import output_of
 from napari_iclass.plugin.widgets.memory import memory_of
 from napari_iclass.plugin.widgets.parts import Choice, caption, row, tighten
 
@@ -30,7 +30,7 @@ class InputPanel(Container):
     def __init__(self, controller: Controller, open_button: Widget) -> None:
         self._controller, self._viewer = controller, controller.viewer
         self._memory = memory_of(self._viewer)
-        self._seen = WeakSet(self._viewer.layers)
+        self.references, self._seen = self._memory.references, WeakSet(self._viewer.layers)
         self.expects_reference: Callable[[], bool] = lambda: False
         self.layer = Choice(tooltip="The camera frames, each taken under a new speckle pattern.")
         self.frame_axis = Choice(
@@ -45,12 +45,11 @@ class InputPanel(Container):
     def refresh(self) -> None:
         """Offer the viewer's stacks, and turn to one that is new, unless it is a reference."""
         stacks = [layer for layer in self.images() if is_stack(layer) and TRUTH_KEY not in layer.metadata]
-        references = self._memory.references
         new = [layer for layer in stacks if layer not in self.layer.choices]
         if self.layer.value in stacks:
-            references.update(each for each in new if self.expects_reference() or REFERENCE.search(each.name))
+            self.references |= {one for one in new if self.expects_reference() or REFERENCE.search(one.name)}
         self.layer.offer_layers(stacks)
-        if targets := [layer for layer in new if layer not in references]:
+        if targets := [layer for layer in new if layer not in self.references]:
             self.layer.choose(targets[-1])
         layer = self.layer.value
         if layer and layer not in self._memory.calibrated:
@@ -82,12 +81,6 @@ class InputPanel(Container):
                 self.frame_axis.choose(axis)
                 self.present(layer)
 
-    def is_reference(self, layer: Image) -> bool:
-        return layer in self._memory.references
-
-    def mark_reference(self, layer: Image) -> None:
-        self._memory.references.add(layer)
-
     def _calibrate(self, layer: Image) -> None:
         self._memory.calibrated.add(layer)  # once, so that the user can undo it
         if calibration := layer_stack.calibration_in_file(layer):
@@ -103,3 +96,6 @@ class InputPanel(Container):
         if layer is None:
             raise InputError(ONLY_IMAGES if self.images() else NO_LAYERS)
         return layer, index_in_view(layer, self._viewer.dims.point, self.frame_axis.value)
+
+    def stack(self) -> LayerStack:
+        return layer_stack.layer_stack(*self.chosen())

@@ -38,14 +38,12 @@ class Inset(QAbstractButton):
         pixels, limits, colormap, rgb = pixels_of(layer), layer.contrast_limits, layer.colormap, layer.rgb
         if pixels is self._source[0] and self._source[1:] == (index, limits, colormap.name):
             return
-        self._source = pixels, index, limits, colormap.name
+        self._source, (low, high) = (pixels, index, limits, colormap.name), limits
 
         def work(_: object) -> QImage:
             plane = np.asarray(pixels[index])
             step = 1 + max(plane.shape[:2]) // (4 * WIDTH)
-            values = np.nan_to_num((plane[::step, ::step] - np.float32(limits[0])) / np.ptp(limits)).clip(
-                0, 1
-            )
+            values = np.nan_to_num((plane[::step, ::step] - np.float32(low)) / (high - low)).clip(0, 1)
             colours = values if rgb else colormap.map(np.linspace(0, 1, 256))[(255 * values).astype(np.uint8)]
             data, (height, width) = (255 * colours[..., :3]).astype(np.uint8).tobytes(), values.shape[:2]
             return QImage(data, width, height, 3 * width, QImage.Format.Format_RGB888).copy()
@@ -58,9 +56,7 @@ class Inset(QAbstractButton):
 
     def paintEvent(self, event: QPaintEvent | None) -> None:
         painter, line = QPainter(self), self.fontMetrics().height() + 4
-        painter.drawText(
-            0, line - 6, self.fontMetrics().elidedText(self.text(), Qt.TextElideMode.ElideRight, WIDTH)
-        )
+        painter.drawText(0, line - 6, self.text())
         room = QRect(0, line, self.width(), self.height() - line)
         painter.fillRect(room, QColor("black"))
         if not self.picture.isNull():

@@ -1,6 +1,7 @@
 """The dock widget: pick a stack, press Run, tune σ."""
 
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 from magicgui.widgets import Container
@@ -9,16 +10,14 @@ from qtpy.QtCore import QEvent, QPoint, Qt, QTimer
 from qtpy.QtGui import QKeySequence, QShortcut
 from qtpy.QtWidgets import QApplication, QFrame, QScrollArea, QVBoxLayout, QWidget
 
-from napari_iclass.core.settings import Settings
 from napari_iclass.errors import InputError
 from napari_iclass.plugin.background import timer
 from napari_iclass.plugin.controller import Controller
 from napari_iclass.plugin.display.framing import fit_sliders
-from napari_iclass.plugin.display.marks import output_of
-from napari_iclass.plugin.inputs.layer_stack import LayerStack, frame_axes, layer_stack
+from napari_iclass.plugin.inputs.layer_stack import frame_axes
 from napari_iclass.plugin.messages import as_tooltip, describe_use, explain
 from napari_iclass.plugin.run import Run
-from napari_iclass.plugin.session import Session
+from napari_iclass.plugin.session import Session, output_of
 from napari_iclass.plugin.widgets import dock
 from napari_iclass.plugin.widgets.follow import FollowPanel
 from napari_iclass.plugin.widgets.input_panel import InputPanel
@@ -37,6 +36,7 @@ from napari_iclass.run import plan_memory
 MIN_WIDTH = 340
 RUN_KEYS = "Ctrl+Return"
 RUN_TIP = f"Reconstruct the stack ({RUN_KEYS}). No setting needs changing."
+STOP_TIP = "Stop and keep the result so far, or go on."
 LIST_EVENTS = {"inserted", "removed", "moved", "reordered", "renamed"}
 LAYER_EVENTS = {"name", "data", "scale", "translate", "visible"}
 
@@ -52,11 +52,11 @@ class IClassWidget(Container):
         self.input = InputPanel(self.controller, button("Open…", OPEN_TIP, self.opener.ask))
         self.settings = SettingsForm(self.controller)
         self.run_button = button("Run", RUN_TIP, self.run)
-        self.stop_button = button("Stop", "Stop with the result so far, or go on.", self._stop_or_continue)
+        self.stop_button = button("Stop", STOP_TIP, self.controller.stop_or_continue)
         self.follow = FollowPanel(self.controller, self.input, self.settings)
         self.progress = ProgressPanel(self.controller)
         self.result = ResultPanel(self.controller, self._run_with)
-        self.tools = Toolbox(self.controller, self.input, self.settings, self.opener, self._job)
+        self.tools = Toolbox(self.controller, self.input, self.settings, self.opener)
         self.settings_fold, self.tools_fold = Fold("More settings", self.settings), Fold("Tools", self.tools)
         self._lay_out()
 
@@ -85,13 +85,10 @@ class IClassWidget(Container):
             return
         self.refresh()
         with self.controller.reporting():
-            stack, settings = self._job()
+            stack, settings = self.input.stack(), self.settings.read()
             plan_memory(stack.frames, settings)  # what cannot work is refused before anything is touched
             session = self.controller.session_for(self.input.layer.value, stack)
-            display = self.settings.take_display()
-            self.controller.start(
-                session, stack, lambda: Run(stack.frames, settings, stack.traced_origin()), display
-            )
+            self.controller.start(session, stack, partial(Run, stack, settings), self.settings.take_display())
             self.scroll.ensureVisible(0, 0)
 
     def refresh(self) -> None:
@@ -129,9 +126,6 @@ class IClassWidget(Container):
             raise InputError(f"Another stack is chosen. Choose {session.name} above, and press it again.")
         self.settings.apply_remedy(remedy)
         self.run()
-
-    def _job(self) -> tuple[LayerStack, Settings]:
-        return layer_stack(*self.input.chosen()), self.settings.read()
 
     def _lay_out(self) -> None:
         self.run_button.native.setStyleSheet("QPushButton { font-weight: bold; }")
@@ -195,7 +189,7 @@ class IClassWidget(Container):
         if not self.input.images() or self.controller.following:
             return "", None
         try:
-            stack, settings = self._job()
+            stack, settings = self.input.stack(), self.settings.read()
             plan = plan_memory(stack.frames, settings)
         except Exception as error:
             return explain(error), "unsure"
@@ -214,12 +208,6 @@ class IClassWidget(Container):
         self.stop_button.text = "Continue" if can_continue else "Stop"
         is_stopping = running and running.run and running.run.stopping
         self.stop_button.enabled = can_continue or bool(running and not is_stopping)
-
-    def _stop_or_continue(self) -> None:
-        if self.controller.running:
-            self.controller.stop()
-        else:
-            self.controller.resume()
 
     def _follow_choice(self) -> None:
         """Turn to the result of a newly chosen stack, so that no other stack's verdict stands beside it."""
@@ -251,7 +239,7 @@ class IClassWidget(Container):
         if output and output.leaving:
             return
         source = output.session.source if output else layer
-        if source in self.input.layer.choices and (output or not self.input.is_reference(source)):
+        if source in self.input.layer.choices and (output or source not in self.input.references):
             self.input.layer.choose(source)
             self.input.refresh()
             self._follow_choice()

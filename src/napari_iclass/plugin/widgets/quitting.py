@@ -5,7 +5,7 @@ from typing import Any
 from napari import Viewer
 from qtpy.QtCore import QEvent, QObject
 
-from napari_iclass.plugin.display.marks import output_of
+from napari_iclass.plugin.session import output_of
 from napari_iclass.plugin.widgets import dialogs
 
 

@@ -38,7 +38,7 @@ class ReferenceTool(Tool):
         session, layer, projection = self.finished_session(), self.layer.value, self.projection.value
         if layer is None:
             raise InputError("There is no reference layer. Drop the reference image or stack on napari.")
-        self._inputs.mark_reference(layer)
+        self._inputs.references.add(layer)
         result, read = session.settled(), frames_or_image(layer, self.controller.viewer.dims.point)
         sigma, kind = result.display(session.sigma, session.reweighting)
         subject = f"For {session.name} at σ = {sigma:g}, against {layer.name}."

@@ -1,14 +1,11 @@
 """Choose the singular components to keep from a plot of their values."""
 
-from collections.abc import Callable
-
 import numpy as np
 from qtpy.QtCore import Qt
 
-from napari_iclass.core.settings import Settings
 from napari_iclass.errors import IClassError
 from napari_iclass.plugin.controller import Controller
-from napari_iclass.plugin.inputs.layer_stack import LayerStack
+from napari_iclass.plugin.widgets.input_panel import InputPanel
 from napari_iclass.plugin.widgets.panel import Tool
 from napari_iclass.plugin.widgets.parts import row
 from napari_iclass.plugin.widgets.plot import BLUE, Plot, log_curve
@@ -17,11 +14,9 @@ from napari_iclass.run import singular_values
 
 
 class SvdTool(Tool):
-    def __init__(
-        self, controller: Controller, form: SettingsForm, job: Callable[[], tuple[LayerStack, Settings]]
-    ) -> None:
+    def __init__(self, controller: Controller, inputs: InputPanel, form: SettingsForm) -> None:
         super().__init__(controller)
-        self._form, self._job = form, job
+        self._inputs, self._form = inputs, form
         self.compute = self.button("Plot singular values", "This reads the chosen stack once.", self._compute)
         self.keep_all = self.button("Keep all", "Switch the SVD filter off.", lambda: form.set("svd", None))
         introduction = "A sparse sample fills only the first singular components; the rest are noise."
@@ -45,7 +40,7 @@ class SvdTool(Tool):
             self.status.say(kept or "Drag across the plot to choose the components to keep.")
 
     def _compute(self) -> None:
-        stack, settings = self._job()
+        stack, settings = self._inputs.stack(), self._form.read()
 
         def show(values: np.ndarray) -> None:
             legend = f"{len(values)} values (log scale) of {stack.origin.name}"

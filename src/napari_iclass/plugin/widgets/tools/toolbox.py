@@ -1,13 +1,9 @@
 """The tools, one to a tab."""
 
-from collections.abc import Callable
-
 from magicgui.widgets import Container
 from qtpy.QtWidgets import QTabBar
 
-from napari_iclass.core.settings import Settings
 from napari_iclass.plugin.controller import Controller
-from napari_iclass.plugin.inputs.layer_stack import LayerStack
 from napari_iclass.plugin.widgets.input_panel import InputPanel
 from napari_iclass.plugin.widgets.opener import Opener
 from napari_iclass.plugin.widgets.panel import Tool
@@ -21,16 +17,9 @@ from napari_iclass.plugin.widgets.tools.svd import SvdTool
 
 
 class Toolbox(Container):
-    def __init__(
-        self,
-        controller: Controller,
-        inputs: InputPanel,
-        form: SettingsForm,
-        opener: Opener,
-        job: Callable[[], tuple[LayerStack, Settings]],
-    ) -> None:
-        self.explorer, self.svd = ExplorerTool(controller), SvdTool(controller, form, job)
-        self.reference, self.batch = ReferenceTool(controller, inputs), BatchTool(controller, form, opener)
+    def __init__(self, controller: Controller, stack: InputPanel, form: SettingsForm, opener: Opener) -> None:
+        self.explorer, self.svd = ExplorerTool(controller), SvdTool(controller, stack, form)
+        self.reference, self.batch = ReferenceTool(controller, stack), BatchTool(controller, form, opener)
         self.pupil = PupilTool(controller)
         self.pages = {
             "Explorer": self.explorer,
