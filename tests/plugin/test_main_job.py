@@ -11,8 +11,8 @@ from qtpy.QtCore import Qt
 from napari_iclass import Result, Settings, open_stack, reconstruct
 from napari_iclass.core.similarity import register
 from napari_iclass.plugin import launch, samples
-from napari_iclass.plugin.display.pictures import MTF, PHASE_PSF, intensity
 from napari_iclass.plugin.messages import in_words
+from napari_iclass.plugin.pictures import MTF, PHASE_PSF, intensity
 from tests.plugin.driving import FRAMES, PATIENCE, SCENE
 from tests.scenes import assert_close
 

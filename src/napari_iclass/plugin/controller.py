@@ -8,13 +8,13 @@ from napari.layers import Image
 from qtpy.QtCore import QObject, Signal
 
 from napari_iclass.core.imaging.reweighting import Reweighting
+from napari_iclass.plugin import pictures
 from napari_iclass.plugin.background import Lane, Task, timer
-from napari_iclass.plugin.display import pictures
 from napari_iclass.plugin.display.outputs import Outputs
 from napari_iclass.plugin.display.painter import Painter
-from napari_iclass.plugin.display.pictures import IMAGE, PHASE_MASK
 from napari_iclass.plugin.inputs.layer_stack import Index, LayerFollower, LayerStack
 from napari_iclass.plugin.messages import explain
+from napari_iclass.plugin.pictures import IMAGE, PHASE_MASK
 from napari_iclass.plugin.run import Following, Run
 from napari_iclass.plugin.session import Display, Session
 from napari_iclass.result import Result

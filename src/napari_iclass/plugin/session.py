@@ -14,8 +14,8 @@ from napari.layers import Image, Layer
 from napari_iclass.core.imaging.reweighting import Reweighting
 from napari_iclass.errors import InputError, SaveError
 from napari_iclass.io.saving.results import save_picture
-from napari_iclass.plugin.display.pictures import DEPTH_COLOURS, PLANES, Picture
 from napari_iclass.plugin.inputs.layer_stack import Index, LayerStack
+from napari_iclass.plugin.pictures import DEPTH_COLOURS, PLANES, Picture
 from napari_iclass.plugin.replay import Replay
 from napari_iclass.plugin.run import Following, Run
 from napari_iclass.result import Result

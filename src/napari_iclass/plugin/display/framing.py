@@ -10,8 +10,8 @@ from napari.layers import Image, Layer
 from napari.utils.notifications import notification_manager
 from qtpy.QtCore import QTimer
 
-from napari_iclass.plugin.display.pictures import PLANES
 from napari_iclass.plugin.inputs.layer_stack import shape_of
+from napari_iclass.plugin.pictures import PLANES
 from napari_iclass.plugin.session import output_of
 
 UNITS_WARNING = "Inconsistent units"

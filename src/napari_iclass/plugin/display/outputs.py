@@ -11,9 +11,9 @@ from napari import Viewer
 from napari.layers import Image, Layer
 
 from napari_iclass.core.calibration import Calibration
-from napari_iclass.plugin.display.pictures import AGREEMENT, EXTRAS, IMAGE, PHASE_MASK, PUPIL, TUNED, Picture
 from napari_iclass.plugin.display.stage import Stage, View
 from napari_iclass.plugin.inputs.layer_stack import calibration_of, shape_of
+from napari_iclass.plugin.pictures import AGREEMENT, EXTRAS, IMAGE, PHASE_MASK, PUPIL, TUNED, Picture
 from napari_iclass.plugin.samples import SAMPLE_KEY, TRUTH_KEY
 from napari_iclass.plugin.session import OUTPUT_KEY, Output, Session, output_of
 

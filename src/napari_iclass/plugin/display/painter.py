@@ -5,10 +5,11 @@ from dataclasses import replace
 from time import monotonic, thread_time
 
 from napari_iclass.core.imaging.reweighting import Reweighting
+from napari_iclass.plugin import pictures
 from napari_iclass.plugin.background import Lane, Task
-from napari_iclass.plugin.display import pictures
 from napari_iclass.plugin.display.outputs import Outputs
-from napari_iclass.plugin.display.pictures import (
+from napari_iclass.plugin.display.player import Player
+from napari_iclass.plugin.pictures import (
     CORRECTED_FRAMES,
     FILM,
     IMAGE,
@@ -17,7 +18,6 @@ from napari_iclass.plugin.display.pictures import (
     TUNED,
     Picture,
 )
-from napari_iclass.plugin.display.player import Player
 from napari_iclass.plugin.replay import Moment
 from napari_iclass.plugin.session import OUTPUT_KEY, Session
 from napari_iclass.steps import Step

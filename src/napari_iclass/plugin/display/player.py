@@ -10,8 +10,8 @@ from napari_iclass.io.saving.film import LazyFilm
 from napari_iclass.io.saving.subject import find_subject
 from napari_iclass.plugin.background import Lane, Task, timer
 from napari_iclass.plugin.display.outputs import Outputs
-from napari_iclass.plugin.display.pictures import FILM, Picture, intensity
 from napari_iclass.plugin.inputs.layer_stack import index_in_view
+from napari_iclass.plugin.pictures import FILM, Picture, intensity
 from napari_iclass.plugin.session import Session
 from napari_iclass.result import Result
 

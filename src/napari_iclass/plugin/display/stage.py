@@ -75,7 +75,8 @@ class Stage:
 
     def show_scale(self, stack: Layer | None) -> None:
         """That of the layer which the view was fitted to, or else of `stack`."""
-        shown = (each for each in (self._focus(), stack) if each in self._viewer.layers and each.visible)
+        layers = self._viewer.layers
+        shown = (each for each in (self._focus(), stack) if each and each in layers and each.visible)
         if not self.busy:
             self._scale_bar.follow(next(shown, None))
 

@@ -5,7 +5,7 @@ from magicgui.widgets import Label
 from napari_iclass.core.models.deep.planes import describe_planes
 from napari_iclass.errors import SettingsError
 from napari_iclass.plugin.controller import Controller
-from napari_iclass.plugin.display.pictures import plane_colours
+from napari_iclass.plugin.pictures import plane_colours
 from napari_iclass.plugin.widgets.panel import Panel
 from napari_iclass.plugin.widgets.parts import entry, numbers, row
 

@@ -14,10 +14,10 @@ from qtpy.QtWidgets import QAbstractButton, QSizePolicy, QVBoxLayout, QWidget
 
 from napari_iclass.plugin.background import Lane
 from napari_iclass.plugin.controller import Controller
-from napari_iclass.plugin.display.pictures import IMAGE
 from napari_iclass.plugin.display.stage import View
 from napari_iclass.plugin.inputs.layer_stack import index_in_view, pixels_of
 from napari_iclass.plugin.messages import as_tooltip
+from napari_iclass.plugin.pictures import IMAGE
 
 WIDTH = 140  # screen pixels
 

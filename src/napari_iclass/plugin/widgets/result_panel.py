@@ -11,8 +11,8 @@ from qtpy.QtWidgets import QMenu, QSizePolicy
 from napari_iclass.errors import InputError
 from napari_iclass.plugin.background import Task
 from napari_iclass.plugin.controller import Controller
-from napari_iclass.plugin.display.pictures import EXTRAS, FILM, lacking
 from napari_iclass.plugin.messages import as_plain_text, as_tooltip, in_words, split_verdict
+from napari_iclass.plugin.pictures import EXTRAS, FILM, lacking
 from napari_iclass.plugin.session import Session
 from napari_iclass.plugin.widgets import dialogs
 from napari_iclass.plugin.widgets.depths import Depths

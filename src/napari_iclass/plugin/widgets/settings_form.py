@@ -43,7 +43,7 @@ class SettingsForm(Panel):
         tip = "Take the crop from the newest rectangle in this Shapes layer."
         self.crop_shape = Choice([("none", None)], label="Crop shape", tooltip=tip)
         self.draw = self.button("Draw", "Draw a rectangle on the frames to crop them.", self._draw_crop)
-        self.load = self.button("Load…", "Read a settings file, or a result.json.", self._load)
+        self.load = self.button("Load…", "Read a settings file, or a result.json.", self._load_file)
         self.save = self.button("Save settings…", "Write these and the present σ to a file.", self._save)
         self.reset = self.button("Defaults", "Undo every change.", lambda: self.fill(SavedSettings(DEFAULTS)))
         crop_row = row(self.fields["crop"], self.draw, label="Crop")
@@ -180,7 +180,7 @@ class SettingsForm(Panel):
         stage.change("crop", begin)
         stage.show(View(lambda: [layer, shapes], grid=False, labelled=False, selected=shapes))
 
-    def _load(self) -> None:
+    def _load_file(self) -> None:
         if path := dialogs.file_to_open(self, "Load settings"):
             self.fill(load_settings(path))
 

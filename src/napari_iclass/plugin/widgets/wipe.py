@@ -4,11 +4,11 @@ import numpy as np
 from magicgui.widgets import CheckBox, Slider
 from napari.layers import Image
 
+from napari_iclass.plugin import pictures
 from napari_iclass.plugin.controller import Controller
-from napari_iclass.plugin.display import pictures
 from napari_iclass.plugin.display.framing import world_per_unit
-from napari_iclass.plugin.display.pictures import BEFORE, IMAGE
 from napari_iclass.plugin.messages import as_tooltip
+from napari_iclass.plugin.pictures import BEFORE, IMAGE
 from napari_iclass.plugin.session import OUTPUT_KEY
 from napari_iclass.plugin.widgets.panel import Panel
 

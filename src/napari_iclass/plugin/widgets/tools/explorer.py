@@ -8,11 +8,11 @@ from magicgui.widgets import CheckBox
 
 from napari_iclass.core.calibration import Calibration
 from napari_iclass.errors import InputError
+from napari_iclass.plugin import pictures
 from napari_iclass.plugin.background import Task
 from napari_iclass.plugin.controller import Controller
-from napari_iclass.plugin.display import pictures
 from napari_iclass.plugin.display.framing import world_per_unit
-from napari_iclass.plugin.display.pictures import IMAGE, Picture
+from napari_iclass.plugin.pictures import IMAGE, Picture
 from napari_iclass.plugin.widgets.panel import Tool
 
 POINT, BEFORE, PHASE_ONLY, AFTER = "explored point", "column before", "column, phase only", "column after"

@@ -8,10 +8,10 @@ from magicgui.widgets import CheckBox
 
 from napari_iclass.core.imaging.pupil import Pupil
 from napari_iclass.io.saving.slm import DEFAULT_SHAPE, UNTRIED, Slm, save_slm_patterns
+from napari_iclass.plugin import pictures
 from napari_iclass.plugin.background import Task
 from napari_iclass.plugin.controller import Controller
-from napari_iclass.plugin.display import pictures
-from napari_iclass.plugin.display.pictures import PUPIL
+from napari_iclass.plugin.pictures import PUPIL
 from napari_iclass.plugin.widgets import dialogs
 from napari_iclass.plugin.widgets.panel import Tool
 from napari_iclass.plugin.widgets.parts import entry, form, numbers, row

@@ -1,11 +1,11 @@
 """Compare the result with a picture taken without the scatterer."""
 
 from napari_iclass.errors import InputError
+from napari_iclass.plugin import pictures
 from napari_iclass.plugin.background import Task
 from napari_iclass.plugin.controller import Controller
-from napari_iclass.plugin.display import pictures
-from napari_iclass.plugin.display.pictures import Picture
 from napari_iclass.plugin.inputs.layer_stack import frames_or_image, is_stack
+from napari_iclass.plugin.pictures import Picture
 from napari_iclass.plugin.widgets.input_panel import InputPanel
 from napari_iclass.plugin.widgets.panel import Tool
 from napari_iclass.plugin.widgets.parts import Choice, caption, row
