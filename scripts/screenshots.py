@@ -159,6 +159,13 @@ def scatterers(studio: Studio) -> None:
     studio.shoot("tools-pupil")
 
 
+def depth(studio: Studio) -> None:
+    studio.viewer.open_sample("napari-iclass", "deep")
+    studio.widget.settings.set("sample", "deep")
+    studio.run()
+    studio.shoot("window-depth")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--theme", default="dark", choices=["dark", "light"])
@@ -169,7 +176,7 @@ def main() -> None:
         # The user's own window layout must neither show in the pictures nor be changed by them.
         get_settings(Path(folder) / "settings.yaml").appearance.theme = options.theme
         studio = Studio(options.out)
-        for page in (readme, tutorial, tools, scatterers):
+        for page in (readme, tutorial, tools, scatterers, depth):
             page(studio)
             studio.start_afresh()
         studio.viewer.close()

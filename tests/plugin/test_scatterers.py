@@ -6,7 +6,6 @@ from PIL import Image
 
 from napari_iclass import Settings, reconstruct
 from napari_iclass.core.similarity import score
-from napari_iclass.plugin import samples
 from tests.changing_scenes import changing
 from tests.pupil_scenes import aberrated
 from tests.scenes import PATCHY, assert_close, recorded
@@ -80,6 +79,12 @@ def test_the_pupil_is_shown_and_exported(user, answer, tmp_path):
     assert "beads pupil" not in user.names
 
 
-@pytest.mark.parametrize("kind", ["varying", "changing"])
-def test_each_sample_asks_for_its_scatterer(kind):
-    assert reconstruct(getattr(samples, kind)()[0][0]).suggested_scatterer == kind
+@pytest.mark.parametrize(
+    ("setting", "kind"),
+    [("scatterer", "varying"), ("scatterer", "changing"), ("sample", "moving"), ("sample", "deep")],
+)
+def test_each_sample_asks_for_its_model(setting, kind, user):
+    stack, _ = user.viewer.open_sample("napari-iclass", kind)
+    user.settle()
+    assert user.widget.input.layer.choices == (stack,)
+    assert reconstruct(stack.data).verdict.remedy == {setting: kind}

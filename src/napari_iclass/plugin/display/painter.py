@@ -9,15 +9,7 @@ from napari_iclass.plugin import pictures
 from napari_iclass.plugin.background import Lane, Task
 from napari_iclass.plugin.display.outputs import Outputs
 from napari_iclass.plugin.display.player import Player
-from napari_iclass.plugin.pictures import (
-    CORRECTED_FRAMES,
-    FILM,
-    IMAGE,
-    MAKERS,
-    PHASE_MASK,
-    TUNED,
-    Picture,
-)
+from napari_iclass.plugin.pictures import CORRECTED_FRAMES, FILM, IMAGE, MAKERS, PHASE_MASK, TUNED, Picture
 from napari_iclass.plugin.replay import Moment
 from napari_iclass.plugin.session import OUTPUT_KEY, Session
 from napari_iclass.steps import Step

@@ -40,7 +40,7 @@ class FollowPanel(Panel):
         """The verdict, right below, says what is wrong with a result."""
         for button in self.buttons:
             button.enabled = not self.controller.running
-        following = self.controller.following
+        following = self.controller.following if self.controller.session is self.controller.running else None
         update = following.live.latest if following else None
         if update and update.enough:
             self.status.say("Enough frames. End the recording, and press Stop.", "good")

@@ -121,7 +121,8 @@ class ResultPanel(Panel):
 
             def save(task: Task, overwrite: bool) -> Path:
                 with session.holding_frames(result):
-                    return result.save_film(path, sigma, overwrite=overwrite, progress=task.progress)
+                    result.film_frame(0, quick=True)  # only this holds them, or the save would halt playback
+                return result.save_film(path, sigma, overwrite=overwrite, progress=task.progress)
 
             self.write(path, save, lambda saved: show_info(as_plain_text(f"The film was saved to {saved}.")))
 

@@ -144,22 +144,16 @@ class SettingsForm(Panel):
     def has_own_settings(self) -> bool:
         """Whether the stack has any that the next one would not start with."""
         shared = self._memory.controls | self._blank
-        return self.stack_layer is not None and any(
-            self.fields[name].value != shared[name] for name in self._own
-        )
+        return bool(self.stack_layer) and any(self.fields[name].value != shared[name] for name in self._own)
 
     def changes(self) -> int:
         """How many of the folded controls differ from their defaults."""
-        folded = self.fields.keys() - set(EXPERIMENT)
-        return sum(
-            str(_parsed(name, self.fields[name].value)) != str(getattr(DEFAULTS, name)) for name in folded
-        )
+        folded = {name: each.value for name, each in self.fields.items() if name not in EXPERIMENT}
+        return sum(str(_parsed(name, text)) != str(getattr(DEFAULTS, name)) for name, text in folded.items())
 
     def _draw_crop(self) -> None:
-        viewer, layer = self.controller.viewer, self.stack_layer
-        if layer is None:
-            return
-        stage = self.controller.outputs.stage
+        viewer, stage = self.controller.viewer, self.controller.outputs.stage
+        layer: Image = self.stack_layer  # without one, the button is off
         shapes = self.crop_shape.value or Shapes(
             name="crop",
             ndim=2,
@@ -194,9 +188,7 @@ class SettingsForm(Panel):
 def _control(name: str, field: FieldInfo) -> Any:
     label, tip = LABELS.get(name, name.replace("_", " ").capitalize()), in_words(field.description)
     if get_origin(field.annotation) is Literal:
-        return Choice(
-            [(in_words(each), each) for each in get_args(field.annotation)], tooltip=tip, label=label
-        )
+        return Choice([(in_words(one), one) for one in get_args(field.annotation)], tooltip=tip, label=label)
     if field.annotation == bool | None:
         return Choice([(AUTOMATIC, None), ("on", True), ("off", False)], tooltip=tip, label=label)
     if field.annotation is bool:
