@@ -113,6 +113,8 @@ class ClassicSolver:
 class RobustSolver(ClassicSolver):
     """Whitened spectra, a compact PSF, momentum, and a weight that saturates so that no pixel can win."""
 
+    sparse_saturation = SPARSE_SATURATION
+
     def __init__(
         self,
         sweeps: Sweeps,
@@ -181,6 +183,6 @@ class RobustSolver(ClassicSolver):
         backend = self.sweeps.backend
         smooth = self._xp.maximum(backend.irfft2(backend.rfft2(power) * self._smoothing, self.shape), 0)
         smooth *= divide(1, smooth.mean())
-        level = self._xp.maximum(SPARSE_SATURATION * (smooth * smooth).mean(), SATURATION)
+        level = self._xp.maximum(self.sparse_saturation * (smooth * smooth).mean(), SATURATION)
         weight = smooth / (smooth + level * min(count / FEW_FRAMES, 1))
         return backend.irfft2(backend.rfft2(weight) * self._sharpening, self.shape)

@@ -4,19 +4,27 @@ import numpy as np
 import pytest
 
 from napari_iclass import iterate, plan_memory, reconstruct
-from napari_iclass.core.models.moving import MODEL
-from tests.film_scenes import MOVING, film_score, filmed, swimmers
+from tests.film_scenes import MOVING, film_score, filmed, swimmers, turning
 from tests.scenes import assert_close, noise, recorded
 
 
-@pytest.mark.parametrize("target", ["swimmers", "cells"])
-def test_every_frame_of_a_moving_sample_is_restored(target):
-    result, sample = filmed(target=target), swimmers(target=target)
+@pytest.mark.parametrize(
+    "options", [{}, {"target": "cells", "frames": 30, "halo": 14}], ids=["rods", "cells"]
+)
+def test_every_frame_of_a_moving_sample_is_restored(options):
+    result, sample = filmed(**options), swimmers(**options)
     assert result.reliable
     assert result.converged
     assert film_score(sample.frames, sample.film) < 0.75
     assert film_score(result.film, sample.film) > 0.85
     assert film_score(result.film_at(quick=True), sample.film) > 0.7
+
+
+def test_five_frames_of_a_small_object_are_enough_behind_an_overfilling_halo():
+    frames, film = turning()
+    result = reconstruct(frames, MOVING)
+    assert result.reliable
+    assert film_score(result.film, film) > 0.9
 
 
 def test_the_image_is_the_films_mean_and_sigma_acts_on_both():
@@ -57,7 +65,7 @@ def changing():
         (shifted_copies, "only_shifted"),
         (two_scatterers, "halves_disagree"),
         (lambda: two_scatterers(10), "scatterer_touched"),
-        (changing, "roles_swapped"),
+        (changing, "scatterer_changes"),
         (lambda: noise(8, (48, 48)), "only_noise"),
         (lambda: swimmers().frames[:3], "few_frames"),
     ],
@@ -94,14 +102,13 @@ def test_the_memory_plan_holds():
     ("make", "moves"),
     [
         (lambda: swimmers().frames, True),
+        (lambda: turning(8)[0] * np.linspace(0.5, 1.5, 8)[:, None, None], True),
         (lambda: recorded("filaments", 8).frames, False),
         (changing, False),
         (shifted_copies, False),
     ],
-    ids=["steady", "speckle-lit", "changing", "shifted"],
+    ids=["steady", "flaring", "speckle-lit", "changing", "shifted"],
 )
 def test_only_a_moving_sample_is_advised_to_be_one(make, moves):
-    still = reconstruct(make(), MOVING.replace(sample="still", align=False, repair=False))
-    advice = MODEL.advise(still._frames().whole, still.solutions[0], lambda: None)
-    assert (advice is not None) == moves
-    assert not moves or "the sample moves" in advice.sentence
+    verdict = reconstruct(make()).verdict
+    assert (verdict.remedy == {"sample": "moving"}) == ("the sample moves" in verdict.message) == moves

@@ -5,6 +5,7 @@ it, when fitted alone.
 """
 
 import itertools
+import math
 from collections.abc import Callable, Iterable
 
 import numpy as np
@@ -17,13 +18,11 @@ from napari_iclass.core.imaging.outline import Outline, blurred, ripple_match
 from napari_iclass.core.imaging.solution import Solution
 from napari_iclass.core.judge.verdict import Doubt, Verdict, verdict_of
 from napari_iclass.core.models.moving.psf import placed, upright
-from napari_iclass.core.models.moving.solver import Refiner, disorder
+from napari_iclass.core.models.moving.solver import FilmSolver, Refiner, disorder
 from napari_iclass.core.models.protocol import Advice
 from napari_iclass.core.rings import Rings
-from napari_iclass.core.solve.kind import light_is_steady, scatterer_changes
+from napari_iclass.core.solve.kind import MIN_FRAMES, STEADY_FLUX, light_is_steady, scatterer_changes
 from napari_iclass.core.solve.matrix import ReflectionMatrix
-from napari_iclass.core.solve.solvers import RobustSolver
-from napari_iclass.core.solve.sweeps import on_device
 from napari_iclass.core.spectra.transform import MIN_FRAMES_TO_JUDGE
 
 HALF_ITERATIONS, TRIAL_ITERATIONS = 12, 20
@@ -37,9 +36,11 @@ CHANCE = 0.3, 5
 FEW_GRAINS = 5  # with fewer, a sample's own ripple passes for the PSF's
 MISFIT = 0.55  # of the median frame's match with the PSF; in sound films the worst frame had over 0.75
 MIN_RESHAPING = 0.1  # shifted copies gave up to 0.06, and films from 0.15
-MAX_POINTNESS = 0.75  # a frame's peak over that of a point; shifted copies gave from 0.8, and films up to 0.7
-# The PSF's structure over the film's. Changing scatterers gave 1.04 to 2.5, and films 0.05 to 1.02.
-MAX_STRUCTURE, MAX_STRUCTURE_IF_STEADY = 1.3, 0.95
+MAX_POINTNESS = 0.75  # shifted copies gave from 0.8, and films up to 0.7
+# The PSF's structure over the film's. Films gave up to 1.02, or 0.88 under steady light. Changing scatterers
+# gave from 1.04, or from 0.79 where the film or the PSF was a few spots, with a pointness over `SPOTS`.
+MAX_STRUCTURE = 1.3
+STEADY_STRUCTURES, SPOTS = (0.95, 0.7), (0.25, 0.5)
 # What changes between the frames holds lines: some, or too many for speckle. Of 360 still benches, those that
 # made a reliable film gave up to 1.06.
 LINES = 0.85, 1.1
@@ -83,7 +84,9 @@ def judge_film(
 ) -> Verdict:
     figure, needed, doubt = None, AGREEMENTS[0], _doubt_of_frames(matrix)
     if doubt is None:
-        figure, grains = _agreement(matrix, correction, progress), Outline(psf).width * matrix.whitening.band
+        outline = Outline(psf)
+        figure = _agreement(matrix, correction, outline, progress)
+        grains = outline.width * matrix.whitening.band
         by_chance = min(CHANCE[0] + CHANCE[1] / grains, AGREEMENTS[1])
         needed = max(float(np.interp(disorder(matrix, correction), DISORDERS, AGREEMENTS)), by_chance)
         if not settled:
@@ -100,19 +103,22 @@ def judge_film(
 
 def advise(matrix: ReflectionMatrix, solution: Solution, tick: Callable[[], None]) -> Advice | None:
     """Speckle on a still sample makes a valid film too, so there must first be a sign that it is not that."""
-    if _doubt_of_frames(matrix):
-        return None
     spectra, verdict = matrix.spectra, solution.verdict
-    if not light_is_steady(spectra):
-        changes = _corrected(matrix, solution.correction, with_mean=False)
+    # Speckle makes the total light flare, which the MTF shows at no cost.
+    steady = matrix.mtf[0, 0] ** 2 < STEADY_FLUX and light_is_steady(spectra)
+    if (verdict.reliable and not steady) or _doubt_of_frames(matrix):
+        return None
+    tick()
+    refined = Refiner(matrix).refine(upright(matrix, solution.correction)[0])
+    correction = next(itertools.islice(refined, TRIAL_ITERATIONS, None))[0]
+    if not steady:
+        changes = _corrected(matrix, correction, with_mean=False)
         lines = np.median([_kurtosis(matrix, each, 4) / _kurtosis(matrix, each, 1) for each in changes])
         nothing_shared = (verdict.figure or 0) < verdict.threshold
-        if lines < LINES[0] or (
-            lines < LINES[1] and not (nothing_shared or scatterer_changes(matrix, spectra.mean_spectrum))
-        ):
+        suspect = nothing_shared or scatterer_changes(matrix, spectra.mean_spectrum)
+        if lines < (LINES[0] if suspect else LINES[1]):
             return None
-    refined = Refiner(matrix).refine(upright(matrix, solution.correction)[0])
-    correction, psf = placed(matrix, next(itertools.islice(refined, TRIAL_ITERATIONS, None))[0])
+    correction, psf = placed(matrix, correction)
     if not judge_film(matrix, correction, psf, settled=True, progress=lambda *_: tick()).reliable:
         return None
     return Advice("sample_moves", SAMPLE_MOVES)
@@ -128,17 +134,21 @@ def _doubt_of_frames(matrix: ReflectionMatrix) -> Doubt | None:
 
 def _doubt_of_film(matrix: ReflectionMatrix, correction: np.ndarray) -> Doubt | None:
     """frame = PSF * sample does not say which of the two is which, or that the sample is no mere point."""
-    cpu, spectra = CpuBackend(), matrix.spectra
-    film = _corrected(matrix, correction, with_mean=True)
-    peaks = [[cpu.irfft2(each, matrix.working).max() for each in (frame, abs(frame))] for frame in film]
-    pointness = np.median([divide(peak, highest) for peak, highest in peaks])
-    psf = _levelled(matrix, [correction.conj() * np.sqrt(spectra.power)])
-    structure = _structure(matrix, psf) / _structure(matrix, film)
+    spectra, film = matrix.spectra, _corrected(matrix, correction, with_mean=True)
+    pointness = np.median([_pointness(matrix, frame) for frame in film])
     if pointness > MAX_POINTNESS:
         return ONLY_SHIFTED
-    could_change = spectra.count < 8 or scatterer_changes(matrix, spectra.mean_spectrum)
-    limit = MAX_STRUCTURE_IF_STEADY if could_change else MAX_STRUCTURE
-    return ROLES_SWAPPED if structure > limit else None
+    psf, limit = _levelled(matrix, [correction.conj() * np.sqrt(spectra.power)]), MAX_STRUCTURE
+    if spectra.count < MIN_FRAMES or scatterer_changes(matrix, spectra.mean_spectrum):
+        spotlike = pointness > SPOTS[0] or _pointness(matrix, psf[0]) > SPOTS[1]
+        limit = STEADY_STRUCTURES[1] if spotlike else STEADY_STRUCTURES[0]
+    return ROLES_SWAPPED if _structure(matrix, psf) > limit * _structure(matrix, film) else None
+
+
+def _pointness(matrix: ReflectionMatrix, spectrum: np.ndarray) -> float:
+    """An image's peak, over the highest that any phase would give it."""
+    peak, highest = (CpuBackend().irfft2(each, matrix.working).max() for each in (spectrum, abs(spectrum)))
+    return float(divide(peak, highest))
 
 
 def _some_frames_misfit(matrix: ReflectionMatrix, psf: np.ndarray) -> bool:
@@ -167,25 +177,24 @@ def _reshaping(matrix: ReflectionMatrix) -> float:
     )
 
 
-def _agreement(matrix: ReflectionMatrix, correction: np.ndarray, progress: Progress) -> float:
+def _agreement(
+    matrix: ReflectionMatrix, correction: np.ndarray, outline: Outline, progress: Progress
+) -> float:
     """The peak correlation between the corrections that the two halves make of this one."""
     count, cpu = matrix.spectra.count, CpuBackend()
+    # The PSF shows its halo far better than the power of a few frames does.
+    halo = math.inf if outline.overfills else outline.width
     halves = []
     for done, frames in enumerate((range(count // 2), range(count // 2, count))):
         progress("Judging", done, 2)
-        halves.append(_refitted(matrix, correction, frames))
+        solver = FilmSolver(matrix, correction, halo)
+        for _ in range(HALF_ITERATIONS):
+            refitted = solver.step(frames, searching=False)[0]
+        halves.append(refitted)
     matrix.sweeps.drop_cache()
     weight = regrid(np, np.square(matrix.whitening.signal), matrix.shape, matrix.working)
     match = cpu.irfft2(halves[0] * halves[1].conj() * weight, matrix.working)
     return float(divide(match.max(), cpu.irfft2(weight, matrix.working)[0, 0]))
-
-
-@on_device
-def _refitted(matrix: ReflectionMatrix, start: np.ndarray, frames: range) -> np.ndarray:
-    solver = RobustSolver(matrix.sweeps, matrix.whitening, matrix.working, start)
-    for _ in range(HALF_ITERATIONS):
-        solver.accept(solver.advance(frames))
-    return matrix.backend.to_host(solver.correction)
 
 
 def _corrected(matrix: ReflectionMatrix, correction: np.ndarray, with_mean: bool) -> list[np.ndarray]:

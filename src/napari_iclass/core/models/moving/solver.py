@@ -17,6 +17,7 @@ from napari_iclass.core.grid import energy, gaussian_filter, regrid, unit
 from napari_iclass.core.models.moving import SAMPLE_FRAMES
 from napari_iclass.core.rings import Rings
 from napari_iclass.core.solve.matrix import ReflectionMatrix
+from napari_iclass.core.solve.solvers import RobustSolver
 from napari_iclass.core.solve.sweeps import on_device, on_device_alongside
 
 # Each is the best of a few values on 14 films of five to ten frames.
@@ -25,6 +26,28 @@ FAINT = 0.15
 BLUR = 2.0  # working pixels
 BACKGROUND = 0.03  # of the field; anything smoother is left out
 JUDGED_FRAMES = 12
+
+
+class FilmSolver(RobustSolver):
+    """The static search, which takes what changes between the frames for speckle.
+
+    Its weight saturates sooner, or a few frames of a small sample would collapse on to their brightest spots.
+    """
+
+    sparse_saturation = 0.3
+
+    @on_device
+    def __init__(self, matrix: ReflectionMatrix, start: np.ndarray | None, halo: float) -> None:
+        super().__init__(matrix.sweeps, matrix.whitening, matrix.working, start, halo / matrix.whitening.halo)
+
+    @on_device
+    def step(self, frames: range, searching: bool) -> tuple[np.ndarray, float]:
+        """The next correction, on the working grid and the host, and how far it moved."""
+        self.searching = searching
+        iterate = self.advance(frames)
+        correction = self.sweeps.backend.to_host(iterate.correction)
+        self.accept(iterate)
+        return correction, iterate.change
 
 
 class Refiner:
