@@ -56,7 +56,7 @@ def test_it_is_linear_in_brightness():
 
 
 def test_a_low_passed_result_shrinks_the_frames():
-    sample = swimmers(pupil=0.1)
+    sample = swimmers(pupil=0.1, halo=24, shape=(160, 160))
     result = reconstruct(sample.frames, MOVING.replace(low_pass=0.5))
     assert film_score(restore(sample.frames, result), result.film) > 0.95
 

@@ -21,7 +21,7 @@ def test_every_frame_of_a_moving_sample_is_restored(options):
 
 
 def test_five_frames_of_a_small_object_are_enough_behind_an_overfilling_halo():
-    frames, film = turning()
+    frames, film = turning(side=160, wander=12)
     result = reconstruct(frames, MOVING)
     assert result.reliable
     assert film_score(result.film, film) > 0.9
@@ -65,7 +65,7 @@ def changing():
         (shifted_copies, "only_shifted"),
         (two_scatterers, "halves_disagree"),
         (lambda: two_scatterers(10), "scatterer_touched"),
-        (changing, "scatterer_changes"),
+        (changing, "roles_swapped"),
         (lambda: noise(8, (48, 48)), "only_noise"),
         (lambda: swimmers().frames[:3], "few_frames"),
     ],

@@ -7,6 +7,7 @@ it, when fitted alone.
 import itertools
 import math
 from collections.abc import Callable, Iterable
+from functools import partial
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from napari_iclass.core.imaging.outline import Outline, blurred, ripple_match
 from napari_iclass.core.imaging.solution import Solution
 from napari_iclass.core.judge.verdict import Doubt, Verdict, verdict_of
 from napari_iclass.core.models.moving.psf import placed, upright
-from napari_iclass.core.models.moving.solver import FilmSolver, Refiner, disorder
+from napari_iclass.core.models.moving.solver import FilmSolver, Refiner, disorder, likely_halo
 from napari_iclass.core.models.protocol import Advice
 from napari_iclass.core.rings import Rings
 from napari_iclass.core.solve.kind import MIN_FRAMES, STEADY_FLUX, light_is_steady, scatterer_changes
@@ -26,7 +27,7 @@ from napari_iclass.core.solve.matrix import ReflectionMatrix
 from napari_iclass.core.spectra.transform import MIN_FRAMES_TO_JUDGE
 
 HALF_ITERATIONS, TRIAL_ITERATIONS = 12, 20
-CHECKED_FRAMES = 12
+CHECKED_FRAMES, TRIAL_FRAMES = 12, 16
 # The halves must agree more, the more the corrected frames look like noise. Of 130 random films, the wrong
 # ones that agreed by over 0.35 had a disorder from 1.25 up, and none of those reached 0.8.
 DISORDERS, AGREEMENTS = (1.2, 1.26), (0.35, 0.8)
@@ -43,7 +44,7 @@ MAX_STRUCTURE = 1.3
 STEADY_STRUCTURES, SPOTS = (0.95, 0.7), (0.25, 0.5)
 # What changes between the frames holds lines: some, or too many for speckle. Of 360 still benches, those that
 # made a reliable film gave up to 1.06.
-LINES = 0.85, 1.1
+LINES = 0.9, 1.1
 
 SAMPLE_MOVES = (
     "the sample moves, or flares: one fixed PSF restores the frames, and they show different pictures. Set "
@@ -108,14 +109,20 @@ def advise(matrix: ReflectionMatrix, solution: Solution, tick: Callable[[], None
     steady = matrix.mtf[0, 0] ** 2 < STEADY_FLUX and light_is_steady(spectra)
     if (verdict.reliable and not steady) or _doubt_of_frames(matrix):
         return None
-    tick()
-    refined = Refiner(matrix).refine(upright(matrix, solution.correction)[0])
+    correction, condemned = solution.correction, verdict.reliable is False
+    if condemned:  # and so perhaps stalled, where no refinement would help
+        solver = FilmSolver(matrix, None, likely_halo(matrix))
+        for step in range(2 * TRIAL_ITERATIONS):
+            tick()
+            working = solver.step(range(min(spectra.count, TRIAL_FRAMES)), step < TRIAL_ITERATIONS)[0]
+        rivals = correction, regrid(np, working, matrix.working, matrix.shape)
+        correction = min((upright(matrix, each)[0] for each in rivals), key=partial(disorder, matrix))
+    refined = Refiner(matrix).refine(upright(matrix, correction)[0])
     correction = next(itertools.islice(refined, TRIAL_ITERATIONS, None))[0]
     if not steady:
         changes = _corrected(matrix, correction, with_mean=False)
         lines = np.median([_kurtosis(matrix, each, 4) / _kurtosis(matrix, each, 1) for each in changes])
-        nothing_shared = (verdict.figure or 0) < verdict.threshold
-        suspect = nothing_shared or scatterer_changes(matrix, spectra.mean_spectrum)
+        suspect = condemned or scatterer_changes(matrix, spectra.mean_spectrum)
         if lines < (LINES[0] if suspect else LINES[1]):
             return None
     correction, psf = placed(matrix, correction)

@@ -20,13 +20,12 @@ from napari_iclass.core.imaging.reweighting import Reweighting, check_display, i
 from napari_iclass.core.imaging.solution import Solution, Tile
 from napari_iclass.core.models.moving.checks import judge_film
 from napari_iclass.core.models.moving.psf import placed, upright
-from napari_iclass.core.models.moving.solver import FilmSolver, Refiner, disorder
+from napari_iclass.core.models.moving.solver import FilmSolver, Refiner, disorder, likely_halo
 from napari_iclass.core.models.snapshot import Snapshot
 from napari_iclass.core.solve.history import Record
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 
 SEARCHING, REFINING = 60, 40  # iterations at most; the second from each start
-LEAST_HALO = 1.5  # fields, over the number of frames: a few frames often measure it far too small
 AT_REST = 0.5  # of the tolerance
 MEAN_GROUPS = 256  # a longer film's mean is taken over so many runs of frames, each restored as one
 
@@ -42,8 +41,7 @@ def snapshots(matrix: ReflectionMatrix, start: np.ndarray | None = None) -> Iter
 def _stages(matrix: ReflectionMatrix, start: np.ndarray | None) -> Iterator[tuple["_Found", float, int]]:
     """For each iteration: what it shows, how far its correction moved, and how many more may follow."""
     tolerance = AT_REST * matrix.settings.effective_tolerance
-    count = matrix.spectra.count
-    solver = FilmSolver(matrix, start, max(matrix.whitening.halo, LEAST_HALO * min(matrix.shape) / count))
+    solver = FilmSolver(matrix, start, likely_halo(matrix))
     for step in range(1, SEARCHING + 1):
         working, change = solver.step(range(matrix.spectra.usable), searching=step <= SEARCHING / 2)
         best = _Found(matrix, regrid(np, working, matrix.working, matrix.shape), settled=False)

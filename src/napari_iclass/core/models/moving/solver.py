@@ -26,6 +26,12 @@ FAINT = 0.15
 BLUR = 2.0  # working pixels
 BACKGROUND = 0.03  # of the field; anything smoother is left out
 JUDGED_FRAMES = 12
+LEAST_HALO = 1.5  # fields, over the number of frames
+
+
+def likely_halo(matrix: ReflectionMatrix) -> float:
+    """In pixels. A few frames of a small sample often measure it far too small."""
+    return max(matrix.whitening.halo, LEAST_HALO * min(matrix.shape) / matrix.spectra.count)
 
 
 class FilmSolver(RobustSolver):
