@@ -27,7 +27,7 @@ beads, filaments, resolution = (partial(_sample, name) for name in ("beads", "fi
 varying = partial(_sample, "varying", target="filaments", frames=30, shape=(192, 192), halo=12, patches=3)
 _UNSTABLE = {"halo": 14, "fill": 0.6, "even_light": True, "unstable_scatterer": True}
 changing = partial(_sample, "changing", target="filaments", shape=(128, 128), **_UNSTABLE)
-moving = partial(_sample, "moving", target="swimmers", motion=3, frames=30, shape=(160, 160), halo=22)
+moving = partial(_sample, "moving", target="swimmers", motion=3, frames=30, shape=(160, 160), halo=14)
 deep = partial(_sample, "deep", target="filaments", depths=(10,), frames=40, shape=(160, 160), halo=10)
 # Its halo is narrow enough for the pupil to be found.
 thin = partial(_sample, "thin scatterer", target="beads", shape=(160, 160), halo=8, fill=0.7, photons=20_000)

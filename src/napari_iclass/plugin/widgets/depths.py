@@ -2,7 +2,7 @@
 
 from magicgui.widgets import Label
 
-from napari_iclass.core.models.deep.planes import describe_planes
+from napari_iclass.core.models.deep import describe_planes
 from napari_iclass.errors import SettingsError
 from napari_iclass.plugin.controller import Controller
 from napari_iclass.plugin.pictures import plane_colours

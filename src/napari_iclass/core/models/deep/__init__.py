@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     import numpy as np
 
     from napari_iclass.core.imaging.solution import ModelData, Solution
+    from napari_iclass.core.judge.verdict import Verdict
     from napari_iclass.core.models.snapshot import Snapshot
     from napari_iclass.core.solve.matrix import ReflectionMatrix
 
@@ -47,6 +48,12 @@ class Deep(Model):
         from napari_iclass.core.models.deep.planes import Planes
 
         return Planes
+
+
+def describe_planes(verdicts: tuple[Verdict, ...], depths: np.ndarray | None, unit: str = "rad") -> list[str]:
+    """A few words on each plane: its number from 1, its depth and its verdict."""
+    places = ["an unknown depth"] * len(verdicts) if depths is None else [f"{z:.1f} {unit}" for z in depths]
+    return [f"Plane {at + 1} at {places[at]}: {verdict.word}." for at, verdict in enumerate(verdicts)]
 
 
 MODEL = Deep()

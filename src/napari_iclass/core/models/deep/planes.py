@@ -15,7 +15,7 @@ from napari_iclass.core.calibration import Calibration
 from napari_iclass.core.imaging.reweighting import Dehazer, Reweighting
 from napari_iclass.core.imaging.solution import ModelData, Solution
 from napari_iclass.core.judge.verdict import Verdict
-from napari_iclass.core.models.deep import PLANES_FILE
+from napari_iclass.core.models.deep import PLANES_FILE, describe_planes
 from napari_iclass.errors import SettingsError
 
 _STACKS = {"restored": "planes", "balanced": "planes_balanced", "psfs": "planes_psfs"}  # as they are saved
@@ -83,9 +83,3 @@ class Planes(ModelData):
             ):
                 raise ValueError("the planes do not suit the image")
         return cls(**stacks, verdicts=verdicts, depths=depths)
-
-
-def describe_planes(verdicts: tuple[Verdict, ...], depths: np.ndarray | None, unit: str = "rad") -> list[str]:
-    """A few words on each plane: its number from 1, its depth and its verdict."""
-    places = ["an unknown depth"] * len(verdicts) if depths is None else [f"{z:.1f} {unit}" for z in depths]
-    return [f"Plane {at + 1} at {places[at]}: {verdict.word}." for at, verdict in enumerate(verdicts)]
