@@ -55,11 +55,11 @@ def enough(arguments):
         with Live(CPU) as live:
             for frame in sample.frames:
                 live.add(frame)
-                if live.count > 1 and live.result() and live.enough:
+                is_looked_at = 1 < live.count < 40 or live.count % 10 == 0  # which saves time
+                if is_looked_at and live.result() and live.enough:
                     break
-        stopped, best = (
-            score(r.image(), sample.truth) for r in (live.result(), reconstruct(sample.frames, CPU))
-        )
+            result = live.result()
+        stopped, best = (score(r.image(), sample.truth) for r in (result, reconstruct(sample.frames, CPU)))
         ending = f"enough at {live.count}" if live.enough else "never enough"
         print(f"{target}, {photons} photons, seed {seed}: {ending}, score {stopped:.3f}, with all {best:.3f}")
         if live.enough:

@@ -2,7 +2,7 @@
 
 import math
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from concurrent.futures import CancelledError
 from contextlib import closing
 from dataclasses import dataclass
@@ -100,19 +100,10 @@ class Live:
         return self.latest is not None and self.latest.enough
 
     def add(self, frame: Any) -> None:
-        """Copy one (y, x) frame, and return at once. Any thread may call this.
-
-        Raises
-        ------
-        IClassError
-            If it is no image, or of another size than the first. The other frames are kept.
-        """
-        pixels = np.array(frame.get() if hasattr(frame, "__cuda_array_interface__") else frame)
+        """Copy one (y, x) frame, from any thread, and return at once. One of another size is refused."""
+        pixels = np.array(frame)
         if pixels.ndim != 2 or pixels.dtype.kind not in "buif":
-            raise InputError(
-                f"A frame must be a (y, x) array of real numbers, but this is {pixels.dtype} of shape "
-                f"{pixels.shape}. Add one grey frame at a time."
-            )
+            raise InputError(f"Got {pixels.dtype} of shape {pixels.shape}. Add one grey frame at a time.")
         with self._changed:
             if self._closed:
                 raise InputError("This live reconstruction was closed. Start a new one.")
@@ -126,13 +117,7 @@ class Live:
             self._wake()
 
     def result(self) -> Result:
-        """Wait for the result of all the frames so far. To look without waiting, use `latest`.
-
-        Raises
-        ------
-        IClassError
-            As `reconstruct` would for these frames, or if `close` came first.
-        """
+        """Wait for the result of all the frames so far, or raise what `reconstruct` would for them."""
         if threading.current_thread() is self._worker:
             raise InputError("on_update cannot wait for result(). Use the result of the update that it gets.")
         with self._changed:
@@ -145,13 +130,7 @@ class Live:
             return self._outcome
 
     def close(self, wait: bool = True) -> None:
-        """Cancel the running update, and make no more. A `with` block ends with this.
-
-        Parameters
-        ----------
-        wait
-            Whether to return only once the thread has ended.
-        """
+        """Cancel the updates, as the end of a `with` block does, and `wait` for their thread to end."""
         with self._changed:
             self._closed, worker = True, self._worker
             self._changed.notify_all()
@@ -184,13 +163,13 @@ class Live:
         outcome: Result | Exception
         try:
             outcome, quality = self._solve_and_rate(chosen)
-            update = Update(count, outcome, _message(outcome, quality), quality)
+            news = "Enough frames. " if quality >= ENOUGH_QUALITY else ""
+            update = Update(count, outcome, news + outcome.verdict.message, quality)
         except Exception as error:  # `result` raises it, and more frames may cure it
             outcome, update = error, Update(count, None, str(error) or repr(error))
-        with self._changed:
-            if self._closed:
-                return
-            self.latest = update
+        if self._closed:
+            return
+        self.latest = update
         try:
             if self._on_update:
                 self._on_update(update)
@@ -203,27 +182,28 @@ class Live:
     def _solve_and_rate(self, chosen: range) -> tuple[Result, float]:
         least, most = (share * len(chosen) for share in EARLIER_SHARES)
         self._milestones = kept = [each for each in self._milestones if each.chosen >= least]
-        earlier = next((each for each in reversed(kept) if each.chosen <= most), None)
-        result = self._solve(chosen, earlier.start if earlier else None, self._adviser)
+        earlier = [each for each in kept if each.chosen <= most]
+        result = self._solve(chosen, earlier[-1].start if earlier else None, self._adviser)
         now = _Milestone.of(result, len(chosen))
         if not kept or now.chosen >= MILESTONE_GROWTH * kept[-1].chosen:
             kept.append(now)
         if not result.reliable:
             return result, 0.0
-        if earlier is None:  # the frames came in a burst
+        if not earlier:  # the frames came in a burst
             fewer = chosen[: math.floor(most)]
             try:
-                earlier = _Milestone.of(self._solve(fewer, None, None), len(fewer))
+                earlier = [_Milestone.of(self._solve(fewer, None, None), len(fewer))]
             except IClassError:  # as when those were all dark
                 return result, 0.0
-            kept.insert(0, earlier)
-        return result, estimate_quality(score(now.image, earlier.image), earlier.used / now.used)
+            kept[:0] = earlier
+        # The least, since a few frames that happen to change little would end the recording early.
+        return result, min(estimate_quality(score(now.image, e.image), e.used / now.used) for e in earlier)
 
     def _solve(self, chosen: range, start: np.ndarray | None, adviser: Adviser | None) -> Result:
         settings, origin, stop = self.settings, self.origin, chosen[-1] + 1
         if settings.frame_range or origin.source:  # which may grow on, and must give the same frames later
             settings = settings.replace(frame_range=(chosen.start, stop))
-        frames = _Frames(self._frames[:stop])
+        frames = np.stack(self._frames[:stop])
         with closing(iterate(frames, settings, progress=self._check, origin=origin, start=start)) as steps:
             for step in steps:  # noqa: B007
                 self._check()
@@ -245,11 +225,6 @@ def estimate_quality(correlation: float, share: float) -> float:
     return math.sqrt((correlation**2 - share) / (correlation**2 * (1 - share)))
 
 
-def _message(result: Result, quality: float) -> str:
-    verdict = result.verdict.message
-    return f"Enough frames. {verdict}" if quality >= ENOUGH_QUALITY else verdict
-
-
 class _Milestone(NamedTuple):
     """The little that later updates need of an earlier one."""
 
@@ -263,14 +238,3 @@ class _Milestone(NamedTuple):
         # A correction that is not known to be right could hold the next fit in the same wrong place.
         start = result.solutions[0].correction if result.reliable and not result.tiled else None
         return cls(chosen, result.frames_used, result.image(), start)
-
-
-class _Frames:
-    """A list of frames as a (frame, y, x) array, without a copy."""
-
-    def __init__(self, frames: Sequence[np.ndarray]) -> None:
-        self._frames, self.shape = frames, (len(frames), *frames[0].shape)
-        self.dtype = np.result_type(*{frame.dtype for frame in frames})
-
-    def __getitem__(self, index: int) -> np.ndarray:
-        return self._frames[index].astype(self.dtype, copy=False)

@@ -1,12 +1,10 @@
 """Reading the frames of a source that is still being written."""
 
-import math
 import os
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -64,14 +62,10 @@ class Follower:
     ) -> Iterator[np.ndarray]:
         """Wait for each new (y, x) frame, until `cancel` is called or none has come for `idle` seconds.
 
-        `waiting` is called after each look at the source, with the seconds since the last frame.
-
-        Raises
-        ------
-        IClassError
-            If the source is replaced, or its frames change their order.
+        `waiting` is called after each look at the source, with the seconds since the last frame. If the
+        source is replaced, or its frames change their order, this raises an `IClassError`.
         """
-        patience, last_news = math.inf if idle is None else idle, time.monotonic()
+        last_news = time.monotonic()
         while not self._cancelled.is_set():
             for frame in self.poll():
                 yield frame
@@ -79,7 +73,7 @@ class Follower:
             quiet = time.monotonic() - last_news
             if waiting:
                 waiting(quiet)
-            if quiet >= patience:
+            if idle is not None and quiet >= idle:
                 return
             self._cancelled.wait(self._pause)
 
@@ -140,7 +134,7 @@ def _is_begun(frame: np.ndarray) -> bool:
     return bool(np.nan_to_num(frame).any())
 
 
-def _latest_begun(frames: Any, index: int) -> int:
+def _latest_begun(frames: ChunkReader, index: int) -> int:
     """A frame after `index` that has been begun, or else `index`. Of a long empty end, few are read."""
     last = frames.shape[0] - 1
     probes = {min(index + 2**power, last) for power in range(last.bit_length() + 1)}
