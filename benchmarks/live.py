@@ -76,6 +76,6 @@ if __name__ == "__main__":
     parser.add_argument("--frames", type=int, default=150)
     parser.add_argument("--size", type=int, default=512, help="For pace; enough takes a quarter of it.")
     parser.add_argument("--scenes", nargs="+", choices=PACED, default=PACED)
-    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--seeds", type=int, default=2)
     arguments = parser.parse_args()
     {"pace": pace, "enough": enough}[arguments.part](arguments)

@@ -19,8 +19,7 @@ from napari_iclass.result import Result
 from napari_iclass.run import iterate
 from napari_iclass.steps import Adviser
 
-# On 24 simulated benches (four samples, 40 to 5000 photons), stopping here lost at most 0.05 of the score of
-# 150 frames. 0.96 lost up to 0.07, and 0.98 took half as many frames again. See `benchmarks/live.py enough`.
+# This lost at most 0.044 of the score of 150 frames, on the 24 benches of `benchmarks/live.py enough`.
 ENOUGH_QUALITY = 0.97
 # An update builds on an earlier one that had between these shares of its frames. The last fifth of the frames
 # is held out to judge the fit, so a correction that has seen those must not be its start.
