@@ -91,12 +91,12 @@ class Follower:
         self._cancelled.set()
 
     def _open(self) -> Stack:
-        started = time.monotonic()
+        started = time.thread_time()
         stack = self._open_stack(frame_axis=self._frame_axis)
         # A digit means that the pixels chose the axis, and a half-empty array misleads that choice.
         if self._frame_axis is None and str(stack.source.frame_axis).isdigit():
             stack = self._open_stack(frame_axis="0")
-        self._pause = max(SHORTEST_PAUSE, PAUSE_PER_OPENING * (time.monotonic() - started))
+        self._pause = max(SHORTEST_PAUSE, PAUSE_PER_OPENING * (time.thread_time() - started))
         return stack
 
     def _new_frames(self) -> Iterator[np.ndarray]:
