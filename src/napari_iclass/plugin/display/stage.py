@@ -14,11 +14,11 @@ from typing import Any
 
 from napari import Viewer
 from napari.layers import Layer
-from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QWidget
 
+from napari_iclass.plugin.background import timer
 from napari_iclass.plugin.display.framing import Camera, ScaleBar, without_units_warning
-from napari_iclass.plugin.display.marks import output_of
+from napari_iclass.plugin.session import output_of
 
 GRID_SPACING = 4  # screen pixels
 PAUSE = 5  # milliseconds between steps, in which clicks and redraws get their turn
@@ -41,16 +41,14 @@ class Stage:
         self.canvas: Callable[[], QWidget | None] = lambda: None
         self._viewer, self._failed, self._scale_bar = viewer, failed, ScaleBar(viewer)
         self.camera = Camera(viewer)
-        self._changes: dict[Hashable, Callable[[], object]] = {}
+        self.changes: dict[Hashable, Callable[[], object]] = {}
         self._view: View | None = None
         self._focus: Callable[[], Layer | None] = lambda: None
         self._steps: Iterator[None] | None = None
         self._dressed: weakref.WeakKeyDictionary[Layer, list[str]] = weakref.WeakKeyDictionary()
         self._held: QWidget | None = None
         self._collects = False
-        self._timer = QTimer()
-        self._timer.setSingleShot(True)
-        self._timer.timeout.connect(self._step)
+        self._timer = timer(self._step)
 
     @property
     def busy(self) -> bool:
@@ -58,14 +56,8 @@ class Stage:
 
     def change(self, key: Hashable, action: Callable[[], object]) -> None:
         """Queue the adding or removing of a layer. It replaces a waiting action of the same key."""
-        self._changes[key] = action
+        self.changes[key] = action
         self._start()
-
-    def awaits(self, key: Hashable) -> bool:
-        return key in self._changes
-
-    def call_off(self, key: Hashable) -> None:
-        self._changes.pop(key, None)
 
     def show(self, view: View) -> None:
         self._view = view
@@ -83,16 +75,15 @@ class Stage:
 
     def show_scale(self, stack: Layer | None) -> None:
         """That of the layer which the view was fitted to, or else of `stack`."""
-        shown = (
-            each for each in (self._focus(), stack) if each in self._viewer.layers and each and each.visible
-        )
+        layers = self._viewer.layers
+        shown = (each for each in (self._focus(), stack) if each and each in layers and each.visible)
         if not self.busy:
             self._scale_bar.follow(next(shown, None))
 
     def close(self) -> None:
         """Drop what is waiting."""
         self._timer.stop()
-        self._changes, self._view = {}, None
+        self.changes, self._view = {}, None
         self._end()
 
     def _start(self) -> None:
@@ -124,12 +115,8 @@ class Stage:
             gc.enable()
         self._steps = None
 
-    @property
-    def _has_work(self) -> bool:
-        return bool(self._changes or self._view)
-
     def _all_steps(self) -> Iterator[None]:
-        while self._has_work:
+        while self.changes or self._view:
             yield from self._rearrange()
             yield from self._put_overlays_on()
 
@@ -143,9 +130,9 @@ class Stage:
         # Hidden any sooner, it would stay in a grid that napari then discards, and fail when shown again.
         self._take_off("colorbar")
         yield
-        while self._has_work:
-            if self._changes:
-                self._changes.pop(next(iter(self._changes)))()
+        while self.changes or self._view:
+            if self.changes:
+                self.changes.pop(next(iter(self.changes)))()
                 yield
             elif self._view:
                 view, self._view = self._view, None
@@ -192,7 +179,7 @@ class Stage:
     def _put_overlays_on(self) -> Iterator[None]:
         layers = self._viewer.layers
         for layer in [each for each in reversed(layers) if each.visible]:
-            while self._dressed.get(layer) and layer in layers and not self._has_work:
+            while self._dressed.get(layer) and layer in layers and not (self.changes or self._view):
                 self._hold_canvas()
                 getattr(layer, self._dressed[layer].pop()).visible = True
                 yield from self._redraw()

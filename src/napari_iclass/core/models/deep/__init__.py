@@ -11,9 +11,11 @@ if TYPE_CHECKING:
     import numpy as np
 
     from napari_iclass.core.imaging.solution import ModelData, Solution
+    from napari_iclass.core.judge.verdict import Verdict
     from napari_iclass.core.models.snapshot import Snapshot
     from napari_iclass.core.solve.matrix import ReflectionMatrix
 
+PLANES_FILE = "planes.ome.tif"
 MAX_PLANES = 8
 IMAGES_PER_PLANE = 20  # float32: its OTF, weight and filter, the sums of a pass, and its solution
 BATCH_PIXELS = 2**17
@@ -24,6 +26,7 @@ class Deep(Model):
     chosen_by = {"scatterer": "static", "sample": "deep"}
     must_stop = True  # the search for further planes follows the static fit
     reweightings = "restored", "balanced"
+    files = (PLANES_FILE,)
     cures = ("other_depth",)
     stacks = 2  # the frames of two planes; those of any more go to scratch files
 
@@ -45,6 +48,12 @@ class Deep(Model):
         from napari_iclass.core.models.deep.planes import Planes
 
         return Planes
+
+
+def describe_planes(verdicts: tuple[Verdict, ...], depths: np.ndarray | None, unit: str = "rad") -> list[str]:
+    """A few words on each plane: its number from 1, its depth and its verdict."""
+    places = ["an unknown depth"] * len(verdicts) if depths is None else [f"{z:.1f} {unit}" for z in depths]
+    return [f"Plane {at + 1} at {places[at]}: {verdict.word}." for at, verdict in enumerate(verdicts)]
 
 
 MODEL = Deep()
