@@ -38,13 +38,14 @@ FEW_GRAINS = 5  # with fewer, a sample's own ripple passes for the PSF's
 MISFIT = 0.55  # of the median frame's match with the PSF; in sound films the worst frame had over 0.75
 MIN_RESHAPING = 0.1  # shifted copies gave up to 0.06, and films from 0.15
 MAX_POINTNESS = 0.75  # shifted copies gave from 0.8, and films up to 0.7
+OVERFILLED_POINTNESS = 0.42  # a sample that fills the field can pass for such a PSF; real digits gave 0.35
 # The PSF's structure over the film's. Films gave up to 1.02, or 0.88 under steady light. Changing scatterers
 # gave from 1.04, or from 0.79 where the film or the PSF was a few spots, with a pointness over `SPOTS`.
 MAX_STRUCTURE = 1.3
 STEADY_STRUCTURES, SPOTS = (0.95, 0.7), (0.25, 0.5)
-# What changes between the frames holds lines: some, or too many for speckle. Of 360 still benches, those that
-# made a reliable film gave up to 1.06.
-LINES = 0.9, 1.1
+# What changes between the frames holds lines: some, or too many for speckle. Still benches that made a
+# reliable film rarely passed 1, and real digits and deforming cells gave from 1.03.
+LINES = 1.01, 1.1
 
 SAMPLE_MOVES = (
     "the sample moves, or flares: one fixed PSF restores the frames, and they show different pictures. Set "
@@ -77,6 +78,12 @@ TOUCHED = Doubt(
 ROLES_SWAPPED = Doubt(
     "roles_swapped",
     "the film looks like speckle and the PSF like a sample, as if it were the scatterer that changes.",
+    certain=False,
+)
+LONE_SPOT = Doubt(
+    "only_shifted",
+    "each frame restores to little more than a spot, so the PSF may hold the sample. Record more movement.",
+    certain=False,
 )
 
 
@@ -97,7 +104,7 @@ def judge_film(
         elif grains > FEW_GRAINS and _some_frames_misfit(matrix, psf):
             doubt = TOUCHED
         else:
-            doubt = _doubt_of_film(matrix, correction)
+            doubt = _doubt_of_film(matrix, correction, outline)
     praise = "both halves of the film give the same correction"
     return verdict_of(doubt, figure, needed, "agreement of the halves", praise)
 
@@ -139,12 +146,14 @@ def _doubt_of_frames(matrix: ReflectionMatrix) -> Doubt | None:
     return ONLY_SHIFTED if _reshaping(matrix) < MIN_RESHAPING else None
 
 
-def _doubt_of_film(matrix: ReflectionMatrix, correction: np.ndarray) -> Doubt | None:
+def _doubt_of_film(matrix: ReflectionMatrix, correction: np.ndarray, outline: Outline) -> Doubt | None:
     """frame = PSF * sample does not say which of the two is which, or that the sample is no mere point."""
     spectra, film = matrix.spectra, _corrected(matrix, correction, with_mean=True)
     pointness = np.median([_pointness(matrix, frame) for frame in film])
     if pointness > MAX_POINTNESS:
         return ONLY_SHIFTED
+    if outline.overfills and pointness > OVERFILLED_POINTNESS:
+        return LONE_SPOT
     psf, limit = _levelled(matrix, [correction.conj() * np.sqrt(spectra.power)]), MAX_STRUCTURE
     if spectra.count < MIN_FRAMES or scatterer_changes(matrix, spectra.mean_spectrum):
         spotlike = pointness > SPOTS[0] or _pointness(matrix, psf[0]) > SPOTS[1]
