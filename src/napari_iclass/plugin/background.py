@@ -5,18 +5,15 @@ napari's own workers swallow a RuntimeError, which is what CuPy raises, and queu
 
 import threading
 from collections.abc import Callable
+from concurrent.futures import CancelledError
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from qtpy.QtCore import QObject, Qt, Signal
+from qtpy.QtCore import QObject, Qt, QTimer, Signal
 
 from napari_iclass.plugin.messages import explain
 
 T = TypeVar("T")
-
-
-class CancelledError(Exception):
-    """Unwinds work that nobody waits for any more."""
 
 
 class Task:
@@ -60,13 +57,18 @@ class Lane(QObject):
     def busy(self) -> bool:
         return self._current is not None
 
+    @property
+    def task(self) -> Task | None:
+        """That of the newest job, while its outcome is awaited."""
+        job = self._waiting or self._current
+        return job.task if job and not job.task.cancelled else None
+
     def submit(
         self, work: Callable[[Task], T], done: Callable[[T], object], failed: Callable[[str], object]
-    ) -> Task:
+    ) -> None:
         """`done` gets the value, or `failed` a message, on the GUI thread, unless the job is cancelled."""
-        job = self._waiting = _Job(Task(), work, done, failed)
+        self._waiting = _Job(Task(), work, done, failed)
         self._start_next()
-        return job.task
 
     def linger(self, seconds: float) -> None:
         """Give the present job a moment to end, so that one redraw shows a request and its outcome."""
@@ -87,11 +89,9 @@ class Lane(QObject):
     def _work(self, job: _Job) -> None:
         try:
             self._outcome = job.done, job.work(job.task)
-        except CancelledError:
-            pass
         except BaseException as error:
             # Only the words travel: the traceback would keep the frames alive.
-            self._outcome = job.failed, explain(error)
+            self._outcome = None if job.task.cancelled else (job.failed, explain(error))
         if threading.main_thread().is_alive():
             self._ended.emit()
 
@@ -104,3 +104,10 @@ class Lane(QObject):
                 callback(value)
             except Exception as error:
                 job.failed(explain(error))
+
+
+def timer(action: Callable[[], object], milliseconds: int = 0, *, repeats: bool = False) -> QTimer:
+    """Not yet started. Started again while it runs, it acts only once."""
+    made = QTimer(interval=milliseconds, singleShot=not repeats)  # type: ignore[call-arg]
+    made.timeout.connect(action)
+    return made

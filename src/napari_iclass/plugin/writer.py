@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from napari_iclass.errors import IClassError, ResultExistsError, SaveError
-from napari_iclass.plugin.display.marks import OUTPUT_KEY, Output
 from napari_iclass.plugin.docking import current_widget
 from napari_iclass.plugin.messages import as_plain_text
+from napari_iclass.plugin.session import OUTPUT_KEY, Output
 
 
 def write_result(
@@ -14,7 +14,7 @@ def write_result(
 ) -> list[str]:
     if path is None:  # as from the command palette
         if widget := current_widget():
-            widget.result.ask_to_save()
+            widget.result.save.native.click()
         return []
     marks = ((data, options["metadata"].get(OUTPUT_KEY)) for data, options, _ in layers)
     sessions = {

@@ -1,15 +1,12 @@
 """The tools, one to a tab."""
 
-from collections.abc import Callable
-
 from magicgui.widgets import Container
 from qtpy.QtWidgets import QTabBar
 
-from napari_iclass.core.settings import Settings
 from napari_iclass.plugin.controller import Controller
-from napari_iclass.plugin.inputs.layer_stack import LayerStack
 from napari_iclass.plugin.widgets.input_panel import InputPanel
 from napari_iclass.plugin.widgets.opener import Opener
+from napari_iclass.plugin.widgets.panel import Tool
 from napari_iclass.plugin.widgets.parts import tighten
 from napari_iclass.plugin.widgets.settings_form import SettingsForm
 from napari_iclass.plugin.widgets.tools.batch import BatchTool
@@ -17,20 +14,12 @@ from napari_iclass.plugin.widgets.tools.explorer import ExplorerTool
 from napari_iclass.plugin.widgets.tools.pupil import PupilTool
 from napari_iclass.plugin.widgets.tools.reference import ReferenceTool
 from napari_iclass.plugin.widgets.tools.svd import SvdTool
-from napari_iclass.plugin.widgets.tools.tool import Tool
 
 
 class Toolbox(Container):
-    def __init__(
-        self,
-        controller: Controller,
-        inputs: InputPanel,
-        form: SettingsForm,
-        opener: Opener,
-        job: Callable[[], tuple[LayerStack, Settings]],
-    ) -> None:
-        self.explorer, self.svd = ExplorerTool(controller), SvdTool(controller, form, job)
-        self.reference, self.batch = ReferenceTool(controller, inputs), BatchTool(controller, form, opener)
+    def __init__(self, controller: Controller, stack: InputPanel, form: SettingsForm, opener: Opener) -> None:
+        self.explorer, self.svd = ExplorerTool(controller), SvdTool(controller, stack, form)
+        self.reference, self.batch = ReferenceTool(controller, stack), BatchTool(controller, form, opener)
         self.pupil = PupilTool(controller)
         self.pages = {
             "Explorer": self.explorer,
@@ -49,12 +38,6 @@ class Toolbox(Container):
         self.native.layout().insertWidget(0, self.tabs)
         self.tabs.currentChanged.connect(self._turn_to)
         self._turn_to(0)
-        for tool in (self.explorer, self.pupil):  # whether they apply depends on the result
-            controller.changed.connect(tool.refresh)
-
-    def refresh(self) -> None:
-        for tool in self.pages.values():
-            tool.refresh()
 
     @property
     def current(self) -> Tool:
