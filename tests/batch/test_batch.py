@@ -8,9 +8,11 @@ import tifffile
 
 from napari_iclass import Settings, load_result, open_stack, reconstruct
 from napari_iclass.batch import Outcome, jobs, run_batch
+from napari_iclass.batch.finding import Found
 from napari_iclass.batch.naming import folder_names
 from napari_iclass.batch.summary import write_summary
 from napari_iclass.errors import SaveError
+from napari_iclass.io.settings_file import SavedSettings
 from napari_iclass.io.stack import StackSource
 from tests.stack_files import contents, saved_image, small_frames, write_stack
 
@@ -181,3 +183,10 @@ def test_names_stay_text_in_a_spreadsheet(out):
     assert [(name, row["message"]) for name, row in summary(out).items()] == [
         (text, text) for text in expected.values()
     ]
+
+
+def test_a_batch_that_an_earlier_release_finished_is_recognised(out):
+    stack = Found("a", StackSource((out,), {"C": 1}, "T"), state="0")
+    job = jobs.Job(stack, SavedSettings(Settings()))
+    assert job.fingerprint == "8ced96c9de734b404db6d46925516296a3e37d2533c20f7b94a300cb13c08e51"
+    assert jobs.Job(stack, SavedSettings(Settings(sample="deep"))).fingerprint != job.fingerprint

@@ -36,6 +36,8 @@ class Job:
         """Equal for jobs that give the same result."""
         source, (settings, *display) = self.stack.source, self.wanted
         fields = settings.model_dump(exclude={"device", "memory_limit"})
+        if settings.sample == "still":  # as in batches from before there was such a setting
+            del fields["sample"]
         facts = self.stack.state, source.select, source.frame_axis, source.variable, fields, display
         return hashlib.sha256(ascii(facts).encode()).hexdigest()
 

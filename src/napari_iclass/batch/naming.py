@@ -3,9 +3,10 @@
 import os
 import re
 import unicodedata
-from collections import defaultdict
 from collections.abc import Collection, Sequence
 from pathlib import Path
+
+from toolz import groupby
 
 from napari_iclass.io.text import printable
 
@@ -47,7 +48,5 @@ def _key(name: str) -> str:
 
 
 def _clashes(names: Sequence[str]) -> list[list[int]]:
-    groups = defaultdict(list)
-    for index, name in enumerate(names):
-        groups[_key(name)].append(index)
+    groups = groupby(lambda index: _key(names[index]), range(len(names)))
     return [group for group in groups.values() if len(group) > 1]

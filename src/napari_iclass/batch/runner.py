@@ -3,13 +3,13 @@
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import closing, suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Literal
 
 from napari_iclass.backends.threads import Progress, ignore_progress
-from napari_iclass.batch.finding import Finder, Found
+from napari_iclass.batch.finding import Finder
 from napari_iclass.batch.jobs import Failure, Job, solve
 from napari_iclass.batch.naming import folder_names
 from napari_iclass.batch.summary import SUMMARY_FILES, Outcome, check_summary, write_summary
@@ -65,160 +65,158 @@ def run_batch(
         reason = stacks[0].error if stacks else "List the files or folders to reconstruct."
         raise InputError(f"No stack was given. {reason}")
     wanted = SavedSettings(settings or Settings(), sigma and float(sigma), reweighting)
-    batch = _Batch(stacks, wanted, target, overwrite, film, progress, on_outcome)
+    names = folder_names([(stack.name, stack.source.paths[0]) for stack in stacks], SUMMARY_FILES)
+    entries = [
+        _Entry(Job(stack, wanted), Outcome(target / name, stack.source), overwrite)
+        for name, stack in zip(names, stacks, strict=True)
+    ]
+    batch = _Batch(entries, target, film, progress, on_outcome)
     try:
         batch.run(scheduler)
     except _Cancelled as cancelled:
         raise cancelled.args[0] from None
     finally:
-        write_summary(target, batch.outcomes)
-    return batch.outcomes
+        batch.summarise()
+    return [entry.outcome for entry in entries]
 
 
 class _Cancelled(BaseException):
     """Carries the caller's exception past the handlers that would take it for one stack's failure."""
 
 
+@dataclass
+class _Entry:
+    job: Job
+    outcome: Outcome
+    overwrite: bool
+    needs_pixels: bool = False  # a worker could not open its files
+
+
+@dataclass
 class _Batch:
-    def __init__(
-        self,
-        stacks: list[Found],
-        wanted: SavedSettings,
-        folder: Path,
-        overwrite: bool,
-        film: str | None,
-        progress: Progress,
-        on_outcome: Callable[[Outcome], object],
-    ) -> None:
-        names = folder_names([(stack.name, stack.source.paths[0]) for stack in stacks], SUMMARY_FILES)
-        self.outcomes = [Outcome(folder / name, s.source) for name, s in zip(names, stacks, strict=True)]
-        self._jobs = [Job(stack, wanted) for stack in stacks]
-        self._overwrite = [overwrite] * len(stacks)
-        self._folder, self._progress, self._on_outcome = folder, progress, on_outcome
-        self._film, self._ended = film, 0
+    entries: list[_Entry]
+    folder: Path
+    film: str | None
+    progress: Progress
+    on_outcome: Callable[[Outcome], object]
+    ended: int = 0
 
     def run(self, scheduler: str | None) -> None:
-        waiting = [index for index in range(len(self._jobs)) if self._needs_solving(index)]
+        waiting = [entry for entry in self.entries if self._needs_solving(entry)]
         if scheduler is None:
-            for index, solved in zip(waiting, map_jobs(self._solve_here, waiting, None), strict=True):
-                self._finish(index, solved)
+            for entry, solved in zip(waiting, map_jobs(self._solve_here, waiting, None), strict=True):
+                self._finish(entry, solved)
         elif waiting:
             with connect(scheduler, partial(self._report, "On the cluster")) as cluster:
                 self._solve_on(cluster, waiting)
         self._report("Finished")
 
-    def _needs_solving(self, index: int) -> bool:
+    def summarise(self) -> None:
+        write_summary(self.folder, [entry.outcome for entry in self.entries])
+
+    def _needs_solving(self, entry: _Entry) -> bool:
         self._report("Checking earlier results")
-        stack, outcome = self._jobs[index].stack, self.outcomes[index]
-        if stack.is_aside:
-            self._record(index, replace(outcome, message=str(stack.error)))
-            return False
-        if stack.error:
-            self._finish(index, Failure(stack.error))
-            return False
-        earlier = None
-        with suppress(IClassError, OSError):
-            atomic.recover(outcome.folder)
-            if read_manifest(outcome.folder / RESULT_FILE).fingerprint == self._jobs[index].fingerprint:
-                self._overwrite[index] = True  # if files are missing, the same ones are written again
-                if all((outcome.folder / name).is_file() for name in ALWAYS_WRITTEN):
-                    earlier = load_result(outcome.folder)
-        if earlier:
-            self._record(index, outcome.with_result("skipped", earlier, *earlier.display()))
-            return False
-        try:
-            check_folder(outcome.folder, overwrite=self._overwrite[index], sources=stack.source.paths)
-            return True
-        except ResultExistsError:
-            failure = Failure(
-                f"{outcome.folder} holds a result of other settings or another stack. Replace it with "
-                "--overwrite, or choose another folder."
-            )
-        except IClassError as error:
-            failure = Failure.of(error)
-        self._finish(index, failure)
-        return False
+        if outcome := _settled(entry):
+            self._record(entry, outcome)
+        return outcome is None
 
-    def _solve_here(self, index: int) -> Rendering | Failure:
-        name = self.outcomes[index].folder.name
-        return solve(self._jobs[index], lambda stage, done, total: self._report(f"{name}: {stage}"))
+    def _solve_here(self, entry: _Entry) -> Rendering | Failure:
+        return solve(entry.job, self._progress_of(entry.outcome))
 
-    def _solve_on(self, cluster: Cluster, waiting: list[int]) -> None:
+    def _solve_on(self, cluster: Cluster, waiting: list[_Entry]) -> None:
         """In rounds, since a stack may have to go again: with its pixels, or alone.
 
         One stack that kills its worker takes its neighbours along, so each then gets a try on its own.
         """
-        with_pixels: set[int] = set()
-        suspects: list[int] = []
+        suspects: list[_Entry] = []
         while waiting or suspects:
             alone = not waiting or (len(waiting) == 1 and not suspects)
             chosen, waiting, suspects = (waiting, [], suspects) if waiting else (suspects, [], [])
-            sent: list[int] = []
-            jobs = self._to_send(chosen, with_pixels, sent)
-            with closing(cluster.as_finished(solve, jobs, one_at_a_time=alone)) as finished:
-                for place, solved in finished:
-                    index = sent[place]
+            sent: list[_Entry] = []
+            with closing(cluster.as_finished(solve, self._jobs(chosen, sent), one_at_a_time=alone)) as ended:
+                for place, solved in ended:
+                    entry = sent[place]
                     if isinstance(solved, LostJob) and not alone:
-                        suspects.append(index)
+                        suspects.append(entry)
                     elif isinstance(solved, Failure) and solved.unopened:
-                        with_pixels.add(index)
-                        waiting.append(index)
+                        entry.needs_pixels = True
+                        waiting.append(entry)
                     else:
-                        self._finish(index, Failure(KILLS_WORKERS) if isinstance(solved, LostJob) else solved)
+                        self._finish(entry, Failure(KILLS_WORKERS) if isinstance(solved, LostJob) else solved)
 
-    def _to_send(self, chosen: list[int], with_pixels: set[int], sent: list[int]) -> Iterator[Job]:
-        for index in chosen:
+    def _jobs(self, chosen: list[_Entry], sent: list[_Entry]) -> Iterator[Job]:
+        for entry in chosen:
             try:
-                job = self._jobs[index].with_pixels() if index in with_pixels else self._jobs[index]
+                job = entry.job.with_pixels() if entry.needs_pixels else entry.job
             except (IClassError, MemoryError) as error:
-                self._finish(index, Failure.of(error))
+                self._finish(entry, Failure.of(error))
                 continue
-            sent.append(index)
+            sent.append(entry)
             yield job
 
-    def _finish(self, index: int, solved: Rendering | Failure) -> None:
-        outcome, fingerprint = self.outcomes[index], self._jobs[index].fingerprint
-        if isinstance(solved, Rendering):
-            try:
-                # A worker may have spelled the paths in another system's way.
-                solved = solved._replace(origin=replace(solved.origin, source=outcome.source))
-                save = partial(save_rendering, solved, fingerprint=fingerprint)
-                with rescuing(save, outcome.folder.name):
-                    save(outcome.folder, overwrite=self._overwrite[index])
-                outcome = outcome.with_result("done", solved.result, solved.sigma, solved.reweighting)
-            except Exception as error:
-                solved = Failure.of(error)
-        if isinstance(solved, Failure):
-            outcome = replace(outcome, status="failed", message=solved.message)
-        self._record(index, outcome)
+    def _finish(self, entry: _Entry, solved: Rendering | Failure) -> None:
+        outcome = entry.outcome
+        outcome = outcome.failed(solved.message) if isinstance(solved, Failure) else _saved(entry, solved)
+        self._record(entry, outcome)
         if outcome.status == "done":
             with suppress(SaveError):  # this one is for a batch that is killed; the last one counts
-                write_summary(self._folder, self.outcomes)
+                self.summarise()
 
-    def _record(self, index: int, outcome: Outcome) -> None:
-        if self._film and outcome.has_result:
-            outcome = self._with_film(outcome)
-        self.outcomes[index] = outcome
-        self._ended += 1
-        self._on_outcome(outcome)
+    def _record(self, entry: _Entry, outcome: Outcome) -> None:
+        entry.outcome = self._with_film(outcome) if self.film and outcome.has_result else outcome
+        self.ended += 1
+        self.on_outcome(entry.outcome)
 
     def _with_film(self, outcome: Outcome) -> Outcome:
         """It is made here from the saved result, since a worker writes nothing."""
-        path = outcome.folder / f"film.{self._film}"
+        path = outcome.folder / f"film.{self.film}"
         try:
             if outcome.status == "done" or not path.exists():
-                load_result(outcome.folder).save_film(
-                    path,
-                    overwrite=True,
-                    progress=lambda stage, *_: self._report(f"{path.parent.name}: {stage}"),
-                )
+                load_result(path.parent).save_film(path, overwrite=True, progress=self._progress_of(outcome))
         except Exception as error:
-            message = f"The result is saved, but not its film. {Failure.of(error).message}"
-            return replace(outcome, status="failed", message=message)
+            return outcome.failed(f"The result is saved, but not its film. {Failure.of(error).message}")
         return outcome
+
+    def _progress_of(self, outcome: Outcome) -> Progress:
+        return lambda stage, done, total: self._report(f"{outcome.folder.name}: {stage}")
 
     def _report(self, stage: str) -> None:
         try:
-            self._progress(stage, self._ended, len(self._jobs))
+            self.progress(stage, self.ended, len(self.entries))
         except Exception as error:
             raise _Cancelled(error) from error
+
+
+def _settled(entry: _Entry) -> Outcome | None:
+    """That of a stack which is not to be solved."""
+    stack, outcome, folder = entry.job.stack, entry.outcome, entry.outcome.folder
+    if stack.error:
+        return replace(outcome, status="not run" if stack.is_aside else "failed", message=stack.error)
+    with suppress(IClassError, OSError):
+        atomic.recover(folder)
+        if read_manifest(folder / RESULT_FILE).fingerprint == entry.job.fingerprint:
+            entry.overwrite = True  # if files are missing, the same ones are written again
+            if all((folder / name).is_file() for name in ALWAYS_WRITTEN):
+                earlier = load_result(folder)
+                return outcome.with_result("skipped", earlier, *earlier.display())
+    try:
+        check_folder(folder, overwrite=entry.overwrite, sources=stack.source.paths)
+    except ResultExistsError:
+        remedy = "Replace it with --overwrite, or choose another folder."
+        return outcome.failed(f"{folder} holds a result of other settings or another stack. {remedy}")
+    except IClassError as error:
+        return outcome.failed(str(error))
+    return None
+
+
+def _saved(entry: _Entry, solved: Rendering) -> Outcome:
+    outcome = entry.outcome
+    try:
+        # A worker may have spelled the paths in another system's way.
+        solved = solved._replace(origin=replace(solved.origin, source=outcome.source))
+        save = partial(save_rendering, solved, fingerprint=entry.job.fingerprint)
+        with rescuing(save, outcome.folder.name):
+            save(outcome.folder, overwrite=entry.overwrite)
+        return outcome.with_result("done", solved.result, solved.sigma, solved.reweighting)
+    except Exception as error:
+        return outcome.failed(Failure.of(error).message)

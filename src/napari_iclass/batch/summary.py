@@ -3,11 +3,11 @@
 import csv
 import io
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Literal
+from typing import Literal, Self
 
 from napari_iclass.core.judge.verdict import VERDICTS
 from napari_iclass.core.reconstruction import Reconstruction
@@ -19,19 +19,6 @@ from napari_iclass.io.text import printable
 SUMMARY_FILE = "summary.csv"
 # On Windows a table that is open in Excel cannot be replaced, so the next name is taken.
 SUMMARY_FILES = (SUMMARY_FILE, *(f"summary-{number}.csv" for number in range(2, 10)))
-COLUMNS = (
-    "folder",
-    "status",
-    "verdict",
-    "agreement",
-    "sigma",
-    "reweighting",
-    "iterations",
-    "frames",
-    "message",
-    "warnings",
-    "source",
-)
 # Where a cell starts, also for a spreadsheet that splits at semicolons, followed by a formula.
 _FORMULA = re.compile(r'(^|;)(?=[\s"]*[=+\-@\uff1d\uff0b\uff0d\uff20])')
 _NUMBER_OR_DATE = re.compile(r"[\d\s.,:/()%$eE+-]*\d[\s.)%]*|true|false", re.IGNORECASE)
@@ -59,23 +46,37 @@ class Outcome:
     def has_result(self) -> bool:
         return self.status in ("done", "skipped")
 
-    def with_result(
-        self, status: Status, result: Reconstruction, sigma: float, reweighting: str
-    ) -> "Outcome":
-        verdict = result.verdict
-        return Outcome(
-            self.folder,
-            self.source,
-            status,
-            verdict.message,
-            verdict.reliable,
-            verdict.figure,
-            sigma,
-            reweighting,
-            result.iterations,
-            result.frames_used,
-            result.warnings,
+    def failed(self, message: str) -> Self:
+        return replace(self, status="failed", message=message)
+
+    def with_result(self, status: Status, result: Reconstruction, sigma: float, reweighting: str) -> Self:
+        return replace(
+            self,
+            status=status,
+            message=result.verdict.message,
+            reliable=result.verdict.reliable,
+            figure=result.verdict.figure,
+            sigma=sigma,
+            reweighting=reweighting,
+            iterations=result.iterations,
+            frames_used=result.frames_used,
+            warnings=result.warnings,
         )
+
+
+COLUMNS: dict[str, Callable[[Outcome], object]] = {
+    "folder": lambda outcome: _as_text(outcome.folder.name),
+    "status": lambda outcome: outcome.status,
+    "verdict": lambda outcome: VERDICTS[outcome.reliable] if outcome.has_result else "",
+    "agreement": lambda outcome: None if outcome.figure is None else round(outcome.figure, 3),
+    "sigma": lambda outcome: outcome.sigma,
+    "reweighting": lambda outcome: outcome.reweighting,
+    "iterations": lambda outcome: outcome.iterations,
+    "frames": lambda outcome: outcome.frames_used,
+    "message": lambda outcome: _as_text(outcome.message),
+    "warnings": lambda outcome: _as_text(" ".join(outcome.warnings)),
+    "source": lambda outcome: _as_text(str(outcome.source.paths[0])),
+}
 
 
 def check_summary(folder: Path) -> None:
@@ -93,7 +94,7 @@ def latest_summary(folder: Path) -> Path:
 
 def write_summary(folder: Path, outcomes: Sequence[Outcome]) -> None:
     """Rows that earlier batches wrote for other results in the folder stay."""
-    rows = [_row(outcome) for outcome in outcomes]
+    rows = [[cell(outcome) for cell in COLUMNS.values()] for outcome in outcomes]
     names, kept = {row[0] for row in rows}, []
     with atomic.writing(folder / SUMMARY_FILE), suppress(PermissionError):
         present = {_as_text(each.name) for each in folder.iterdir()} if folder.exists() else set()
@@ -121,22 +122,6 @@ def _tables(folder: Path) -> list[Path]:
         with suppress(OSError):
             ours += [folder / name] if _is_summary(folder / name) else []
     return ours
-
-
-def _row(outcome: Outcome) -> list[object]:
-    return [
-        _as_text(outcome.folder.name),
-        outcome.status,
-        VERDICTS[outcome.reliable] if outcome.has_result else "",
-        None if outcome.figure is None else round(outcome.figure, 3),
-        outcome.sigma,
-        outcome.reweighting,
-        outcome.iterations,
-        outcome.frames_used,
-        _as_text(outcome.message),
-        _as_text(" ".join(outcome.warnings)),
-        _as_text(str(outcome.source.paths[0])),
-    ]
 
 
 def _as_text(text: str) -> str:

@@ -12,22 +12,9 @@ if TYPE_CHECKING:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "stack",
-        nargs="+",
-        type=options.path,
-        metavar="STACK",
-        help="Stack files, folders of stack files, or folders that each hold one stack's single frames.",
-    )
-    parser.add_argument(
-        "-o",
-        "--output",
-        required=True,
-        type=options.path,
-        metavar="DIR",
-        help="Gets a folder for each stack.",
-    )
-    options.add_overwrite(parser)
+    stacks = "Stack files, folders of stack files, or folders that each hold one stack's single frames."
+    options.add_path(parser, "stack", "STACK", stacks, nargs="+")
+    options.add_output(parser, "DIR", "Gets a folder for each stack.", required=True)
     parser.add_argument(
         "--film", choices=("tif", "zarr"), help="Also write every frame restored, as film.tif or film.zarr."
     )

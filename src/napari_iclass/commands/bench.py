@@ -24,15 +24,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         ("--size", 700, range(16, 16_385), "Pixels along the side of a frame"),
         ("--iterations", 12, range(1, 1001), "Iterations to time for each method"),
     ):
-        kind = partial(_whole_number, allowed)
-        parser.add_argument(
-            name, type=kind, default=default, metavar="N", help=f"{text} (default: {default})."
-        )
+        kind, text = partial(_whole_number, allowed), f"{text} (default: {default})."
+        parser.add_argument(name, type=kind, default=default, metavar="N", help=text)
     parser.add_argument("--device", help="Time only cpu, cuda or cuda:N (default: every usable device).")
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from napari_iclass.backends.devices import select_backend
+    from napari_iclass.backends.devices import cards, select_backend
     from napari_iclass.commands.support.timing import timed_run
     from napari_iclass.core.settings import Settings
     from napari_iclass.simulation import Scene, simulate
@@ -47,7 +45,8 @@ def run(arguments: argparse.Namespace) -> int:
     say(f"{scene.frames} simulated frames of shaking beads, {arguments.size}×{arguments.size} pixels")
 
     failed, on_cpu = False, None
-    for device in [settings.device, *(() if arguments.device else _usable_cards())]:
+    others = [] if arguments.device else [name for name, card in cards() if not isinstance(card, str)]
+    for device in [settings.device, *others]:
         try:
             found = _time_device(simulation, settings.replace(device=device))
         except DeviceError as error:
@@ -66,12 +65,6 @@ def _whole_number(allowed: range, text: str) -> int:
     if not (text.isdecimal() and int(text) in allowed):
         raise argparse.ArgumentTypeError(f"give a whole number from {allowed[0]} to {allowed[-1]}")
     return int(text)
-
-
-def _usable_cards() -> list[str]:
-    from napari_iclass.backends.devices import cards
-
-    return [name for name, card in cards() if not isinstance(card, str)]
 
 
 def _time_device(simulation: "Simulation", settings: "Settings") -> "TimedRun":
@@ -99,9 +92,8 @@ def _time_device(simulation: "Simulation", settings: "Settings") -> "TimedRun":
     backend.release()
     row("FFT floor", floor, "  (two real FFTs for each frame)")
     for method in ("classic", "robust"):
-        against_floor(
-            f"{method} iteration", timing.iteration_seconds(frames, settings.replace(method=method))
-        )
+        seconds = timing.iteration_seconds(frames, settings.replace(method=method))
+        against_floor(f"{method} iteration", seconds)
     found = timing.timed_run(frames, defaults)
     against_floor("finished image", sum(found.stages.values()), " (default settings)")
     for stage, seconds in found.stages.items():

@@ -8,17 +8,10 @@ from napari_iclass.commands.support.terminal import say
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "result", type=options.path, metavar="RESULT", help="A result's folder or result.json."
-    )
-    parser.add_argument(
-        "y", type=int, metavar="Y", help="The virtual point source's row in iclass.tif, from 0."
-    )
+    options.add_result(parser)
+    parser.add_argument("y", type=int, metavar="Y", help="The point source's row in iclass.tif, from 0.")
     parser.add_argument("x", type=int, metavar="X", help="Its column.")
-    parser.add_argument(
-        "-o", "--output", required=True, type=options.path, metavar="TIFF", help="Two images: before, after."
-    )
-    options.add_overwrite(parser)
+    options.add_output(parser, "TIFF", "Two images: before, after.", required=True)
 
 
 def run(arguments: argparse.Namespace) -> int:

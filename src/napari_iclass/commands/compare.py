@@ -8,20 +8,15 @@ from napari_iclass.commands.support.terminal import say
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "result", type=options.path, metavar="RESULT", help="A result's folder or result.json."
-    )
-    parser.add_argument(
-        "reference", nargs="+", type=options.path, metavar="REFERENCE", help="An image or a stack."
-    )
+    options.add_result(parser)
+    options.add_path(parser, "reference", "REFERENCE", "An image or a stack.", nargs="+")
     parser.add_argument(
         "--projection",
         choices=("mean", "std"),
         default="mean",
         help="A reference stack counts as its mean (widefield; the default) or its std (confocal).",
     )
-    parser.add_argument("-o", "--output", type=options.path, metavar="TIFF", help="Write the aligned image.")
-    options.add_overwrite(parser)
+    options.add_output(parser, "TIFF", "Write the aligned image.")
     options.add_selection(parser, "choosing the reference's frames")
     options.add_display(parser)
 
@@ -44,9 +39,8 @@ def run(arguments: argparse.Namespace) -> int:
     comparison = compare(result, reference, *shown, projection=arguments.projection)
     say_comparison(comparison)
     if arguments.output:
-        write = partial(
-            write_tiff, pixels=comparison.aligned.astype("float32"), calibration=result.calibration
-        )
+        aligned = comparison.aligned.astype("float32")
+        write = partial(write_tiff, pixels=aligned, calibration=result.calibration)
         save_image(arguments.output, write, overwrite=arguments.overwrite)
         say(f"Wrote {arguments.output}")
     return 0

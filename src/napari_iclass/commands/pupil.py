@@ -7,40 +7,20 @@ from napari_iclass.commands.support.terminal import ProgressBar, say
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "result", type=options.path, metavar="RESULT", help="A result's folder or result.json."
-    )
-    parser.add_argument(
-        "-o",
-        "--output",
-        type=options.path,
-        metavar="IMAGE",
-        help="An 8-bit PNG or BMP, written with NAME_twin beside it. Without it, only the fit is reported.",
-    )
-    options.add_overwrite(parser)
+    options.add_result(parser)
+    image = "An 8-bit PNG or BMP, written with NAME_twin beside it. Without it, only the fit is reported."
+    options.add_output(parser, "IMAGE", image)
     parser.add_argument(
         "--radius",
         type=options.number_or_none,
         help="The pupil's, in cycles per pixel: NA × pixel size / wavelength. By default, from the MTF.",
     )
-    group = parser.add_argument_group("the SLM, in its own pixels")
-    group.add_argument(
-        "--slm-size",
-        type=int,
-        nargs=2,
-        metavar=("ROWS", "COLUMNS"),
-        help="Default: 1080 1920.",
-    )
-    group.add_argument(
-        "--centre", type=float, nargs=2, metavar=("Y", "X"), help="The pupil's, from 0. Default: the middle."
-    )
-    group.add_argument(
-        "--diameter", type=float, metavar="PIXELS", help="The pupil's. Default: the largest that fits."
-    )
-    group.add_argument(
-        "--two-pi", type=float, default=255, metavar="GREY", help="The level of 2π. Default: 255."
-    )
-    group.add_argument("--invert", action="store_true", help="A higher grey is less delay, as is usual.")
+    add = parser.add_argument_group("the SLM, in its own pixels").add_argument
+    add("--slm-size", type=int, nargs=2, metavar=("ROWS", "COLUMNS"), help="Default: 1080 1920.")
+    add("--centre", type=float, nargs=2, metavar=("Y", "X"), help="The pupil's, from 0. Default: the middle.")
+    add("--diameter", type=float, metavar="PIXELS", help="The pupil's. Default: the largest that fits.")
+    add("--two-pi", type=float, default=255, metavar="GREY", help="The level of 2π. Default: 255.")
+    add("--invert", action="store_true", help="A higher grey is less delay, as is usual.")
 
 
 def run(arguments: argparse.Namespace) -> int:

@@ -25,14 +25,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     from napari_iclass.simulation import TARGETS, Scene
     from napari_iclass.simulation.scene import FRAME_LISTS
 
-    parser.add_argument(
-        "file", nargs="?", type=options.path, metavar="TIFF", help=f"Default: {DEFAULT_FILE}."
-    )
-    parser.add_argument("-o", "--output", type=options.path, metavar="TIFF", help="Another way to name it.")
+    options.add_path(parser, "file", "TIFF", f"Default: {DEFAULT_FILE}.", nargs="?")
+    options.add_output(parser, "TIFF", "Another way to name it.")
     for name, content in EXTRAS.items():
-        parser.add_argument(f"--{name}", type=options.path, metavar="TIFF", help=f"Also write {content}.")
+        options.add_path(parser, f"--{name}", "TIFF", f"Also write {content}.")
     parser.add_argument("--pixel-size", type=float, metavar="MICRONS", help="Calibrate the files.")
-    options.add_overwrite(parser)
 
     group = parser.add_argument_group("the scene (lengths are in pixels)")
     group.add_argument("--size", type=int, metavar="N", help="Square frames: short for --shape N N.")
@@ -77,9 +74,8 @@ def run(arguments: argparse.Namespace) -> int:
         record = partial(simulate, on_frame=lambda index: bar("Simulating", index + 1, scene.frames))
         simulation = record(scene)
         for name, path in paths.items():
-            pixels = (
-                record(scene.without_scatterer()).frames if name == "reference" else getattr(simulation, name)
-            )
+            is_clear = name == "reference"
+            pixels = record(scene.without_scatterer()).frames if is_clear else getattr(simulation, name)
             write = partial(write_tiff, pixels=pixels, calibration=calibration, progress=bar)
             save_image(path, write, overwrite=arguments.overwrite)
             frames = f"{scene.frames} simulated frames of {scene.shape[0]}×{scene.shape[1]} pixels"
@@ -99,9 +95,8 @@ def _scene(arguments: argparse.Namespace) -> Any:
         fields["shape"] = (arguments.size, arguments.size)
     if (target := fields.get("target")) and target not in TARGETS:
         if not os.path.lexists(target):
-            raise SettingsError(
-                f"There is no target or file {target!r}. Use {', '.join(TARGETS)} or an image."
-            )
+            known = ", ".join(TARGETS)
+            raise SettingsError(f"There is no target or file {target!r}. Use {known} or an image.")
         dataset = open_dataset(target)
         if dataset.frame_axis is not None:
             raise InputError(f"{target} holds several images. Give one grey image as the target.")

@@ -21,11 +21,8 @@ RELEVANT_SETTINGS = (
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "stack", nargs="*", type=options.path, metavar="STACK", help="A file, a folder or a list of files."
-    )
-    parser.add_argument("-o", "--output", type=options.path, metavar="PNG", help="Write a plot.")
-    options.add_overwrite(parser)
+    options.add_path(parser, "stack", "STACK", "A file, a folder or a list of files.", nargs="*")
+    options.add_output(parser, "PNG", "Write a plot.")
     options.add_selection(parser)
     options.add_settings(parser, RELEVANT_SETTINGS)
 

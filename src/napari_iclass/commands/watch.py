@@ -10,21 +10,11 @@ QUIET_SECONDS = 2  # after so long without a frame, what keeps the source from b
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "source", type=options.path, metavar="SOURCE", help="A folder, TIFF or Zarr. It need not exist yet."
-    )
-    parser.add_argument(
-        "-o", "--output", required=True, type=options.path, metavar="DIR", help="The result's folder."
-    )
-    options.add_overwrite(parser)
+    options.add_path(parser, "source", "SOURCE", "A folder, TIFF or Zarr. It need not exist yet.")
+    options.add_output(parser, "DIR", "The result's folder.", required=True)
     parser.add_argument("--until-enough", action="store_true", help="End once more frames would gain little.")
-    parser.add_argument(
-        "--idle",
-        type=float,
-        default=60,
-        metavar="SECONDS",
-        help="End once no frame has come for so long. Default: %(default)s.",
-    )
+    idle = "End once no frame has come for so long. Default: %(default)s."
+    parser.add_argument("--idle", type=float, default=60, metavar="SECONDS", help=idle)
     options.add_selection(parser)
     options.add_display(parser)
     options.add_settings(parser)

@@ -8,12 +8,10 @@ import numpy as np
 import psutil
 
 from napari_iclass.errors import MemoryLimitError, SettingsError
-from napari_iclass.simulation.camera import Camera
-from napari_iclass.simulation.haze import Haze
+from napari_iclass.simulation.camera import Camera, saved, saved_dtype
 from napari_iclass.simulation.scatterers import Scatterer
 from napari_iclass.simulation.scene import Scene
-from napari_iclass.simulation.software import saved, saved_dtype
-from napari_iclass.simulation.speckle import illuminations
+from napari_iclass.simulation.speckle import Haze, illuminations
 from napari_iclass.simulation.targets import draw_target
 
 DEFAULT_SCENE = Scene()

@@ -59,7 +59,6 @@ class Scatterer:
     def __init__(self, scene: Scene, state: int = 0, travel: int = 0, defocus: float = 0) -> None:
         """`travel` is the largest shift, in pixels, that `image` will be asked for."""
         self._scene, self._shape = scene, scene.shape
-        rows, columns = scene.sample_shape
         self._row_weights = _patch_weights(scene.shape[0], scene.patches, scene.margins[0])
         self._column_weights = _patch_weights(scene.shape[1], scene.patches, scene.margins[1])
         deepest = max(map(abs, scene.depths), default=0)
@@ -70,10 +69,8 @@ class Scatterer:
         }
         # Padding by the PSF's reach makes the convolution linear. No ray crosses more than the field.
         reach = len(self._psfs[0, 0]) // 2
-        self._padded = (
-            fast_length(rows + min(reach, rows) + travel, real=True),
-            fast_length(columns + min(reach, columns) + travel, real=True),
-        )
+        rows, columns = (fast_length(n + min(reach, n) + travel, real=True) for n in scene.sample_shape)
+        self._padded = rows, columns
         self._otfs = {
             patch: np.fft.rfft2(np.fft.ifftshift(centred(psf, self._padded)))
             for patch, psf in self._psfs.items()
@@ -84,9 +81,8 @@ class Scatterer:
         psf = np.zeros(self._shape, np.float32)
         row, column = row + self._scene.margins[0], column + self._scene.margins[1]
         for (i, j), patch_psf in self._psfs.items():
-            psf += (
-                self._row_weights[i, row] * self._column_weights[j, column] * centred(patch_psf, self._shape)
-            )
+            weight = self._row_weights[i, row] * self._column_weights[j, column]
+            psf += weight * centred(patch_psf, self._shape)
         return psf
 
     def image(self, emission: np.ndarray, shift: tuple[float, float] = (0, 0)) -> np.ndarray:

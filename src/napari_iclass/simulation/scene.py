@@ -1,9 +1,10 @@
 """The description of a simulated experiment."""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields, replace
 from numbers import Integral, Real
-from typing import Literal
+from typing import Any, get_args
 
 import numpy as np
 
@@ -15,20 +16,10 @@ DEFAULT_HALO_SHARE = 0.12
 SMALLEST_SIDE = 8
 FRAME_LISTS = ("blank_frames", "overexposed_frames", "flooded_frames")
 
-Stream = Literal[
-    "target",
-    "speckle",
-    "scatterer",
-    "shot",
-    "read",
-    "rays",
-    "hot",
-    "noisy",
-    "flicker",
-    "shake",
-    "haze",
-    "software",
-]
+
+def _ranged(default: Any, low: float, high: float | Callable[[tuple[int, int]], float] = math.inf) -> Any:
+    """A field whose numbers lie within limits, of which the upper may be a function of `shape`."""
+    return field(default=default, metadata={"range": (low, high)})
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -86,47 +77,47 @@ class Scene:
     """
 
     target: str | np.ndarray = "beads"
-    frames: int = 60
+    frames: int = _ranged(60, low=1)
     shape: tuple[int, int] = (256, 256)
-    fill: float = 0.6
-    halo: float | None = None
-    pupil: float = 0.2
-    speckle_pupil: float | None = None
-    patches: int = 1
-    persistence: float = 0.0
-    period: int = 0
-    motion: float = 0.0
+    fill: float = _ranged(0.6, low=0.01, high=2)
+    halo: float | None = _ranged(None, low=0, high=max)
+    pupil: float = _ranged(0.2, low=0.01, high=0.5)
+    speckle_pupil: float | None = _ranged(None, low=0.01, high=0.5)
+    patches: int = _ranged(1, low=1, high=lambda shape: min(shape) // 4)
+    persistence: float = _ranged(0.0, low=0, high=1)
+    period: int = _ranged(0, low=0)
+    motion: float = _ranged(0.0, low=0, high=max)
     depths: tuple[float, ...] = ()
     deep_target: str = "beads"
-    deep_light: float = 1.0
-    haze: float = 0.0
-    drift: float = 0.0
-    shake: float = 0.0
-    knock: float = 0.0
-    photons: float | None = 1000.0
-    read_noise: float = 2.0
-    offset: float = 100.0
-    cosmic_rays: int = 0
-    hot_pixels: float = 0.0
-    noisy_pixels: float = 0.0
-    flicker: float = 0.0
-    bleaching: float = 0.0
+    deep_light: float = _ranged(1.0, low=0, high=100)
+    haze: float = _ranged(0.0, low=0, high=100)
+    drift: float = _ranged(0.0, low=0, high=max)
+    shake: float = _ranged(0.0, low=0, high=max)
+    knock: float = _ranged(0.0, low=0, high=max)
+    photons: float | None = _ranged(1000.0, low=0, high=FULL_SCALE)
+    read_noise: float = _ranged(2.0, low=0, high=FULL_SCALE)
+    offset: float = _ranged(100.0, low=0, high=FULL_SCALE)
+    cosmic_rays: int = _ranged(0, low=0)
+    hot_pixels: float = _ranged(0.0, low=0, high=1)
+    noisy_pixels: float = _ranged(0.0, low=0, high=1)
+    flicker: float = _ranged(0.0, low=0, high=1)
+    bleaching: float = _ranged(0.0, low=0, high=1)
     blank_frames: tuple[int, ...] = ()
-    saturation: int = FULL_SCALE
+    saturation: int = _ranged(FULL_SCALE, low=1, high=FULL_SCALE)
     overexposed_frames: tuple[int, ...] = ()
     flooded_frames: tuple[int, ...] = ()
     bayer: bool = False
     interleaved: bool = False
-    dark_subtracted: int = 0
+    dark_subtracted: int = _ranged(0, low=0, high=FULL_SCALE)
     signed: bool = False
     counter: bool = False
-    stamp: int = 0
-    jpeg_quality: int = 0
-    nan_border: int = 0
+    stamp: int = _ranged(0, low=0, high=lambda shape: shape[0])
+    jpeg_quality: int = _ranged(0, low=0, high=100)
+    nan_border: int = _ranged(0, low=0, high=lambda shape: min(shape) // 2)
     still_light: bool = False
     even_light: bool = False
     unstable_scatterer: bool = False
-    seed: int = 0
+    seed: int = _ranged(0, low=0)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "target", _checked_target(self.target))
@@ -136,42 +127,12 @@ class Scene:
             raise SettingsError(f"shape is {self.shape}; give two numbers, rows and columns.")
         for side in self.shape:
             _check_range("A side of shape", side, SMALLEST_SIDE, whole=True)
-        for name, low, high in (
-            ("frames", 1, math.inf),
-            ("patches", 1, min(self.shape) // 4),
-            ("period", 0, math.inf),
-            ("cosmic_rays", 0, math.inf),
-            ("saturation", 1, FULL_SCALE),
-            ("dark_subtracted", 0, FULL_SCALE),
-            ("stamp", 0, self.shape[0]),
-            ("jpeg_quality", 0, 100),
-            ("nan_border", 0, min(self.shape) // 2),
-            ("seed", 0, math.inf),
-        ):
-            _check_range(name, getattr(self, name), low, high, whole=True)
-        for name, lowest, highest in (
-            ("fill", 0.01, 2),
-            ("halo", 0, max(self.shape)),
-            ("pupil", 0.01, 0.5),
-            ("speckle_pupil", 0.01, 0.5),
-            ("persistence", 0, 1),
-            ("motion", 0, max(self.shape)),
-            ("deep_light", 0, 100),
-            ("haze", 0, 100),
-            ("drift", 0, max(self.shape)),
-            ("shake", 0, max(self.shape)),
-            ("knock", 0, max(self.shape)),
-            ("photons", 0, FULL_SCALE),
-            ("read_noise", 0, FULL_SCALE),
-            ("offset", 0, FULL_SCALE),
-            ("hot_pixels", 0, 1),
-            ("noisy_pixels", 0, 1),
-            ("flicker", 0, 1),
-            ("bleaching", 0, 1),
-        ):
-            value = getattr(self, name)
-            if value is not None or name not in ("halo", "speckle_pupil", "photons"):
-                _check_range(name, value, lowest, highest)
+        for each in fields(self):
+            value, may_be_none = getattr(self, each.name), type(None) in get_args(each.type)
+            if "range" in each.metadata and not (value is None and may_be_none):
+                low, high = each.metadata["range"]
+                high = high(self.shape) if callable(high) else high
+                _check_range(each.name, value, low, high, whole=each.type is int)
         for depth in self.depths:
             _check_range("A defocus in depths", depth, -100, 100)
         if not isinstance(self.deep_target, str) or self.deep_target not in TARGETS:
@@ -208,7 +169,7 @@ class Scene:
         """The same object under the same speckle patterns, seen through clear optics."""
         return replace(self, halo=0.0, patches=1, unstable_scatterer=False)
 
-    def random(self, stream: Stream, *indices: int) -> np.random.Generator:
+    def random(self, stream: str, *indices: int) -> np.random.Generator:
         """A generator for one ingredient, so that changing one leaves the others as they were."""
         key = (int.from_bytes(stream.encode()), *indices)
         return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=key))

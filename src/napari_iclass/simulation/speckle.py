@@ -1,12 +1,16 @@
-"""Fully developed speckle illumination."""
+"""Fully developed speckle illumination, and the haze that it lights in a thick sample's other planes."""
 
 import itertools
 import math
 from collections.abc import Iterator
 
 import numpy as np
+from scipy import ndimage
 
 from napari_iclass.simulation.scene import Scene
+from napari_iclass.simulation.targets import draw_target
+
+DEFOCUS = 12.0  # pixels of blur: several speckle grains, so that little of their contrast is left
 
 
 def pupil_mask(shape: tuple[int, int], radius: float) -> np.ndarray:
@@ -48,3 +52,23 @@ def _intensity(pupil: np.ndarray, waves: np.ndarray) -> np.ndarray:
     spectrum[pupil] = waves
     field = np.fft.ifft2(spectrum, norm="ortho")
     return (field.real**2 + field.imag**2) * (pupil.size / (2 * len(waves)))
+
+
+class Haze:
+    """A layer of cells under its own speckle, blurred by defocus before it meets the scatterer."""
+
+    def __init__(self, scene: Scene, sample: np.ndarray) -> None:
+        self._scene = scene
+        self.mean: np.ndarray | float = 0.0
+        if scene.haze:
+            layer = draw_target("cells", scene.sample_shape, min(scene.fill, 1), scene.random("haze"))
+            self._layer = layer * (scene.haze * sample.sum() / layer.sum())
+            self.mean = ndimage.gaussian_filter(self._layer, DEFOCUS)
+
+    def glow(self, index: int) -> np.ndarray | float:
+        """What is added to the object's light in frame `index`."""
+        scene = self._scene
+        if not scene.haze or scene.even_light or scene.still_light:
+            return self.mean
+        rng = scene.random("haze", index % scene.period if scene.period else index)
+        return ndimage.gaussian_filter(self._layer * speckle_pattern(illumination_pupil(scene), rng), DEFOCUS)

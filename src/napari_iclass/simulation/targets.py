@@ -73,9 +73,8 @@ def _beads(box: tuple[int, int], rng: np.random.Generator) -> np.ndarray:
         )
         offset = np.hypot(rows[:, None] - y, columns - x)
         thickness = np.sqrt(np.maximum(1 - (offset / (radius + 1)) ** 2, 0))
-        image[np.ix_(rows, columns)] += (
-            rng.uniform(0.55, 1) * thickness * np.clip(radius + 0.5 - offset, 0, 1)
-        )
+        cover = np.clip(radius + 0.5 - offset, 0, 1)
+        image[np.ix_(rows, columns)] += rng.uniform(0.55, 1) * thickness * cover
     return image
 
 

@@ -5,8 +5,9 @@ import glob
 import os
 from collections.abc import Collection, Sequence
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal, get_args, get_origin
 
 from napari_iclass.errors import SettingsError
 
@@ -15,16 +16,12 @@ if TYPE_CHECKING:
     from napari_iclass.io.settings_file import SavedSettings
 
 METAVARS: dict[str, str | tuple[str, ...]] = {
-    "method": "{robust,classic}",
-    "scatterer": "{static,varying,changing}",
-    "sample": "{still,moving,deep}",
     "iterations": "N",
     "frame_step": "N",
     "tolerance": "RADIANS",
     "frame_range": ("FIRST", "STOP"),
     "crop": ("TOP", "BOTTOM", "LEFT", "RIGHT"),
     "low_pass": "SHARE",
-    "edge": "{auto,smooth,none,tukey,hann}",
     "taper": "SHARE",
     "svd": ("FIRST", "STOP"),
     "tile": "PIXELS",
@@ -70,6 +67,20 @@ def expand(paths: Sequence[Path]) -> list[Path]:
     return expanded
 
 
+def add_path(parser: argparse._ActionsContainer, name: str, metavar: str, text: str, **more: Any) -> None:
+    parser.add_argument(name, type=path, metavar=metavar, help=text, **more)
+
+
+def add_result(parser: argparse.ArgumentParser) -> None:
+    add_path(parser, "result", "RESULT", "A result's folder or result.json.")
+
+
+def add_output(parser: argparse.ArgumentParser, metavar: str, text: str, *, required: bool = False) -> None:
+    """With --overwrite."""
+    parser.add_argument("-o", "--output", type=path, metavar=metavar, help=text, required=required)
+    add_overwrite(parser)
+
+
 def add_overwrite(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--overwrite", action="store_true", help="Replace earlier output of napari-iclass, but no other file."
@@ -77,25 +88,13 @@ def add_overwrite(parser: argparse.ArgumentParser) -> None:
 
 
 def add_selection(parser: argparse.ArgumentParser, title: str = "choosing the frames") -> None:
-    group = parser.add_argument_group(title)
-    group.add_argument(
-        "--select",
-        action="extend",
-        default=[],
-        type=_indices,
-        metavar="AXIS=INDEX",
-        help="An index, from 0, along an extra axis, as in C=1 or C=1,Z=4.",
-    )
-    group.add_argument(
-        "--frame-axis",
-        metavar="AXIS",
-        help="The axis that counts the frames: a letter, or in an unlabelled array its place, such as 2.",
-    )
-    group.add_argument(
-        "--variable",
-        metavar="NAME",
-        help="One of several stacks, such as a MATLAB variable or an HDF5 dataset.",
-    )
+    add = parser.add_argument_group(title).add_argument
+    select = "An index, from 0, along an extra axis, as in C=1 or C=1,Z=4."
+    add("--select", action="extend", default=[], type=_indices, metavar="AXIS=INDEX", help=select)
+    axis = "The axis that counts the frames: a letter, or in an unlabelled array its place, such as 2."
+    add("--frame-axis", metavar="AXIS", help=axis)
+    variable = "One of several stacks, such as a MATLAB variable or an HDF5 dataset."
+    add("--variable", metavar="NAME", help=variable)
 
 
 def selected(arguments: argparse.Namespace) -> dict[str, int]:
@@ -109,19 +108,11 @@ def selected(arguments: argparse.Namespace) -> dict[str, int]:
 
 
 def add_display(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("the image")
-    group.add_argument(
-        "--sigma",
-        type=number_or_none,
-        default=argparse.SUPPRESS,
-        help="From 1e-5 to 10, or auto. A small value removes more haze and shows more noise.",
-    )
-    group.add_argument(
-        "--reweighting",
-        choices=("auto", "restored", "balanced", "image", "frames"),
-        default=argparse.SUPPRESS,
-        help="How the haze is removed.",
-    )
+    add = parser.add_argument_group("the image", argument_default=argparse.SUPPRESS).add_argument
+    sigma = "From 1e-5 to 10, or auto. A small value removes more haze and shows more noise."
+    add("--sigma", type=number_or_none, help=sigma)
+    reweightings = ("auto", "restored", "balanced", "image", "frames")
+    add("--reweighting", choices=reweightings, help="How the haze is removed.")
 
 
 def display(
@@ -141,30 +132,24 @@ def add_settings(parser: argparse.ArgumentParser, only: Collection[str] | None =
     from napari_iclass.core.settings import Settings
 
     group = parser.add_argument_group("settings")
-    group.add_argument(
-        "--settings",
-        type=path,
-        metavar="FILE",
-        help="Start from a settings file or a result.json. Other flags win over it.",
-    )
+    add_path(group, "--settings", "FILE", "Start from a settings file or a result.json. Other flags win.")
     for name, field in Settings.model_fields.items():
         if only is not None and name not in only:
             continue
         metavar, text = METAVARS.get(name), (field.description or "").replace("%", "%%")
-        common: dict[str, Any] = {"dest": name, "default": argparse.SUPPRESS}
+        if get_origin(field.annotation) is Literal:
+            metavar = "{" + ",".join(get_args(field.annotation)) + "}"
+        add = partial(group.add_argument, dest=name, default=argparse.SUPPRESS, help=text)
         if field.annotation in (bool, bool | None):
-            group.add_argument(flag(name), action=argparse.BooleanOptionalAction, help=text, **common)
+            add(flag(name), action=argparse.BooleanOptionalAction)
         elif isinstance(metavar, tuple):
-            group.add_argument(
-                flag(name), type=number, nargs=len(metavar), metavar=metavar, help=text, **common
-            )
+            add(flag(name), type=number, nargs=len(metavar), metavar=metavar)
             undo = f"Undo a {flag(name)} from --settings."
-            group.add_argument(flag(f"no_{name}"), action="store_const", const=None, help=undo, **common)
+            add(flag(f"no_{name}"), action="store_const", const=None, help=undo)
         elif field.default is None:
-            group.add_argument(flag(name), type=number_or_none, metavar=metavar, help=text, **common)
+            add(flag(name), type=number_or_none, metavar=metavar)
         else:
-            text += f" Default: {field.default}."
-            group.add_argument(flag(name), type=number, metavar=metavar, help=text, **common)
+            add(flag(name), type=number, metavar=metavar, help=f"{text} Default: {field.default}.")
 
 
 def wanted(arguments: argparse.Namespace) -> "SavedSettings":

@@ -112,12 +112,8 @@ def _last_step(
     with closing(iterate(frames, settings, progress=loading, origin=origin, scheduler=scheduler)) as steps:
         for step in steps:
             if step.iteration == 1:
-                on_cluster = scheduler and step.unit == "tile"
-                say(
-                    f"Cluster: {scheduler}"
-                    if on_cluster
-                    else f"Device: {step.device}. {step.device_note}".strip()
-                )
+                device = f"Device: {step.device}. {step.device_note}".strip()
+                say(f"Cluster: {scheduler}" if scheduler and step.unit == "tile" else device)
             bar("Solving", step.iteration, step.iteration + step.iterations_left, f"change {step.change:.3f}")
             if interrupted.is_set():
                 say("Stopping, and saving the result so far. Ctrl-C again abandons it.")

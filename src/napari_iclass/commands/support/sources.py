@@ -8,7 +8,7 @@ from napari_iclass.errors import InputError
 from napari_iclass.io import documents
 from napari_iclass.io.saving.manifest import stack_source
 from napari_iclass.io.settings_file import document_path
-from napari_iclass.io.stack import Dataset, Stack, StackSource, open_dataset, open_stack
+from napari_iclass.io.stack import Dataset, Stack, open_dataset, open_stack
 
 
 def chosen_stack(arguments: argparse.Namespace) -> Stack:
@@ -16,7 +16,10 @@ def chosen_stack(arguments: argparse.Namespace) -> Stack:
 
     A recorded selection applies as far as the stack has those axes, and the flags win over it.
     """
-    recorded = _recorded_source(arguments)
+    recorded = None
+    if arguments.settings:
+        path = document_path(arguments.settings)
+        recorded = stack_source(documents.read_document(path).get("source"), path.parent)
     paths, select = options.expand(arguments.stack), options.selected(arguments)
     if recorded is None:
         if not paths:
@@ -43,10 +46,3 @@ def chosen_stack(arguments: argparse.Namespace) -> Stack:
 def reference_pixels(dataset: Dataset, select: dict[str, int], frame_axis: str | None = None) -> Any:
     """A single image, or a stack."""
     return dataset.data if dataset.frame_axis is None else dataset.stack(select, frame_axis).frames
-
-
-def _recorded_source(arguments: argparse.Namespace) -> StackSource | None:
-    if not arguments.settings:
-        return None
-    path = document_path(arguments.settings)
-    return stack_source(documents.read_document(path).get("source"), path.parent)

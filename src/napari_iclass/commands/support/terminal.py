@@ -5,8 +5,8 @@ import signal
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from typing import Any, Self, TextIO
+from contextlib import ExitStack, contextmanager, suppress
+from typing import TextIO
 
 from tqdm import tqdm
 
@@ -34,40 +34,20 @@ def _write(message: object, stream: TextIO | None) -> None:
             os.dup2(nowhere.fileno(), stream.fileno())
 
 
-class ProgressBar:
+class ProgressBar(ExitStack):
     """A `Progress` that draws one bar, on a terminal only, so that logs stay clean."""
 
-    def __init__(self) -> None:
-        self._bar: tqdm[Any] | None = None
-        self._stage = ""
+    _stage: str | None = None
 
     def __call__(self, stage: str, done: int, total: int, detail: str = "") -> None:
-        if self._bar is None or stage != self._stage:
+        if stage != self._stage:
             self.close()
-            self._stage = stage
-            self._bar = tqdm(
-                desc=printable(stage),
-                total=total,
-                leave=False,
-                disable=None,
-                miniters=0,
-                smoothing=0,
-                unit="",
-            )
+            name = printable(stage)
+            bar = tqdm(desc=name, total=total, leave=False, disable=None, miniters=0, smoothing=0, unit="")
+            self._stage, self._bar = stage, self.enter_context(bar)
         self._bar.total = total
         self._bar.set_postfix_str(printable(detail), refresh=False)
         self._bar.update(done - self._bar.n)
-
-    def close(self) -> None:
-        if self._bar is not None:
-            self._bar.close()
-        self._bar = None
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        self.close()
 
 
 @contextmanager

@@ -2,14 +2,14 @@
 
 import statistics
 import time
+import timeit
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from napari_iclass.backends.base import Backend, Shape
-from napari_iclass.backends.cpu import CpuBackend, thread_count
-from napari_iclass.backends.cuda import CudaBackend
+from napari_iclass.backends.cpu import thread_count
 from napari_iclass.backends.devices import COMPILING
 from napari_iclass.backends.threads import in_lanes
 from napari_iclass.core.grid import half_shape
@@ -20,20 +20,13 @@ from napari_iclass.run import iterate
 def median_seconds(work: Callable[[], object], repeats: int) -> float:
     """The time that `work` takes once it has warmed up."""
     work()
-    durations = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        work()
-        durations.append(time.perf_counter() - start)
-    return statistics.median(durations)
+    return statistics.median(timeit.repeat(work, repeat=repeats, number=1))
 
 
 def floor_seconds(backend: Backend, count: int, shape: Shape, repeats: int = 5) -> float:
     """One real FFT and one inverse for each of `count` frames, in the backend's threads or batches."""
-    if isinstance(backend, CudaBackend):
-        return backend.attempt(lambda: median_seconds(_card_transforms(backend, count, shape), repeats))
-    assert isinstance(backend, CpuBackend)
-    return median_seconds(_host_transforms(backend, count, shape), repeats)
+    transforms = _host_transforms if backend.xp is np else _card_transforms
+    return backend.attempt(lambda: median_seconds(transforms(backend, count, shape), repeats))
 
 
 def iteration_seconds(frames: Any, settings: Settings) -> float:
@@ -79,7 +72,7 @@ def format_seconds(seconds: float) -> str:
     return f"{seconds:.2f} s" if seconds >= 1 else f"{1000 * seconds:.{0 if seconds >= 0.1 else 2}f} ms"
 
 
-def _host_transforms(backend: CpuBackend, count: int, shape: Shape) -> Callable[[], object]:
+def _host_transforms(backend: Backend, count: int, shape: Shape) -> Callable[[], object]:
     def lane(positions: Iterator[int]) -> None:
         frame, spectrum = np.zeros(shape, np.float32), np.zeros(half_shape(shape), np.complex64)
         for _ in positions:
@@ -89,7 +82,7 @@ def _host_transforms(backend: CpuBackend, count: int, shape: Shape) -> Callable[
     return lambda: in_lanes(lane, range(count), thread_count(shape))
 
 
-def _card_transforms(backend: CudaBackend, count: int, shape: Shape) -> Callable[[], object]:
+def _card_transforms(backend: Backend, count: int, shape: Shape) -> Callable[[], object]:
     batch = backend.layout(count, shape, shape, host_cache=False).batch
     frames = backend.xp.zeros((batch, *shape), "float32")
 
