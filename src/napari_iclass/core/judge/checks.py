@@ -9,11 +9,13 @@ from napari_iclass.core.judge.evidence import Evidence
 # These limits lie between the right and the wrong images of some 500 simulated benches.
 MAX_THRESHOLD = 0.8  # a higher one means a field of a few speckle grains
 SPECKLE_SKEW = 0.22  # of the changes
+WELL_EXPLAINED = 0.8  # noise lowers that skew too, but then the mean frame is explained this well
 MOSTLY_STEADY = 10  # of `Evidence.steadiness`
 # Of `Evidence.variation`, where one PSF seldom gives over 0.05. Behind a narrow halo, 0.09 left clear ghosts.
 FAINT_VARIATION, GHOSTLY_VARIATION, RUINOUS_VARIATION = 0.045, 0.075, 0.13
 LOST_INSIDE = 0.11  # a half left blurred gave 0.14, and bright light from past the edge up to 0.08
 PERFECT_FOCUS = 0.88  # of the skew; ghosts reached 0.82
+SMALL_OBJECT = 0.06  # of `Focus.extent`
 # Of skew + explained, each from 0 to 1. Less is needed if the correction is what made the frames agree.
 VOUCHED_IF_CORRECTED, VOUCHED, REFUTED = 0.8, 1.28, 0.7
 # Frames agree on a blurred outline with no correction, so without a gain they must agree well, and in focus.
@@ -32,7 +34,8 @@ def is_uneven(evidence: Evidence) -> bool:
     focus, variation = evidence.focus, evidence.variation
     if focus is None:
         return variation > GHOSTLY_VARIATION
-    if focus.typical > PERFECT_FOCUS or not evidence.flaring:  # the parts of a lone emitter's halo differ too
+    # The parts of the field cut a small object's halo into pieces, and those differ too.
+    if focus.typical > PERFECT_FOCUS or focus.extent < SMALL_OBJECT or not evidence.flaring:
         return False
     one_part_wins = evidence.corrected and focus.lost_inside > LOST_INSIDE and variation > FAINT_VARIATION
     ghosts_in_focus = variation * (1 - focus.lost) > GHOSTLY_VARIATION
@@ -69,6 +72,7 @@ def _is_vouched_for(evidence: Evidence) -> bool:
 
 def _may_mislead(evidence: Evidence) -> bool:
     """Whether the frames are of a kind for which all three can hold of a wrong image."""
-    if evidence.focus is not None and evidence.focus.changes < SPECKLE_SKEW:
+    merely_dim = evidence.corrected and evidence.flaring and evidence.explained > WELL_EXPLAINED
+    if evidence.focus is not None and evidence.focus.changes < SPECKLE_SKEW and not merely_dim:
         return True
     return evidence.steadiness > MOSTLY_STEADY or evidence.unlike_speckle or is_uneven(evidence)

@@ -25,6 +25,9 @@ WORKING_BAND = 0.48  # where the band's edge falls on a cropped grid, in cycles 
 # The PSF is sought within the first number of halos, plus the second for each frame.
 SUPPORT = 1.6, 0.1  # at 1.2 its tails were lost; 1.5 and 2 did equally well
 SEARCH_SUPPORT = 1.0, 0.02  # until the fit locks in; a halo of half the field never did with a wider one
+# As shares of the field. A dense sample locks in only if a wide halo's core is sought first, while a small
+# one locks in sooner with all of a halo that is flat across the field.
+WIDEST_SEARCH, FLAT_HALO = 0.22, 0.5
 MIN_SUPPORT = 0.06  # of the field, in case the halo was measured too small
 MIN_WORKING_SIDE = 64
 MAX_SLOW_SIDE = 256  # up to here the classic method keeps even a prime grid, and so is exact
@@ -137,7 +140,10 @@ class RobustSolver(ClassicSolver):
         if start is not None:
             self.correction = backend.to_device(regrid(np, start, field, shape))
         self._previous = self.correction = self.correction * self._band
-        self._halo, self.searching = width * whitening.halo, True
+        self._halo = self._search_halo = width * whitening.halo
+        if whitening.halo < FLAT_HALO * max(field):
+            self._search_halo = width * min(whitening.halo, WIDEST_SEARCH * max(field))
+        self.searching = True
         self._support: tuple[DeviceArray, ...] = ()
         rows, columns = (np.exp(2j * np.pi * np.arange(side) / side).astype(np.complex64) for side in shape)
         self._circles = backend.to_device(rows[:, None]), backend.to_device(columns[None])
@@ -148,9 +154,10 @@ class RobustSolver(ClassicSolver):
         The PSF is compact, so what lies far from its centre is noise. The support follows that centre.
         """
         backend, xp, field = self.sweeps.backend, self._xp, self.sweeps.spectra.shape
-        least, per_frame = SEARCH_SUPPORT if self.searching else SUPPORT
-        halos = least + per_frame * count
-        reach = max(self._halo * halos, MIN_SUPPORT * min(field))
+        halo, (least, per_frame) = (
+            (self._search_halo, SEARCH_SUPPORT) if self.searching else (self._halo, SUPPORT)
+        )
+        reach = max(halo * (least + per_frame * count), MIN_SUPPORT * min(field))
         if reach > 0.75 * max(field):
             return pull * self._band, ()
         psf = backend.irfft2(pull, self.shape)
