@@ -23,7 +23,9 @@ def loaded(frames, device, **fields):
 def assert_loaded_alike(frames, **fields):
     found, expected = (loaded(frames, device, **fields) for device in ("cuda", "cpu"))
     assert found.field.backend.description.startswith("GPU")
-    assert replace(found.repairs, movement=0) == replace(expected.repairs, movement=0)
+    measured = {"movement": 0, "brightness_range": 0}  # the rest are counts, which must be equal
+    assert replace(found.repairs, **measured) == replace(expected.repairs, **measured)
+    assert found.repairs.brightness_range == pytest.approx(expected.repairs.brightness_range, rel=1e-5)
     assert found.warnings == expected.warnings
     np.testing.assert_allclose(found.shifts, expected.shifts, atol=2e-3)
     ours, theirs = found.field.whole.spectra, expected.field.whole.spectra

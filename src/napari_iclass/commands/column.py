@@ -1,7 +1,6 @@
 """Write a column of the virtual reflection matrix, before and after correction."""
 
 import argparse
-from functools import partial
 
 from napari_iclass.commands.support import options
 from napari_iclass.commands.support.terminal import say
@@ -17,14 +16,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     import numpy as np
 
-    from napari_iclass.io.saving.images import check_image, save_image, write_tiff
+    from napari_iclass.io.saving.images import check_image, save_tiff
     from napari_iclass.result import load_result
 
     result = load_result(arguments.result)
-    inputs = result.origin.source.paths if result.origin.source else ()
-    check_image(arguments.output, "TIFF", overwrite=arguments.overwrite, inputs=inputs)
+    check_image(arguments.output, "TIFF", overwrite=arguments.overwrite, inputs=result.origin.paths)
     images = np.stack(result.column(arguments.y, arguments.x))
-    write = partial(write_tiff, pixels=images, calibration=result.calibration)
-    save_image(arguments.output, write, overwrite=arguments.overwrite)
+    save_tiff(arguments.output, images, result.calibration, overwrite=arguments.overwrite)
     say(f"Wrote {arguments.output}: the first image is before correction, the second after.")
     return 0

@@ -1,7 +1,6 @@
 """Align a saved result to a reference taken without the scatterer, and score it."""
 
 import argparse
-from functools import partial
 
 from napari_iclass.commands.support import options
 from napari_iclass.commands.support.terminal import say
@@ -24,7 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     from napari_iclass.commands.support.solving import say_comparison
     from napari_iclass.commands.support.sources import reference_pixels
-    from napari_iclass.io.saving.images import check_image, save_image, write_tiff
+    from napari_iclass.io.saving.images import check_image, save_tiff
     from napari_iclass.io.stack import open_dataset
     from napari_iclass.reference import compare
     from napari_iclass.result import load_result
@@ -40,7 +39,6 @@ def run(arguments: argparse.Namespace) -> int:
     say_comparison(comparison)
     if arguments.output:
         aligned = comparison.aligned.astype("float32")
-        write = partial(write_tiff, pixels=aligned, calibration=result.calibration)
-        save_image(arguments.output, write, overwrite=arguments.overwrite)
+        save_tiff(arguments.output, aligned, result.calibration, overwrite=arguments.overwrite)
         say(f"Wrote {arguments.output}")
     return 0

@@ -15,14 +15,9 @@ NAME = "Demo: simulated beads"
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--headless", action="store_true", help="Open no window, even if there is a display.")
-    parser.add_argument(
-        "-o",
-        "--output",
-        type=options.path,
-        metavar="DIR",
-        help=f"Open no window, and write the result here. Default: {DEFAULT_FOLDER}.",
+    options.add_output(
+        parser, "DIR", f"Open no window, and write the result here. Default: {DEFAULT_FOLDER}."
     )
-    options.add_overwrite(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:

@@ -31,16 +31,17 @@ def run(arguments: argparse.Namespace) -> int:
     size = arguments.slm_size or DEFAULT_SHAPE
     slm = Slm(size, arguments.centre, arguments.diameter, two_pi=arguments.two_pi, invert=arguments.invert)
     result = load_result(arguments.result)
-    inputs = result.origin.source.paths if result.origin.source else ()
     if arguments.output:
-        check_slm_files(arguments.output, overwrite=arguments.overwrite, inputs=inputs)
+        check_slm_files(arguments.output, overwrite=arguments.overwrite, inputs=result.origin.paths)
     with ProgressBar() as bar:
         pupil = result.fit_pupil(arguments.radius, bar)
     if not pupil.fitted:
         raise InputError(pupil.message)
     say(pupil.message)
     if arguments.output:
-        paths = save_slm_patterns(arguments.output, pupil, slm, overwrite=arguments.overwrite, inputs=inputs)
+        paths = save_slm_patterns(
+            arguments.output, pupil, slm, overwrite=arguments.overwrite, inputs=result.origin.paths
+        )
         say("Wrote {} and {}.".format(*paths))
         say(slm.advice("--invert"))
     return 0

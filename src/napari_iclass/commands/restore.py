@@ -9,21 +9,11 @@ from napari_iclass.commands.support.terminal import ProgressBar, complain, say
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "stack", nargs="+", type=options.path, metavar="STACK", help="The frames, or a single one."
-    )
-    parser.add_argument(
-        "--psf",
-        required=True,
-        type=options.path,
-        metavar="PATH",
-        help="A result's folder, or a camera's picture of one point behind the scatterer.",
-    )
-    parser.add_argument(
-        "-o", "--output", required=True, type=options.path, metavar="FILM", help="A .tif or a .zarr."
-    )
+    options.add_path(parser, "stack", "STACK", "The frames, or a single one.", nargs="+")
+    psf = "A result's folder, or a camera's picture of one point behind the scatterer."
+    options.add_path(parser, "--psf", "PATH", psf, required=True)
+    options.add_output(parser, "FILM", "A .tif or a .zarr.", required=True)
     parser.add_argument("--device", default="auto", help="auto, cpu, cuda or cuda:N.")
-    options.add_overwrite(parser)
     options.add_selection(parser)
 
 

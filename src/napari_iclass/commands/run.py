@@ -8,30 +8,13 @@ from napari_iclass.errors import SettingsError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "stack",
-        nargs="*",
-        type=options.path,
-        metavar="STACK",
-        help="A file, a folder or a list of files. By default, the one that --settings records.",
-    )
-    parser.add_argument(
-        "-o", "--output", required=True, type=options.path, metavar="DIR", help="The result's folder."
-    )
-    options.add_overwrite(parser)
+    stack = "A file, a folder or a list of files. By default, the one that --settings records."
+    options.add_path(parser, "stack", "STACK", stack, nargs="*")
+    options.add_output(parser, "DIR", "The result's folder.", required=True)
     parser.add_argument("--corrected-frames", action="store_true", help="Also write corrected_frames.tif.")
-    parser.add_argument(
-        "--film",
-        type=options.path,
-        metavar="FILM",
-        help="Also write every frame restored: a .tif or a .zarr.",
-    )
-    parser.add_argument(
-        "--reference",
-        type=options.path,
-        metavar="FILE",
-        help="An image or stack taken without the scatterer, to compare the result with.",
-    )
+    options.add_path(parser, "--film", "FILM", "Also write every frame restored: a .tif or a .zarr.")
+    reference = "An image or stack taken without the scatterer, to compare the result with."
+    options.add_path(parser, "--reference", "FILE", reference)
     parser.add_argument("--scheduler", metavar="ADDRESS", help="A Dask cluster that solves the tiles.")
     options.add_selection(parser)
     options.add_display(parser)

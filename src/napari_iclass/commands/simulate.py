@@ -54,7 +54,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     from napari_iclass.core.calibration import Calibration
-    from napari_iclass.io.saving.images import check_image, save_image, write_tiff
+    from napari_iclass.io.saving.images import check_image, save_tiff
     from napari_iclass.simulation import simulate
 
     scene, size = _scene(arguments), arguments.pixel_size
@@ -76,8 +76,7 @@ def run(arguments: argparse.Namespace) -> int:
         for name, path in paths.items():
             is_clear = name == "reference"
             pixels = record(scene.without_scatterer()).frames if is_clear else getattr(simulation, name)
-            write = partial(write_tiff, pixels=pixels, calibration=calibration, progress=bar)
-            save_image(path, write, overwrite=arguments.overwrite)
+            save_tiff(path, pixels, calibration, overwrite=arguments.overwrite, progress=bar)
             frames = f"{scene.frames} simulated frames of {scene.shape[0]}×{scene.shape[1]} pixels"
             say(f"Wrote {path}: {EXTRAS.get(name, frames)}.")
     return 0

@@ -12,9 +12,7 @@ if TYPE_CHECKING:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "stack", nargs="*", type=options.path, metavar="STACK", help="A file, a folder or a list of files."
-    )
+    options.add_path(parser, "stack", "STACK", "A file, a folder or a list of files.", nargs="*")
     options.add_selection(parser)
 
 

@@ -79,6 +79,10 @@ class Provenance:
     source: StackSource | None = None  # how to open the frames again
     notes: tuple[str, ...] = ()  # warnings from opening them
 
+    @property
+    def paths(self) -> tuple[Path, ...]:
+        return self.source.paths if self.source else ()
+
 
 def unpack(stack: Any, origin: Provenance | None = None) -> tuple[Any, Provenance]:
     """The frames of an array or a `Stack`, and `origin` or else the one that `open_stack` left on them."""

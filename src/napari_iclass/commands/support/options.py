@@ -78,10 +78,6 @@ def add_result(parser: argparse.ArgumentParser) -> None:
 def add_output(parser: argparse.ArgumentParser, metavar: str, text: str, *, required: bool = False) -> None:
     """With --overwrite."""
     parser.add_argument("-o", "--output", type=path, metavar=metavar, help=text, required=required)
-    add_overwrite(parser)
-
-
-def add_overwrite(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--overwrite", action="store_true", help="Replace earlier output of napari-iclass, but no other file."
     )

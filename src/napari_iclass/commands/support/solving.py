@@ -38,12 +38,11 @@ def solve_and_save(
     settings, sigma, reweighting = wanted
     if corrected_frames and (reason := model_for(settings).lacks.get("frames")):
         raise SettingsError(reason)
-    sources = origin.source.paths if origin.source else ()
-    check_folder(folder, overwrite=overwrite, corrected_frames=corrected_frames, sources=sources)
+    check_folder(folder, overwrite=overwrite, corrected_frames=corrected_frames, sources=origin.paths)
     if film:
         if reason := why_no_film(settings):
             raise SettingsError(reason)
-        check_film(film, overwrite=overwrite, inputs=sources)
+        check_film(film, overwrite=overwrite, inputs=origin.paths)
         if film == folder or (film.parent == folder and film.name in result_files()):
             raise SettingsError(f"{film} is a part of the result. Give the film another name.")
     count, height, width = frames.shape

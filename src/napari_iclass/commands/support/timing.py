@@ -10,11 +10,18 @@ import numpy as np
 
 from napari_iclass.backends.base import Backend, Shape
 from napari_iclass.backends.cpu import thread_count
-from napari_iclass.backends.devices import COMPILING
+from napari_iclass.backends.cuda import CudaBackend
+from napari_iclass.backends.devices import COMPILING, select_backend
 from napari_iclass.backends.threads import in_lanes
+from napari_iclass.commands.support.terminal import say
 from napari_iclass.core.grid import half_shape
 from napari_iclass.core.settings import Settings
+from napari_iclass.core.similarity import score
 from napari_iclass.run import iterate
+from napari_iclass.simulation import Simulation
+
+# Rounding alone left under 1e-4 on a simulated card, but it can also end a fit an iteration earlier.
+SAME_IMAGE = 0.02  # rms difference, as a share of the image's
 
 
 def median_seconds(work: Callable[[], object], repeats: int) -> float:
@@ -66,6 +73,45 @@ def timed_run(frames: Any, settings: Settings) -> TimedRun:
     reached("Finishing")
     verdict = {True: "reliable", False: "unreliable", None: "not judged"}[result.reliable]
     return TimedRun(stages, result.device, result.iterations, image, verdict)
+
+
+def report_device(simulation: Simulation, settings: Settings) -> TimedRun:
+    def row(name: str, seconds: float, remark: str = "") -> None:
+        say(f"  {name:29}{format_seconds(seconds):>9}{remark}")
+
+    def against_floor(name: str, seconds: float, remark: str = "") -> None:
+        row(name, seconds, f"{seconds / floor:8.2f}× the floor{remark}")
+
+    frames, defaults = simulation.frames, Settings(device=settings.device)
+    backend = select_backend(settings.device)
+    say("")
+    if isinstance(backend, CudaBackend):
+        say(f"{backend.description}, driver for CUDA {backend.driver_version}")
+        row("first run", sum(timed_run(frames, defaults).stages.values()), "  (with any compiling)")
+    else:
+        say(backend.description)
+    floor = floor_seconds(backend, len(frames), frames.shape[1:])
+    backend.release()
+    row("FFT floor", floor, "  (two real FFTs for each frame)")
+    for method in ("classic", "robust"):
+        seconds = iteration_seconds(frames, settings.replace(method=method))
+        against_floor(f"{method} iteration", seconds)
+    found = timed_run(frames, defaults)
+    against_floor("finished image", sum(found.stages.values()), " (default settings)")
+    for stage, seconds in found.stages.items():
+        row(f"  {stage.lower()}", seconds)
+    say(f"  {found.iterations} iterations, {found.verdict}, score {score(found.image, simulation.truth):.3f}")
+    return found
+
+
+def report_agreement(found: TimedRun, on_cpu: TimedRun) -> bool:
+    difference = np.linalg.norm(found.image - on_cpu.image) / np.linalg.norm(on_cpu.image)
+    agree = bool(difference <= SAME_IMAGE) and found.verdict == on_cpu.verdict
+    say(
+        f"  {'agrees' if agree else 'DISAGREES'} with the CPU ({on_cpu.iterations} iterations, "
+        f"{on_cpu.verdict}): the images differ by {difference:.3%}"
+    )
+    return agree
 
 
 def format_seconds(seconds: float) -> str:

@@ -4,7 +4,6 @@ import os
 import shutil
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 
 import dask.array as da
@@ -16,7 +15,7 @@ from napari_iclass.core.calibration import Calibration
 from napari_iclass.core.judge.verdict import Verdict
 from napari_iclass.errors import ResultExistsError, SaveError
 from napari_iclass.io import atomic
-from napari_iclass.io.saving.images import SIGNATURE, check_image, save_image, write_tiff
+from napari_iclass.io.saving.images import SIGNATURE, check_image, save_tiff
 
 OME_UNITS = {"pm": "picometer", "Å": "angstrom", "nm": "nanometer", "µm": "micrometer", "mm": "millimeter"}
 OME_UNITS |= {"cm": "centimeter", "m": "meter", "inch": "inch"}
@@ -78,8 +77,7 @@ def write_film(
 ) -> None:
     """After `check_film`. Only one frame is held at a time."""
     if path.suffix.lower() != ".zarr":
-        write = partial(write_tiff, pixels=film, calibration=calibration, progress=progress, verdict=verdict)
-        save_image(path, write, overwrite=overwrite)
+        save_tiff(path, film, calibration, overwrite=overwrite, progress=progress, verdict=verdict)
         return
     new, old = (path.with_name(f".iclass-{os.urandom(6).hex()}.part") for _ in range(2))
     with atomic.writing(path):

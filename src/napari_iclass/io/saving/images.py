@@ -81,6 +81,11 @@ def save_image(path: Path, write: atomic.Writer, *, overwrite: bool) -> None:
     atomic.write_file(path, write, _is_our_image, overwrite=overwrite)
 
 
+def save_tiff(path: Path, pixels: Any, calibration: Calibration, *, overwrite: bool, **more: Any) -> None:
+    """`more` is for `write_tiff`."""
+    save_image(path, lambda handle: write_tiff(handle, pixels, calibration, **more), overwrite=overwrite)
+
+
 def _is_our_image(path: Path) -> bool:
     with path.open("rb") as handle:
         return SIGNATURE.encode() in handle.read(4096)

@@ -14,7 +14,7 @@ from napari_iclass.errors import InputError
 from napari_iclass.io import atomic, documents
 from napari_iclass.io.files import reading
 from napari_iclass.io.saving.arrays import read_solution, write_solution
-from napari_iclass.io.saving.images import centred, check_image, reciprocal, save_image, write_png, write_tiff
+from napari_iclass.io.saving.images import centred, check_image, reciprocal, save_tiff, write_png, write_tiff
 from napari_iclass.io.saving.manifest import checksum, damaged, describe, read_manifest, stack_source
 from napari_iclass.io.saving.overview import draw_overview
 from napari_iclass.io.saving.result_folder import (
@@ -50,8 +50,7 @@ def save_rendering(
 ) -> Path:
     """All or nothing. `fingerprint` is recorded, for a batch to recognise its finished work."""
     result, origin, target = rendering.result, rendering.origin, filenames.absolute(folder)
-    sources = origin.source.paths if origin.source else ()
-    with_frames = corrected_frames is not None
+    sources, with_frames = origin.paths, corrected_frames is not None
     check_vacant(target, overwrite=overwrite, corrected_frames=with_frames, sources=sources)
     writers = _writers(rendering)
     if with_frames:
@@ -80,11 +79,10 @@ def save_rendering(
 
 def save_picture(rendering: Rendering, path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
     """The I-CLASS image alone, as one calibrated TIFF."""
-    result, source, target = rendering.result, rendering.origin.source, filenames.absolute(path)
-    check_image(target, "TIFF", overwrite=overwrite, inputs=source.paths if source else ())
+    result, target = rendering.result, filenames.absolute(path)
+    check_image(target, "TIFF", overwrite=overwrite, inputs=rendering.origin.paths)
     pixels = np.asarray(rendering.image, np.float32)
-    write = partial(write_tiff, pixels=pixels, calibration=result.calibration, verdict=result.verdict)
-    save_image(target, write, overwrite=overwrite)
+    save_tiff(target, pixels, result.calibration, overwrite=overwrite, verdict=result.verdict)
     return target
 
 

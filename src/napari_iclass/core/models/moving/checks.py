@@ -38,7 +38,7 @@ FEW_GRAINS = 5  # with fewer, a sample's own ripple passes for the PSF's
 MISFIT = 0.55  # of the median frame's match with the PSF; in sound films the worst frame had over 0.75
 MIN_RESHAPING = 0.1  # shifted copies gave up to 0.06, and films from 0.15
 MAX_POINTNESS = 0.75  # shifted copies gave from 0.8, and films up to 0.7
-OVERFILLED_POINTNESS = 0.42  # a sample that fills the field can pass for such a PSF; real digits gave 0.35
+OVERFILLED_POINTNESS = 0.47  # of any frame. Field-filling beads taken for such a PSF gave 0.55, digits 0.40
 # The PSF's structure over the film's. Films gave up to 1.02, or 0.88 under steady light. Changing scatterers
 # gave from 1.04, or from 0.79 where the film or the PSF was a few spots, with a pointness over `SPOTS`.
 MAX_STRUCTURE = 1.3
@@ -149,10 +149,11 @@ def _doubt_of_frames(matrix: ReflectionMatrix) -> Doubt | None:
 def _doubt_of_film(matrix: ReflectionMatrix, correction: np.ndarray, outline: Outline) -> Doubt | None:
     """frame = PSF * sample does not say which of the two is which, or that the sample is no mere point."""
     spectra, film = matrix.spectra, _corrected(matrix, correction, with_mean=True)
-    pointness = np.median([_pointness(matrix, frame) for frame in film])
+    each_pointness = [_pointness(matrix, frame) for frame in film]
+    pointness = np.median(each_pointness)
     if pointness > MAX_POINTNESS:
         return ONLY_SHIFTED
-    if outline.overfills and pointness > OVERFILLED_POINTNESS:
+    if outline.overfills and max(each_pointness) > OVERFILLED_POINTNESS:
         return LONE_SPOT
     psf, limit = _levelled(matrix, [correction.conj() * np.sqrt(spectra.power)]), MAX_STRUCTURE
     if spectra.count < MIN_FRAMES or scatterer_changes(matrix, spectra.mean_spectrum):
