@@ -14,7 +14,7 @@ def write_result(
 ) -> list[str]:
     if path is None:  # as from the command palette
         if widget := current_widget():
-            widget.result.save.native.click()
+            widget.result.save.clicked.emit(True)  # also while it is off, so that it says why
         return []
     marks = ((data, options["metadata"].get(OUTPUT_KEY)) for data, options, _ in layers)
     sessions = {

@@ -46,8 +46,8 @@ class FollowPanel(Panel):
             self.status.say("Enough frames. End the recording, and press Stop.", "good")
         elif update and update.result is None:
             self.status.say(update.message, "bad")
-        elif following and (following.follower.problem or not update):
-            self.status.say(f"Waiting for frames. {following.follower.problem or ''}", "unsure")
+        elif following and following.follower.problem:
+            self.status.say(f"Waiting for frames. {following.follower.problem}", "unsure")
         else:
             self.status.say("More frames will sharpen it." if update and update.quality else "", "unsure")
         self.native.setHidden(not self.status.value)

@@ -51,9 +51,7 @@ class ReferenceTool(Tool):
                 f"Shift: y = {match.shift[0]:z.1f}, x = {match.shift[1]:z.1f} pixels.\n{subject}"
             )
             images = {ALIGNED: match.aligned, REFERENCE: match.reference}
-            return text, {
-                name: pictures.intensity(image, result.calibration) for name, image in images.items()
-            }
+            return text, {name: pictures.intensity(each, result.calibration) for name, each in images.items()}
 
         def done(outcome: tuple[str, dict[str, Picture]]) -> None:
             if session.solution is result:
