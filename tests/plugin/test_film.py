@@ -3,9 +3,11 @@
 import threading
 
 import numpy as np
+import pytest
 import tifffile
 
 from napari_iclass import Result, open_stack
+from napari_iclass.plugin.widgets import dialogs
 from tests.film_scenes import film_score, swimmers
 from tests.plugin.driving import FRAMES
 from tests.scenes import assert_close
@@ -76,3 +78,17 @@ def test_a_still_result_offers_a_film_that_keeps_step_with_its_raw_frames(user, 
     answer("path_to_write", str(tmp_path / "film.avi"))
     user.finish(panel.save_film)
     assert ".zarr" in user.error
+
+
+@pytest.mark.parametrize(
+    ("typed", "kind", "name"),
+    [
+        ("a", dialogs.TIFF_FILM, "a.tif"),
+        ("a.zarr", dialogs.TIFF_FILM, "a.zarr"),
+        ("a.tif", dialogs.ZARR_FILM, "a.zarr"),
+    ],
+)
+def test_the_dialog_ends_a_films_name_as_its_type_says(typed, kind, name, user, monkeypatch, tmp_path):
+    chosen = str(tmp_path / typed), kind
+    monkeypatch.setattr(dialogs.QFileDialog, "getSaveFileName", lambda *_, **__: chosen)
+    assert dialogs.film_path(user.widget, "a") == str(tmp_path / name)
