@@ -150,7 +150,9 @@ def tiles():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (scenes, widths, bench, restoration, edges, verdicts, svd, tiles)}
+    parts = {
+        part.__name__: part for part in (scenes, widths, bench, restoration, edges, verdicts, svd, tiles)
+    }
     if not set(sys.argv[1:]) <= set(parts):
         sys.exit(f"{__doc__}\nThe parts are {', '.join(parts)}.")
     for name in sys.argv[1:] or parts:

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from napari_iclass import IClassError, Settings, reconstruct
-from napari_iclass.core.models import sparing
+from napari_iclass.core.models import advice
 from napari_iclass.core.models.registry import models
 from napari_iclass.core.similarity import score
 from napari_iclass.live import Live, estimate_quality
@@ -78,11 +78,11 @@ def test_a_stuck_diffuser_is_named_and_never_enough():
 def test_advice_is_tried_seldom_and_stands_in_between(monkeypatch):
     trials = []
 
-    def advised(matrix, *others, advised=sparing.advised):
+    def advised(matrix, *others, advised=advice.advised):
         trials.append(matrix.spectra.count)
         return advised(matrix, *others)
 
-    monkeypatch.setattr(sparing, "advised", advised)
+    monkeypatch.setattr(advice, "advised", advised)
     updates = updates_at([14, 15, 16], recorded(**CHANGING).frames)
     assert [update.result.suggested_scatterer for update in updates] == ["changing"] * 3
     assert len([count for count in trials if count >= 14]) == 1

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from napari_iclass.core.models.sparing import SparingAdviser
+from napari_iclass.core.models.advice import SparingAdviser
 from napari_iclass.core.settings import Settings
 from napari_iclass.core.similarity import score
 from napari_iclass.errors import IClassError, InputError

@@ -1,5 +1,6 @@
 """From a user's array to the frames that a run holds. Each stage is passed once."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,14 +12,16 @@ from napari_iclass.backends.cuda import CardFullError
 from napari_iclass.backends.devices import COMPILING, select_backend
 from napari_iclass.backends.host_memory import allowed_memory
 from napari_iclass.backends.threads import Progress, ignore_progress
-from napari_iclass.core.field import Field, load_field
+from napari_iclass.core.field import Field, WholeField
 from napari_iclass.core.frames.cleaning import CleanFrames
 from napari_iclass.core.frames.repairs import Repairs
 from napari_iclass.core.frames.selection import Selection
-from napari_iclass.core.memory_plan import Mode, plan_run
+from napari_iclass.core.memory_plan import plan_run
 from napari_iclass.core.reconstruction import Reconstruction
 from napari_iclass.core.settings import Settings
-from napari_iclass.core.steadying import Steps
+from napari_iclass.core.solve.matrix import ReflectionMatrix
+from napari_iclass.core.steadying import Steadier, Steps
+from napari_iclass.core.tiles.cutting import TiledField
 from napari_iclass.core.tiles.layout import lay_tiles
 from napari_iclass.io.chunks import readable
 
@@ -43,35 +46,37 @@ def load(
     progress: Progress = ignore_progress,
     like: Reconstruction | None = None,
 ) -> Loaded:
-    """`like` is an earlier result of these frames, whose repairs are repeated and not decided anew."""
+    """Read the stack for the last time: it may vanish or change afterwards.
+
+    `like` is an earlier result of these frames, whose repairs are repeated and not decided anew.
+    """
     mode, settings = plan_run(selection).mode, selection.settings
     tiles = lay_tiles(selection.output_shape, settings.tile, settings.tile_overlap)
     backend = select_backend(device, tiles[0].shape, progress)
-    if not isinstance(backend, CpuBackend) and len(tiles) == 1:
+
+    def load_on(loader: Backend) -> Loaded:
+        batches = Batches(loader, len(selection.indices), selection.shape, progress)
+        field_stop = like is None or like.repairs.field_stop_pixels > 0
+        clean = batches.attempt(lambda: CleanFrames(selection, settings.repair, batches, field_stop))
+        steadier, steps = Steadier(clean, selection.output_shape, settings, mode == "scratch", batches), None
+        if like is not None and like.frames_used == clean.count:
+            steps = Steps(clean.flicker if like.repairs.brightness_range else None, like.shifts)
+        if len(tiles) > 1:
+            frames, steps = steadier.frames(steps)
+            field: Field = TiledField(frames, selection, backend, mode, progress)
+        else:
+            spectra, steps = batches.attempt(partial(steadier.spectra, steps))
+            batches.finish()
+            field = WholeField(ReflectionMatrix.of(spectra, settings, backend, mode, progress))
+        warnings = tuple(fault.message for fault in clean.faults)
+        return Loaded(field, clean.count, steps.added_to(clean.repairs), warnings, steps.shifts)
+
+    if not isinstance(backend, CpuBackend) and len(tiles) == 1:  # tiles are cut on the host
         try:
-            loaded = _load(selection, backend, backend, mode, progress, like)
+            loaded = load_on(backend)
         except CardFullError:  # frames that are to be low-passed are larger than those that are solved
             backend.release()
         else:
             progress(COMPILING, 0, 1)  # those of the first iteration
             return loaded
-    return _load(selection, CpuBackend(), backend, mode, progress, like)
-
-
-def _load(
-    selection: Selection,
-    loader: Backend,
-    solver: Backend,
-    mode: Mode,
-    progress: Progress,
-    like: Reconstruction | None,
-) -> Loaded:
-    batches = Batches(loader, len(selection.indices), selection.shape, progress)
-    field_stop = like is None or like.repairs.field_stop_pixels > 0
-    clean = batches.attempt(lambda: CleanFrames(selection, selection.settings.repair, batches, field_stop))
-    steps = None
-    if like is not None and like.frames_used == clean.count:
-        steps = Steps(clean.flicker if like.repairs.brightness_range else None, like.shifts)
-    field, steps = load_field(clean, selection, batches, solver, mode, steps)
-    warnings = tuple(fault.message for fault in clean.faults)
-    return Loaded(field, clean.count, steps.added_to(clean.repairs), warnings, steps.shifts)
+    return load_on(CpuBackend())

@@ -13,7 +13,7 @@ from napari_iclass.backends.cpu import CpuBackend
 from napari_iclass.backends.devices import select_backend
 from napari_iclass.backends.host_memory import allowed_memory
 from napari_iclass.core.calibration import Calibration
-from napari_iclass.core.grid import resized
+from napari_iclass.core.grid import resampled
 from napari_iclass.core.imaging.film import Restorer
 from napari_iclass.core.imaging.outline import psf_of_picture, ripple_match
 from napari_iclass.errors import InputError, PsfWarning
@@ -89,11 +89,10 @@ def prepare(frames: Any, psf: Any, device: str) -> Restored:
         picture = psf_of_picture(reduce(np.add, map(partial(_read, pictures), range(pictures.shape[0]))))
     _check_pixels(origin.calibration, psf_origin.calibration)
     shape = round(camera[0] * low_pass), round(camera[1] * low_pass)
-    backend, cpu = select_backend(device, shape), CpuBackend()
+    backend = select_backend(device, shape)
     restorer = Restorer(backend, picture, shape)
-    if min(shape) < (
-        least := max(min(round(restorer.outline.width), 4 * MIN_SIDE, *picture.shape), MIN_SIDE)
-    ):
+    least = max(min(round(restorer.outline.width), 4 * MIN_SIDE, *picture.shape), MIN_SIDE)
+    if min(shape) < least:
         raise InputError(
             f"The frames are {camera[0]}×{camera[1]} pixels, which holds too little of this PSF's halo. "
             f"Use at least {round(least / low_pass)} pixels a side."
@@ -101,7 +100,7 @@ def prepare(frames: Any, psf: Any, device: str) -> Restored:
 
     def read(index: int) -> np.ndarray:
         frame = _read(frames, index)
-        return frame if shape == camera else cpu.irfft2(resized(np, cpu.rfft2(frame), camera, shape), shape)
+        return frame if shape == camera else resampled(frame, shape)
 
     darkest, misfits = [], []
     for index in np.unique(np.linspace(0, count - 1, CHECKED_FRAMES).astype(int)).tolist():

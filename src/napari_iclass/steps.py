@@ -10,11 +10,11 @@ from napari_iclass.backends.cpu import CpuBackend, thread_count
 from napari_iclass.backends.threads import Progress, ignore_progress, marked
 from napari_iclass.core.field import WholeField
 from napari_iclass.core.imaging.preview import Preview
-from napari_iclass.core.imaging.reweighting import Reweighting
+from napari_iclass.core.imaging.reweighting import Reweighting, check_display
 from napari_iclass.core.imaging.solution import Solution
 from napari_iclass.core.models.advice import advised
 from napari_iclass.core.models.snapshot import Snapshot
-from napari_iclass.core.solve.fit import Record
+from napari_iclass.core.solve.history import Record
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 from napari_iclass.core.tiles.cutting import TiledField, solve_tile
 from napari_iclass.core.tiles.stitching import Stitcher
@@ -113,6 +113,7 @@ class FitStep(Step):
         self._matrix, self._snapshot = matrix, snapshot
 
     def preview(self, sigma: float | None = None, reweighting: Reweighting | None = None) -> Preview:
+        check_display(sigma, reweighting)
         return self._snapshot.pictures.preview(sigma, reweighting)
 
     @property

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from napari_iclass.core.arithmetic import divide
+from napari_iclass.core.grid import divide
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.complex64])

@@ -1,11 +1,25 @@
-"""The half-plane frequency grid of a real FFT."""
+"""Images and their half spectra, as a real FFT gives them: the grid, and the arithmetic on it."""
 
 from typing import Any
 
 import numpy as np
 
-from napari_iclass.backends.base import DeviceArray, Overlap, Shape
-from napari_iclass.core.arithmetic import TINY, divide
+from napari_iclass.backends.base import Backend, DeviceArray, Overlap, Shape
+from napari_iclass.backends.cpu import CpuBackend
+
+TINY = 1e-30  # far below any signal, while float32 still holds it and its reciprocal
+
+cpu = CpuBackend()  # for the work that stays on the host, whichever device solves
+
+
+def divide(numerator: Any, denominator: Any) -> Any:
+    """numerator / denominator, for a denominator that is 0 or more; 0 / 0 gives 0.
+
+    Either may be a number or an array, on the host or on a card. Single precision stays single.
+    """
+    if isinstance(denominator, np.generic):
+        denominator = float(denominator)
+    return numerator * (1 / (denominator + TINY))  # a complex array multiplies far faster than it divides
 
 
 def half_shape(shape: Shape) -> Shape:
@@ -34,11 +48,40 @@ def energy(spectrum: DeviceArray) -> DeviceArray:
     return size * size
 
 
+def soft_disc(distance: np.ndarray) -> np.ndarray:
+    """exp(−distance⁴), for distances in units of the disc's radius."""
+    return np.exp(-np.minimum(distance**4, 15))
+
+
+def circular_mean(mass: DeviceArray, backend: Backend = cpu) -> tuple[float, float]:
+    """The (y, x) centre of mass, as a share of the field from its corner, between −½ and ½.
+
+    It is the phase of the lowest frequency, so it ignores both the wrap at the edges and an even floor.
+    """
+    profiles = (backend.to_host(mass.sum(axis=axis)) for axis in (1, 0))
+    y, x = (float(np.angle(np.fft.rfft(profile)[1]) / (-2 * np.pi)) for profile in profiles)
+    return y, x
+
+
 def gaussian_filter(shape: Shape, width: float) -> np.ndarray:
     """The transfer function of a Gaussian blur whose standard deviation is `width` pixels."""
     # Cut off well above float32's least value, since denormal numbers are slow.
     y, x = (np.exp(-np.minimum(2 * np.square(np.pi * width * f), 18)) for f in frequencies(shape))
     return y.astype(np.float32) * x.astype(np.float32)
+
+
+def filtered(image: DeviceArray, transfer: DeviceArray, backend: Backend = cpu) -> DeviceArray:
+    """irfft2(transfer · rfft2(image)), of one image or a batch."""
+    return backend.irfft2(backend.rfft2(image) * transfer, image.shape[-2:])
+
+
+def blurred(image: DeviceArray, width: float, backend: Backend = cpu) -> DeviceArray:
+    return filtered(image, backend.to_device(gaussian_filter(image.shape[-2:], width)), backend)
+
+
+def blurred_light(image: DeviceArray, width: float, backend: Backend = cpu) -> DeviceArray:
+    """Light is never negative, though rounding would make it so."""
+    return backend.xp.maximum(blurred(image, width, backend), 0)
 
 
 def multiplicity(shape: Shape) -> np.ndarray:
@@ -87,6 +130,11 @@ def resized(xp: Any, spectrum: DeviceArray, source: Shape, target: Shape) -> Dev
     if source != target:
         result *= target[0] * target[1] / (source[0] * source[1])
     return result
+
+
+def resampled(image: np.ndarray, shape: Shape) -> np.ndarray:
+    """The same field, or a batch of them, on a finer or a coarser grid."""
+    return cpu.irfft2(resized(np, cpu.rfft2(image), image.shape[-2:], shape), shape)
 
 
 def mirrored(xp: Any, image: DeviceArray, shape: Shape, odd: bool = False) -> DeviceArray:

@@ -10,12 +10,11 @@ from typing import TYPE_CHECKING, Any, Literal, Self, cast
 import numpy as np
 
 from napari_iclass.backends.base import Backend, Shape
-from napari_iclass.backends.cpu import CpuBackend
 from napari_iclass.backends.threads import Progress, ignore_progress
 from napari_iclass.core.calibration import Calibration
 from napari_iclass.core.field import Field, WholeField
 from napari_iclass.core.frames.repairs import Repairs
-from napari_iclass.core.grid import full_plane, phase_picture
+from napari_iclass.core.grid import cpu, full_plane, phase_picture
 from napari_iclass.core.imaging.columns import Column, covariance_columns
 from napari_iclass.core.imaging.reweighting import (
     DEFAULT_REWEIGHTING,
@@ -25,13 +24,13 @@ from napari_iclass.core.imaging.reweighting import (
     check_display,
     confocal,
 )
-from napari_iclass.core.imaging.solution import ModelData, Solution, Tile
+from napari_iclass.core.imaging.solution import Solution, Tile
 from napari_iclass.core.judge.resolution import Resolution
 from napari_iclass.core.judge.verdict import Verdict, judge_tiles
 from napari_iclass.core.models.protocol import Model
 from napari_iclass.core.models.registry import model_for
 from napari_iclass.core.settings import Scatterer, Settings
-from napari_iclass.core.solve.fit import Record
+from napari_iclass.core.solve.history import Record
 from napari_iclass.core.tiles.layout import blend, contact_sheet, lay_tiles
 from napari_iclass.errors import InputError
 
@@ -39,6 +38,9 @@ if TYPE_CHECKING:
     from napari_iclass.core.imaging.pupil import Pupil
 
 NEEDS_FRAMES = "The frames reweighting, the corrected frames and the matrix explorer need the source stack"
+NO_RELIABLE_PUPIL = (
+    "The result is not reliable, and so neither is its pupil. Follow the verdict's advice first."
+)
 
 
 @dataclass(eq=False, repr=False)
@@ -100,10 +102,8 @@ class Reconstruction:
             if self.frames_image and self.frames_image[0] == value:
                 return self.frames_image[1].copy()
             matrix = self._frames().matrix
-            return self._blend(
-                confocal(matrix(solution.tile), solution.correction, value) for solution in self.solutions
-            )
-        backend, dehazers = self.backend, self._dehazers
+            return self._blend(confocal(matrix(s.tile), s.correction, value) for s in self.solutions)
+        backend, dehazers, frames = self.backend, self._dehazers, self._field
 
         def work() -> np.ndarray:
             if kind not in dehazers:
@@ -112,10 +112,8 @@ class Reconstruction:
                 ]
             return self._blend(dehazer.image(value) for dehazer in dehazers[kind])
 
-        frames = self._field
-        return (
-            frames.whole.sweeps.alongside(work) if isinstance(frames, WholeField) else backend.attempt(work)
-        )
+        attempt = frames.whole.sweeps.alongside if isinstance(frames, WholeField) else backend.attempt
+        return attempt(work)
 
     def display(
         self, sigma: float | None = None, reweighting: Reweighting | None = None
@@ -209,11 +207,8 @@ class Reconstruction:
 
         It has the `psfs` (row, column, y, x) at nodes `rows` × `columns`, each node's `light`, and `sheet()`.
         """
-        return self._model_data("local_psfs")
-
-    def _model_data(self, name: str) -> ModelData | None:
         data = self.solutions[0].model_data
-        return data if data and data.name == name else None
+        return data if data and data.name == "local_psfs" else None
 
     def pupil(self, radius: float | None = None) -> np.ndarray:
         """The complex wavefront behind the PSF, with zero frequency in the middle, and 0 outside it."""
@@ -230,29 +225,30 @@ class Reconstruction:
         if reason := self.lacks("pupil"):
             raise InputError(reason)
         if radius not in self._pupils:
-            psf = self.solutions[0].psf
-            self._pupils[radius] = retrieve_pupil(
-                self.psf if psf is None else psf, self.mtf, radius, progress
-            )
+            psf = self.psf if self.solutions[0].psf is None else self.solutions[0].psf
+            self._pupils[radius] = retrieve_pupil(psf, self.mtf, radius, progress)
         return self._pupils[radius]
 
     def lacks(self, part: Literal["frames", "pupil"]) -> str | None:
         """Why this result has no corrected frames and columns, or no pupil; None if it has."""
         if reason := self.model.lacks.get(part):
             return reason
-        data = self.solutions[0].model_data
-        if part == "pupil" and (self.tiled or (data and data.several_psfs)):
+        if part == "frames":
+            return None
+        if self.tiled or self.local_psfs:
             return "A field with several PSFs has no one pupil. Crop to one part, and run it with one PSF."
-        if part == "pupil" and self.reliable is False:
-            return (
-                "The result is not reliable, and so neither is its pupil. Follow the verdict's advice first."
-            )
-        return None
+        return NO_RELIABLE_PUPIL if self.reliable is False else None
 
     def corrected_frame(self, position: int) -> np.ndarray:
         """One phase-corrected frame, less the mean of all."""
         frames = self._frames()
-        return self._blend(s.corrected(frames.frame_spectrum(s.tile, position)) for s in self.solutions)
+        if self.local_psfs:
+            spectrum = frames.frame_spectrum(self.boxes[0], position)
+            return self.local_psfs.corrected(cpu.irfft2(spectrum, self.shape))
+        return self._blend(
+            cpu.irfft2(frames.frame_spectrum(s.tile, position) * s.correction, s.tile.shape)
+            for s in self.solutions
+        )
 
     def column(self, y: int, x: int) -> Column:
         """A column of the virtual matrix, `before` and `after` correction: the image of a point at (y, x)."""
@@ -273,7 +269,10 @@ class Reconstruction:
         solution = min(inside, key=lambda each: math.dist(each.tile.centre, (y, x)))
         tile, images = solution.tile, np.zeros((3, *self.shape), np.float32)
         matrix, pixel = self._frames().matrix(tile), (y - tile.top, x - tile.left)
-        images[:, *tile.slices] = covariance_columns(matrix, solution.correction_at(*pixel), pixel)
+        correction = (
+            self.local_psfs.correction_at(y, x, self.shape) if self.local_psfs else solution.correction
+        )
+        images[:, *tile.slices] = covariance_columns(matrix, correction, pixel)
         return images
 
     # The planes of a deep sample
@@ -353,16 +352,12 @@ class Reconstruction:
     @property
     def failed_tiles(self) -> list[Tile]:
         """The boxes of the tiles that are not reliable."""
-        return [
-            solution.tile for solution in self.solutions if self.tiled and solution.verdict.reliable is False
-        ]
+        return [s.tile for s in self.solutions if self.tiled and s.verdict.reliable is False]
 
     @property
     def converged(self) -> bool:
         """Whether the fit came to rest by itself."""
-        return len(self.solutions) == len(self.boxes) and all(
-            solution.converged for solution in self.solutions
-        )
+        return len(self.solutions) == len(self.boxes) and all(s.converged for s in self.solutions)
 
     @property
     def history(self) -> tuple[Record, ...]:
@@ -384,7 +379,7 @@ class Reconstruction:
 
     @property
     def backend(self) -> Backend:
-        return self._field.backend if self._field else CpuBackend()
+        return self._field.backend if self._field else cpu
 
     def _frames(self) -> Field:
         if reason := self.lacks("frames"):
@@ -397,10 +392,8 @@ class Reconstruction:
         return blend(self.solutions, images, self.shape)
 
     def _sheet(self, picture: Callable[[Solution], np.ndarray]) -> np.ndarray:
-        return contact_sheet(
-            [solution.tile for solution in self.solutions], map(picture, self.solutions), self.boxes
-        )
+        return contact_sheet([s.tile for s in self.solutions], map(picture, self.solutions), self.boxes)
 
 
 def _centred_psf(solution: Solution, amplitude: np.ndarray | float) -> np.ndarray:
-    return np.fft.fftshift(CpuBackend().irfft2(solution.correction.conj() * amplitude, solution.tile.shape))
+    return np.fft.fftshift(cpu.irfft2(solution.correction.conj() * amplitude, solution.tile.shape))

@@ -3,8 +3,7 @@
 import numpy as np
 
 from napari_iclass.backends.base import Shape
-from napari_iclass.core.arithmetic import TINY
-from napari_iclass.core.grid import radius
+from napari_iclass.core.grid import TINY, radius
 
 GRADED_RINGS = 24
 STEPS = 20_000  # per cycle per pixel, in which a profile is interpolated

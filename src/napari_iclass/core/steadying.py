@@ -102,15 +102,11 @@ class Steadier:
         return load_spectra(source, self._shape, self._settings, self._scratch, self._batches, store)
 
     def _choose(self, spectra: Spectra | None) -> Steps:
-        candidates = list(
-            itertools.starmap(Steps, itertools.product(self._flickers(), self._shifts(spectra)))
-        )
+        candidates = [Steps(*each) for each in itertools.product(self._flickers(), self._shifts(spectra))]
         if len(candidates) == 1:
             return candidates[0]
-        merits = list(self._merits(candidates))
-        return candidates[
-            trial.winner(merits, prices=[trial.STEP_PRICE * steps.taken for steps in candidates])
-        ]
+        prices = [trial.STEP_PRICE * steps.taken for steps in candidates]
+        return candidates[trial.winner(list(self._merits(candidates)), prices)]
 
     def _flickers(self) -> list[Flicker | None]:
         """The ways to treat the frames' brightness, the plainest first."""

@@ -5,9 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from napari_iclass.backends.base import DeviceArray
-from napari_iclass.backends.cpu import CpuBackend
 from napari_iclass.backends.fft import fast_length
-from napari_iclass.core.grid import frequencies
+from napari_iclass.core.grid import filtered, frequencies
 
 SITES = [np.s_[..., row::2, column::2] for row in (0, 1) for column in (0, 1)]
 MAX_NOISE_GAIN = 4.0  # the mean factor on the sites' noise, up to which balancing scored best in simulations
@@ -61,5 +60,5 @@ class Mosaic:
         # Two equal sites on a diagonal, as under green light, sample more finely than one.
         diagonal = max(abs(a + b - c - d), abs(a - b + c - d)) < 0.2
         band = np.hypot(down, across) < 0.125**0.5 if diagonal else np.maximum(down, across) < 0.25
-        merged = CpuBackend().irfft2(CpuBackend().rfft2(padded) * band, padded.shape)
+        merged = filtered(padded, band)
         return merged[MARGIN : MARGIN + len(balanced), MARGIN : MARGIN + balanced.shape[1]].copy()

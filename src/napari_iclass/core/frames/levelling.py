@@ -74,12 +74,8 @@ class LevelledFrames:
 
     def __init__(self, source: FrameSource, flicker: Flicker, backend: Backend) -> None:
         self._source, self._backend = source, backend
-        self.count, self.shape, self.scale, self.faults = (
-            source.count,
-            source.shape,
-            source.scale,
-            source.faults,
-        )
+        self.count, self.shape = source.count, source.shape
+        self.scale, self.faults = source.scale, source.faults
         self.reference = source.reference - np.float32(flicker.dark)
         self._light = backend.to_device(self.reference)
         self._factors = (1 / flicker.gains).astype(np.float32)[:, None, None]

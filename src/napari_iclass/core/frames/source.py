@@ -11,25 +11,12 @@ from napari_iclass.core.frames.repairs import Fault
 class FrameSource(Protocol):
     """Float32 frames less a fixed image, in units of `scale` camera counts."""
 
-    @property
-    def count(self) -> int: ...
-
-    @property
-    def shape(self) -> Shape: ...
-
-    @property
-    def scale(self) -> float: ...
-
-    @property
-    def levelled(self) -> bool:
-        """Whether the frames were brought to one brightness."""
-
-    @property
-    def faults(self) -> tuple[Fault, ...]: ...
-
-    @property
-    def reference(self) -> np.ndarray:
-        """The fixed image, mended too: added to a frame, it gives the light above the camera's dark level."""
+    count: int
+    shape: Shape
+    scale: float
+    levelled: bool  # whether the frames were brought to one brightness
+    faults: tuple[Fault, ...]
+    reference: np.ndarray  # the fixed image: added to a frame, it gives the light above the dark level
 
     def load(self, positions: slice) -> DeviceArray:
         """A fresh batch that the caller may overwrite, on the device that loads the stack or on the host."""

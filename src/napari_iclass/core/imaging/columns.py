@@ -4,9 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_iclass.backends.cpu import CpuBackend
-from napari_iclass.core.arithmetic import divide
-from napari_iclass.core.grid import multiplicity, shift_ramps
+from napari_iclass.core.grid import cpu, divide, multiplicity, shift_ramps
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 
 
@@ -30,8 +28,8 @@ def covariance_columns(
     probes = [probe * gain.conj() for gain in gains]
     sums = np.zeros((len(gains), *probe.shape), np.complex64)
     for position in range(spectra.count):
-        spectrum = spectra.store.read(slice(position, position + 1))[0]
+        spectrum = spectra.stored(position)
         for total, each in zip(sums, probes, strict=True):
             total += spectrum * np.vdot(each, spectrum).real
     sums *= spectra.scale**2 / spectra.degrees_of_freedom
-    return [CpuBackend().irfft2(total * gain, shape) for total, gain in zip(sums, gains, strict=True)]
+    return [cpu.irfft2(total * gain, shape) for total, gain in zip(sums, gains, strict=True)]

@@ -5,10 +5,8 @@ from functools import cached_property, partial, reduce
 import numpy as np
 
 from napari_iclass.backends.base import Backend, DeviceArray, Shape
-from napari_iclass.backends.cpu import CpuBackend
 from napari_iclass.backends.fft import fast_length
-from napari_iclass.core.arithmetic import TINY, divide
-from napari_iclass.core.grid import energy, mirrored, radius
+from napari_iclass.core.grid import TINY, cpu, divide, energy, filtered, mirrored, radius
 from napari_iclass.core.imaging.outline import Outline, laid_out, without_background
 from napari_iclass.core.imaging.reweighting import inverse_mtf
 from napari_iclass.core.solve.matrix import ReflectionMatrix
@@ -39,7 +37,7 @@ class Restorer:
 
     def filters(self, shape: Shape) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """On a grid of `shape`: the OTF H, H* / (|H|² + p), and p / (|H|² + p), for a penalty p."""
-        otf, frequency = CpuBackend().rfft2(laid_out(self._psf, shape)), radius(shape)
+        otf, frequency = cpu.rfft2(laid_out(self._psf, shape)), radius(shape)
         power = energy(otf)
         # Weighted so, the halo's peak does not count, and a pupil's mean frequency is half of its band.
         weight = np.minimum(power, np.quantile(power, 0.99)) * frequency
@@ -95,7 +93,7 @@ class Film:
     def restored(self, position: int, sigma: float, count: int = 1) -> np.ndarray:
         """One frame, or the mean of `count` from there on, restored in full."""
         positions = range(position, position + count)
-        matrix, spectra, cpu = self._matrix, self._matrix.spectra, CpuBackend()
+        matrix, spectra = self._matrix, self._matrix.spectra
         last = self._last_frame
         if last is None or last[0] != positions:
             change = cpu.irfft2(reduce(np.add, map(spectra.frame, positions)) / count, matrix.shape)
@@ -104,7 +102,7 @@ class Film:
         image = last[1] * np.float32(spectra.scale)
         if sigma == self._neutral:
             return image
-        return np.maximum(cpu.irfft2(cpu.rfft2(image) * self._reweighting(sigma), matrix.shape), 0)
+        return np.maximum(filtered(image, self._reweighting(sigma)), 0)
 
     def quick(self, position: int | None, sigma: float) -> np.ndarray:
         """One frame, or for None their mean, through a Wiener filter: a single inverse FFT."""

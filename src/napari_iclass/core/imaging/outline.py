@@ -4,9 +4,7 @@ import numpy as np
 from numpy.polynomial.legendre import legvander
 
 from napari_iclass.backends.base import Shape
-from napari_iclass.backends.cpu import CpuBackend
-from napari_iclass.core.arithmetic import divide
-from napari_iclass.core.grid import distances, energy, gaussian_filter, radius
+from napari_iclass.core.grid import blurred, circular_mean, distances, divide, energy, radius
 from napari_iclass.core.rings import Rings
 from napari_iclass.core.spectra.edges import FrameTransform
 from napari_iclass.errors import InputError
@@ -16,11 +14,6 @@ OVERFILLING = 0.2  # of the picture within the halo; on simulated films either t
 EMPTY_SHARE = 0.3  # of a picture that holds the whole halo is taken to show only noise
 MIN_BINS = 250  # frequencies, which measure a match to about 0.1
 NOISE_MARGIN = 1.5  # the PSF counts where its power is this many times that of the noise
-
-
-def blurred(image: np.ndarray, width: float) -> np.ndarray:
-    cpu = CpuBackend()
-    return cpu.irfft2(cpu.rfft2(image) * gaussian_filter(image.shape, width), image.shape)
 
 
 def without_background(image: np.ndarray) -> np.ndarray:
@@ -33,11 +26,8 @@ def without_background(image: np.ndarray) -> np.ndarray:
 
 
 def centre_of(mass: np.ndarray) -> tuple[int, int]:
-    """The (y, x) pixel at its circular mean, which ignores both the wrap at the edges and an even floor."""
-    y, x = (
-        round(-np.angle(np.fft.rfft(mass.sum(axis=1 - axis, dtype=float))[1]) / (2 * np.pi) * side)
-        for axis, side in enumerate(mass.shape)
-    )
+    """The (y, x) pixel at its `circular_mean`."""
+    y, x = (round(share * side) for share, side in zip(circular_mean(mass), mass.shape, strict=True))
     return y, x
 
 

@@ -7,9 +7,7 @@ import numpy as np
 from scipy import optimize, special
 
 from napari_iclass.backends import complex_fft
-from napari_iclass.backends.cpu import CpuBackend
-from napari_iclass.core.arithmetic import divide
-from napari_iclass.core.grid import energy, multiplicity, radius
+from napari_iclass.core.grid import cpu, divide, energy, multiplicity, radius
 from napari_iclass.core.rings import Rings
 
 # RAAR's β, and for how many iterations. It roams near 1 and settles lower; 0.8 and 0.98 seldom found a pupil.
@@ -35,12 +33,12 @@ class PhaseRetrieval:
     """
 
     def __init__(self, psf: np.ndarray, pupil_radius: float, radius_is_known: bool) -> None:
-        self._shape, self._cpu = (len(psf), len(psf)), CpuBackend()
+        self._shape = len(psf), len(psf)
         self._radius, self._play = pupil_radius, (1, 1) if radius_is_known else RADIUS_PLAY
         steps = np.fft.fftfreq(len(psf)).astype(np.float32)
         self._frequency = np.hypot(steps[:, None], steps)
         self._rings = Rings(self._shape, even=True)
-        self._otf = self._cpu.rfft2(psf / np.abs(psf).sum())
+        self._otf = cpu.rfft2(psf / np.abs(psf).sum())
         self._level = np.sqrt(self._rings.mean(energy(self._otf)))
         # Every pupil of the right strength gives the halo's outline, so its speckle is what counts.
         band = radius(self._shape) / (2 * pupil_radius)
@@ -83,7 +81,7 @@ class PhaseRetrieval:
 
     def _sharpening(self, pupil: np.ndarray, strength: float) -> np.ndarray:
         """The smooth filter that gives the PSF's speckle the contrast which any such `pupil` gives it."""
-        model = self._cpu.rfft2(energy(complex_fft.inverse(pupil)))
+        model = cpu.rfft2(energy(complex_fft.inverse(pupil)))
         level = np.sqrt(self._rings.mean(energy(model)))
         band = self._rings.frequencies / (2 * self._radius)
         used = (band > SPECKLE_BAND[0]) & (band < SPECKLE_BAND[1])
@@ -107,10 +105,10 @@ class PhaseRetrieval:
             tick()
             disc, phasor = parts(unknowns)
             field = complex_fft.inverse(disc * phasor)
-            model = self._cpu.rfft2(energy(field))
+            model = cpu.rfft2(energy(field))
             blur = self._blur(model)
             error = model * blur - self._otf
-            slope = self._cpu.irfft2(error * blur * self._weight, self._shape) * (4 * side**2 * scale)
+            slope = cpu.irfft2(error * blur * self._weight, self._shape) * (4 * side**2 * scale)
             pull = complex_fft.forward(slope * field) * phasor.conj()
             widening = np.sum(pull.real * disc * (1 - disc)) * 4 / RADIUS_SCALE
             return self._energy(error) * scale, np.append((pull.imag * disc)[free], widening).astype(float)
@@ -137,7 +135,7 @@ class PhaseRetrieval:
 
     def _modulus(self, sharpening: np.ndarray | float) -> np.ndarray:
         in_band = radius(self._shape) < 2 * self._radius
-        psf = np.maximum(self._cpu.irfft2(self._otf * sharpening * in_band, self._shape), 0)
+        psf = np.maximum(cpu.irfft2(self._otf * sharpening * in_band, self._shape), 0)
         return np.sqrt(divide(psf, psf.sum()))
 
     def _energy(self, spectrum: np.ndarray) -> float:

@@ -6,18 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_iclass.backends.base import DeviceArray
-from napari_iclass.core.arithmetic import divide
-from napari_iclass.core.grid import gaussian_filter, phase_picture, regrid, resized
-from napari_iclass.core.imaging.centring import centring_shift, moved
+from napari_iclass.core.grid import divide, gaussian_filter, phase_picture, resized
+from napari_iclass.core.imaging.psf import centring_shift, moved
 from napari_iclass.core.imaging.reweighting import (
     DEFAULT_REWEIGHTING,
     Dehazer,
     Reweighting,
-    check_display,
     frames_sigma,
     inverse_mtf,
 )
-from napari_iclass.core.solve.fit import State
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 from napari_iclass.core.solve.sweeps import on_device, on_device_alongside
 
@@ -46,7 +43,7 @@ class PreviewCache:
 
     @cached_property
     def mtf(self) -> DeviceArray:
-        return self.on_working_grid(self.source.mtf)
+        return self.matrix.backend.to_device(self.matrix.on_working_grid(self.source.mtf))
 
     @cached_property
     def psf_amplitude(self) -> DeviceArray:
@@ -57,29 +54,38 @@ class PreviewCache:
         """Stands in for the grain filter of the finished `balanced` image."""
         return self.matrix.backend.to_device(gaussian_filter(self.matrix.working, GRAIN_PIXELS))
 
-    def on_working_grid(self, spectrum: np.ndarray) -> DeviceArray:
-        return self.matrix.backend.to_device(regrid(np, spectrum, self.matrix.shape, self.matrix.working))
-
 
 class Previews:
-    """The pictures of one iteration."""
+    """The pictures of one iteration, which `tried` a correction and got this `power`, Σ corrected frames².
 
-    def __init__(self, state: State, shared: PreviewCache) -> None:
-        self._state, self._shared, self._matrix = state, shared, shared.matrix
+    Frames that several PSFs have `unmixed` give only the restored and the balanced image.
+    """
+
+    def __init__(
+        self,
+        shared: PreviewCache,
+        iteration: int,
+        tried: DeviceArray,
+        power: DeviceArray,
+        unmixed: bool = False,
+    ) -> None:
+        self._shared, self._matrix, self._iteration = shared, shared.matrix, iteration
+        self._tried, self._power, self._unmixed = tried, power, unmixed
         self.sweeps = shared.matrix.sweeps
         self._native = "balanced" if shared.matrix.settings.method == "robust" else "image"  # made in passing
         self._dehazers: dict[Reweighting, Dehazer] = {}
 
-    def preview(self, sigma: float | None = None, reweighting: Reweighting | None = None) -> Preview:
-        check_display(sigma, reweighting)
+    def preview(self, sigma: float | None, reweighting: Reweighting | None) -> Preview:
         asked, matrix = reweighting or DEFAULT_REWEIGHTING[self._matrix.settings.method], self._matrix
+        if self._unmixed and asked != "restored":
+            asked = "balanced"
         if asked == "frames":
             sigma = sigma or frames_sigma(matrix.spectra.power, matrix.whitening.noise)
             return Preview(self._reweighted_frames(sigma), sigma, asked)
         # Restoration comes at the end. Until then `balanced` stands in, at about the same brightness.
         kind: Reweighting = "balanced" if asked == "restored" else asked
         if kind not in self._dehazers:
-            power = self._state.iterate.power if kind == self._native else self._other_power(kind)
+            power = self._power if kind == self._native else self._other_power(kind)
             self._dehazers[kind] = self._dehazer(kind, power)
         image, sigma = self._dehazed(kind, sigma)
         if asked == "restored":
@@ -91,18 +97,18 @@ class Previews:
     def phase_mask(self) -> np.ndarray:
         matrix, backend = self._matrix, self._matrix.backend
         shift, sign = self._centring
-        correction = moved(backend, self._state.iterate.tried, matrix.working, shift) * sign
+        correction = moved(backend, self._tried, matrix.working, shift) * sign
         phase = backend.to_host(backend.xp.angle(correction + 0))  # the angle of −0 is π
-        return phase_picture(regrid(np, phase, matrix.working, matrix.shape), matrix.shape)
+        return phase_picture(matrix.on_output_grid(phase), matrix.shape)
 
     @cached_property
     def _centring(self) -> tuple[tuple[float, float], float]:
-        matrix, tried = self._matrix, self._state.iterate.tried
+        matrix, tried = self._matrix, self._tried
         return centring_shift(matrix.backend, tried, self._shared.psf_amplitude, matrix.working, matrix.shape)
 
     @on_device_alongside
     def _dehazed(self, kind: Reweighting, sigma: float | None) -> tuple[np.ndarray, float]:
-        known, iteration = self._shared.auto_sigma, self._state.record.iteration
+        known, iteration = self._shared.auto_sigma, self._iteration
         if not sigma and (kind not in known or abs(iteration - known[kind][0]) >= AUTO_SIGMA_LIFE):
             known[kind] = iteration, self._dehazers[kind].auto_sigma()
         sigma = sigma or known[kind][1]
@@ -111,8 +117,8 @@ class Previews:
     @on_device
     def _other_power(self, kind: Reweighting) -> DeviceArray:
         """That of a reweighting which the iteration does not make in passing."""
-        gain = self._shared.on_working_grid(self._matrix.whitening.gain) if kind == "balanced" else 1
-        return self._few_frames(gain)
+        whitening = self._matrix.on_working_grid(self._matrix.whitening.gain)
+        return self._few_frames(self._matrix.backend.to_device(whitening) if kind == "balanced" else 1)
 
     @on_device_alongside
     def _dehazer(self, kind: Reweighting, power: DeviceArray) -> Dehazer:
@@ -134,7 +140,7 @@ class Previews:
     def _few_frames(self, gain: DeviceArray) -> DeviceArray:
         matrix = self._matrix
         frames = range(min(PREVIEW_FRAMES, matrix.spectra.count))
-        return matrix.sweeps.power(self._state.iterate.tried * gain, matrix.working, frames)
+        return matrix.sweeps.power(self._tried * gain, matrix.working, frames)
 
     def _centred_spectrum(self, power: DeviceArray) -> DeviceArray:
         backend = self._matrix.backend

@@ -9,11 +9,10 @@ import numpy as np
 from scipy import ndimage
 
 from napari_iclass.backends.base import Shape
-from napari_iclass.backends.cpu import CpuBackend
 from napari_iclass.backends.fft import fast_length
 from napari_iclass.backends.threads import Progress, ignore_progress
 from napari_iclass.core import grid
-from napari_iclass.core.arithmetic import divide
+from napari_iclass.core.imaging.outline import laid_out
 from napari_iclass.core.imaging.phase_retrieval import Fit, PhaseRetrieval
 from napari_iclass.core.rings import Rings
 from napari_iclass.errors import InputError, SettingsError
@@ -63,10 +62,9 @@ def retrieve_pupil(
     `radius` is in cycles per pixel. None reads it from the MTF, and then fits it with the phase.
     """
     check_radius(radius)
-    low, high = RADIUS_RANGE
     if not (np.isfinite(psf).all() and np.isfinite(mtf).all() and np.ptp(psf) > 0):
         raise InputError("The PSF is blank or not finite, so it has no pupil. Reconstruct the stack again.")
-    guess = min(max(radius_from_mtf(mtf), low), high) if radius is None else float(radius)
+    guess = radius_from_mtf(mtf) if radius is None else float(radius)
     (small,), pitch = small_psfs(psf[None], guess)
     retrieval = PhaseRetrieval(small, guess * pitch, radius_is_known=radius is not None)
 
@@ -82,11 +80,9 @@ def retrieve_pupil(
             break
     best = alike[0]
     found = float(np.mean([fit.radius for fit in alike])) / pitch if radius is None else guess
-    fitted = (
-        len(alike) > 1 and best.residual <= MAX_RESIDUAL and _share_beyond(psf, 2 * found) <= MAX_OUT_OF_BAND
-    )
+    explains = best.residual <= MAX_RESIDUAL and _share_beyond(psf, 2 * found) <= MAX_OUT_OF_BAND
     field = _on_image_grid(_average(alike), pitch, found, (psf.shape[0], psf.shape[1]))
-    return Pupil(field, found, best.residual, fitted, len(fits))
+    return Pupil(field, found, best.residual, fitted=explains and len(alike) > 1, starts=len(fits))
 
 
 def check_radius(radius: object) -> None:
@@ -108,7 +104,7 @@ def radius_from_mtf(mtf: np.ndarray) -> float:
     # An MTF may touch the floor on its way, so the edge is sought beyond the last ring that is clear of it.
     clear = np.flatnonzero(power > floor * (1 + SURE_EXCESS)).max(initial=0)
     edge = clear + np.argmax(power[clear:] <= floor * (1 + EDGE_EXCESS))
-    return float(rings.frequencies[edge]) / 2 * HIDDEN_EDGE
+    return float(np.clip(float(rings.frequencies[edge]) / 2 * HIDDEN_EDGE, *RADIUS_RANGE))
 
 
 def _average(fits: list[Fit]) -> np.ndarray:
@@ -121,8 +117,8 @@ def _average(fits: list[Fit]) -> np.ndarray:
 def _share_beyond(psf: np.ndarray, cutoff: float) -> float:
     """Of the PSF's variance. Too small a pupil would fit the halo's outline, and leave all its speckle."""
     shape = psf.shape[0], psf.shape[1]
-    power = np.square(np.abs(CpuBackend().rfft2(psf - psf.mean())), dtype=float) * grid.multiplicity(shape)
-    return float(divide(power[grid.radius(shape) > cutoff].sum(), power.sum()))
+    power = np.square(np.abs(grid.cpu.rfft2(psf - psf.mean())), dtype=float) * grid.multiplicity(shape)
+    return float(grid.divide(power[grid.radius(shape) > cutoff].sum(), power.sum()))
 
 
 def small_psfs(psfs: np.ndarray, radius: float) -> tuple[np.ndarray, float]:
@@ -138,11 +134,8 @@ def small_psfs(psfs: np.ndarray, radius: float) -> tuple[np.ndarray, float]:
     count = fast_length(math.ceil(side * share), real=True)
     side = round(count / share)
 
-    squares, cpu = np.zeros((len(psfs), side, side), np.float32), CpuBackend()
-    rows, columns = ((each >= -(side // 2)) & (each < (side + 1) // 2) for each in (y, x))
-    squares[:, y[rows, None], x[columns]] = psfs[:, rows][:, :, columns]
-    spectra = grid.resized(np, cpu.rfft2(squares), (side, side), (count, count))
-    return cpu.irfft2(spectra, (count, count)), side / count
+    squares = np.array([laid_out(each, (side, side)) for each in psfs])
+    return grid.resampled(squares, (count, count)), side / count
 
 
 def _on_image_grid(field: np.ndarray, pitch: float, radius: float, shape: Shape) -> np.ndarray:
@@ -150,9 +143,8 @@ def _on_image_grid(field: np.ndarray, pitch: float, radius: float, shape: Shape)
     places = np.fft.fftfreq(len(field)) * len(field) * pitch
     fy, fx = (np.fft.fftshift(np.fft.fftfreq(side)) for side in shape)
     rows, columns = np.abs(fy) <= radius, np.abs(fx) <= radius
-    down, across = (
-        np.exp(-2j * np.pi * np.outer(f, places)).astype(np.complex64) for f in (fy[rows], fx[columns])
-    )
+    down = np.exp(-2j * np.pi * np.outer(fy[rows], places)).astype(np.complex64)
+    across = np.exp(-2j * np.pi * np.outer(fx[columns], places)).astype(np.complex64)
     pupil = np.zeros(shape, np.complex64)
     pupil[np.ix_(rows, columns)] = np.exp(1j * np.angle(down @ field @ across.T))
     pupil[np.hypot(fy[:, None], fx) > radius] = 0

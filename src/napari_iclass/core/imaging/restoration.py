@@ -6,13 +6,12 @@ plausible.
 """
 
 import itertools
-from collections.abc import Callable
 
 import numpy as np
 
-from napari_iclass.backends.base import Backend, DeviceArray, Shape
-from napari_iclass.core.arithmetic import TINY, divide
-from napari_iclass.core.grid import energy, gaussian_filter, mirrored, radius
+from napari_iclass.backends.base import Backend, DeviceArray
+from napari_iclass.backends.threads import Progress
+from napari_iclass.core.grid import TINY, blurred, divide, energy, filtered, gaussian_filter, mirrored, radius
 from napari_iclass.core.imaging.psf import resolution_pixels
 from napari_iclass.core.imaging.unwrapped import BLUR_REACH, padded_otf, padded_shape
 from napari_iclass.core.rings import Rings
@@ -45,18 +44,16 @@ class MeanMatch:
     def explained(self, band: float) -> float:
         """Their correlation, averaged over the rings of middle frequency."""
         detail = (self._frequencies > DETAIL_BAND[0] * band) & (self._frequencies < DETAIL_BAND[1] * band)
-        return float(
-            np.sum(divide(detail * self.shared, np.sqrt(self.own * self.total))) / max(detail.sum(), 1)
-        )
+        correlations = divide(detail * self.shared, np.sqrt(self.own * self.total))
+        return float(correlations.sum() / max(detail.sum(), 1))
 
 
 class Restoration:
     """Make it and use it within `on_device`."""
 
-    def __init__(
-        self, backend: Backend, matrix: ReflectionMatrix, rings: Rings, tick: Callable[[], None]
-    ) -> None:
-        self._matrix, self._rings, self._tick = matrix, rings, tick
+    def __init__(self, backend: Backend, matrix: ReflectionMatrix, progress: Progress) -> None:
+        self._matrix, self._rings, steps = matrix, matrix.rings, itertools.count(1)
+        self._tick = lambda: progress("Restoring", next(steps), len(SCALES) + 3)
         self._backend, self._shape, self._halo = backend, matrix.shape, matrix.whitening.halo
         self._padded = padded_shape(self._shape, self._halo)
         self._field = np.s_[: self._shape[0], : self._shape[1]]
@@ -84,8 +81,7 @@ class Restoration:
         start *= scale
         faith = min(max(explained, 0) / FAIR_MATCH, 1)
         image = self._fused(start, xp.maximum(start + change, 0), grain, faith)
-        psf = backend.irfft2(backend.rfft2(psf) * backend.to_device(self._rings.spread(boost)), self._shape)
-        return image, psf, explained
+        return image, filtered(psf, backend.to_device(self._rings.spread(boost)), backend), explained
 
     def _seen(self, spectrum: DeviceArray) -> DeviceArray:
         return self._backend.irfft2(spectrum, self._padded)[self._field]
@@ -99,23 +95,17 @@ class Restoration:
         shows by how much; a speckled PSF cannot be sharper than a clear pupil allows.
         """
         backend, rings, band = self._backend, self._rings, self._matrix.whitening.band or CORNER
-        match = MeanMatch(backend, rings, mean, predicted)
-        shared, own, total, power = (
-            match.shared,
-            match.own,
-            match.total,
-            rings.mean(backend.to_host(energy(otf))),
-        )
+        match, power = MeanMatch(backend, rings, mean, predicted), rings.mean(backend.to_host(energy(otf)))
         frequency, beyond_halo = rings.frequencies, min(1 / self._halo, 0.3 * band)
         first = min(int(np.searchsorted(frequency, beyond_halo)), len(frequency) - 1)
         middle = slice(first, max(first + 2, int(np.searchsorted(frequency, band / 4))))
-        weight = divide(1, total[middle])
-        scale = float(divide(shared[middle] @ weight, own[middle] @ weight))
+        weight = divide(1, match.total[middle])
+        scale = float(divide(match.shared[middle] @ weight, match.own[middle] @ weight))
 
         share = np.minimum(frequency / (1.1 * band), 1)
         clear = np.arccos(share) - share * np.sqrt(1 - share**2)  # the MTF of a clear pupil
         most = np.sqrt(np.maximum(divide(clear * power[first], clear[first] * power), 1))
-        boost = np.clip(divide(shared, max(scale, TINY) * own), 1, most)
+        boost = np.clip(divide(match.shared, max(scale, TINY) * match.own), 1, most)
         boost = np.minimum(boost * np.maximum(boost / USUAL_BOOST, 1) ** 2, most)
         boost[: first + 1], boost[frequency > band] = 1, 1
         return scale, boost, match.explained(band)
@@ -124,8 +114,7 @@ class Restoration:
         """residual · conj(OTF) / (|OTF|² + floor), less what is smoother than `BACKGROUND`."""
         backend, xp, padded, halo = self._backend, self._backend.xp, self._padded, self._halo
         # Its smooth part is carried on past the edge, and the rest fades out: any kink would be amplified.
-        smooth = backend.rfft2(mirrored(xp, residual - residual.mean(), padded, odd=True))
-        whole = backend.irfft2(smooth * backend.to_device(gaussian_filter(padded, halo / 4)), padded)
+        whole = blurred(mirrored(xp, residual - residual.mean(), padded, odd=True), halo / 4, backend)
         fade = backend.to_device(np.outer(*(tukey(side, min(1, halo / side)) for side in self._shape)))
         whole[self._field] += (residual - residual.mean() - whole[self._field]) * fade
 
@@ -157,7 +146,7 @@ class Restoration:
         def transformed(picture: DeviceArray) -> DeviceArray:
             return backend.rfft2(mirrored(xp, picture, padded))
 
-        def filtered(spectrum: DeviceArray, transfer: np.ndarray) -> DeviceArray:
+        def passed(spectrum: DeviceArray, transfer: np.ndarray) -> DeviceArray:
             return backend.irfft2(spectrum * backend.to_device(transfer), padded)[self._field]
 
         # Behind a slow diffuser the mean frame averages fewer patterns than the variance image has drawn out.
@@ -165,30 +154,27 @@ class Restoration:
         averaged = min(patterns.strong, used) if patterns.dependent else used
         mean_grain = divide(rings.mean(spectra.power), averaged * rings.mean(energy(spectra.mean_spectrum)))
         damping = backend.to_device(rings.spread(np.clip(1 - mean_grain, 0.05, 1) ** GRAIN_DAMPING, padded))
-        change, light = (
-            transformed(deconvolved * (1 / brightest)) * damping - transformed(image),
-            transformed(image * image),
-        )
-        grain = np.clip(grain, 0.002, 0.9)
-        ring_variance = (
-            2 * rings.sizes * rings.mean(backend.to_host(energy(backend.rfft2(image)))) / image.size**2
-        )
+        change = transformed(deconvolved * (1 / brightest)) * damping - transformed(image)
+        light, grain = transformed(image * image), np.clip(grain, 0.002, 0.9)
+        ring_power = rings.mean(backend.to_host(energy(backend.rfft2(image))))
+        ring_variance = 2 * rings.sizes * ring_power / image.size**2
         believed = TRUST * (faith * averaged / used) ** 2 * ring_variance * grain / (1 - grain)
 
         pixel = resolution_pixels(self._matrix.whitening)
-        widths = [0, *(pixel * scale for scale in SCALES), None]  # None stands for all that is coarser
-        for fine, coarse in itertools.pairwise(widths):
-            part = filtered(change, _blur(padded, fine) - _blur(padded, coarse))
-            in_band = _blur_profile(rings.frequencies, fine) - _blur_profile(rings.frequencies, coarse)
-            plausible = float(believed @ np.square(in_band))
+        widths = [pixel * scale for scale in SCALES]
+        for fine, coarse in itertools.zip_longest([0, *widths], widths):  # the last band has no coarse end
+            band, profile = gaussian_filter(padded, fine), _blur_profile(rings.frequencies, fine)
+            if coarse:
+                band -= gaussian_filter(padded, coarse)
+                profile -= _blur_profile(rings.frequencies, coarse)
+            part, plausible = passed(change, band), float(believed @ np.square(profile))
             nearby = max(1.5, (coarse or 2 * pixel * SCALES[-1]) / 1.5)
-            lit = xp.maximum(filtered(light, gaussian_filter(padded, nearby)), 0)
+            lit = xp.maximum(passed(light, gaussian_filter(padded, nearby)), 0)
             lit *= divide(1, lit.mean())
             # What is left over, above all in the dark, is the deconvolution's own error.
             excess, dark = part * part - plausible * lit, 1 / (lit + 0.3)
-            error = max(
-                float(excess.mean()), float((excess * dark).sum() / dark.sum()), 0.1 * plausible, 1e-20
-            )
+            in_the_dark = float((excess * dark).sum() / dark.sum())
+            error = max(float(excess.mean()), in_the_dark, 0.1 * plausible, 1e-20)
             lit *= plausible
             image += part * lit / (lit + error)
             self._tick()
@@ -204,12 +190,5 @@ class Restoration:
         return max(float(floor + blocks.std((1, 3))[levels <= floor].mean()), 0.0)
 
 
-def _blur(shape: Shape, width: float | None) -> np.ndarray:
-    """The transfer function of a Gaussian blur; one of infinite width, None, passes nothing."""
-    return np.zeros((1, 1), np.float32) if width is None else gaussian_filter(shape, width)
-
-
-def _blur_profile(frequencies: np.ndarray, width: float | None) -> np.ndarray:
-    return (
-        np.zeros_like(frequencies) if width is None else np.exp(-2 * np.square(np.pi * width * frequencies))
-    )
+def _blur_profile(frequencies: np.ndarray, width: float) -> np.ndarray:
+    return np.exp(-2 * np.square(np.pi * width * frequencies))

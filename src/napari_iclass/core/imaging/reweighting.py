@@ -1,17 +1,15 @@
 """Amplitude correction: removing the haze that a phase-only correction leaves."""
 
 import math
+from dataclasses import dataclass
 from numbers import Real
 from typing import Literal, get_args
 
 import numpy as np
 
 from napari_iclass.backends.base import Backend, DeviceArray, Shape
-from napari_iclass.backends.cpu import CpuBackend
-from napari_iclass.core.arithmetic import TINY, divide
-from napari_iclass.core.grid import energy, mirrored, resized
+from napari_iclass.core.grid import TINY, cpu, divide, energy, filtered, mirrored, resized
 from napari_iclass.core.imaging.unwrapped import BLUR_REACH, padded_shape
-from napari_iclass.core.rings import Rings
 from napari_iclass.core.settings import Method
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 from napari_iclass.errors import SettingsError
@@ -52,23 +50,19 @@ def confocal(matrix: ReflectionMatrix, correction: np.ndarray, sigma: float | No
 
 
 def frames_sigma(power: np.ndarray, noise: float) -> float:
-    noise_level = (divide(noise, float(power.max()))) ** 0.5
+    noise_level = divide(noise, float(power.max())) ** 0.5
     return _rounded(min(max(FRAMES_NOISE_MARGIN * noise_level, 1e-4), 1.0))
 
 
+@dataclass(eq=False)
 class Dehazer:
     """One confocal image divided by MTF + σ in Fourier space: a new σ costs one FFT."""
 
-    def __init__(
-        self, backend: Backend, spectrum: DeviceArray, mtf: DeviceArray, shape: Shape, kind: Reweighting
-    ) -> None:
-        self._backend, self._spectrum, self._mtf, self._shape, self._kind = (
-            backend,
-            spectrum,
-            mtf,
-            shape,
-            kind,
-        )
+    backend: Backend
+    spectrum: DeviceArray
+    mtf: DeviceArray
+    shape: Shape
+    kind: Reweighting
 
     @classmethod
     def of_image(cls, backend: Backend, image: np.ndarray, mtf: np.ndarray, kind: Reweighting) -> "Dehazer":
@@ -77,30 +71,28 @@ class Dehazer:
 
     def image(self, sigma: float, shape: Shape | None = None) -> np.ndarray:
         """The image on the host, resampled to `shape` if one is given."""
-        xp, signed = self._backend.xp, self._signed(sigma, shape or self._shape)
-        return self._backend.to_host(xp.abs(signed) if self._kind == "image" else xp.maximum(signed, 0))
+        xp, signed = self.backend.xp, self._signed(sigma, shape or self.shape)
+        return self.backend.to_host(xp.abs(signed) if self.kind == "image" else xp.maximum(signed, 0))
 
     def auto_sigma(self) -> float:
         """The smallest σ that does not push the image below zero, found by bisection."""
-        xp = self._backend.xp
+        xp = self.backend.xp
         low, high = map(math.log, AUTO_SIGMA_RANGE)
         # The division wraps around, so near an edge it also takes off the haze of the opposite one.
-        inside = tuple(slice(side // EDGE_PARTS, side - side // EDGE_PARTS) for side in self._shape)
+        inside = tuple(slice(side // EDGE_PARTS, side - side // EDGE_PARTS) for side in self.shape)
         for _ in range(6):
             middle = (low + high) / 2
-            signed = self._signed(math.exp(middle), self._shape)[inside]
+            signed = self._signed(math.exp(middle), self.shape)[inside]
             signed *= divide(1, signed.max())
             negative = xp.minimum(signed, 0)
-            too_strong = float(xp.mean(negative * negative)) > NEGATIVE_SHARE[self._kind] ** 2 * float(
-                signed.var()
-            )
-            low, high = (middle, high) if too_strong else (low, middle)
-        least = LEAST_SIGMA[self._kind] * float(self._mtf.mean())
+            allowed = NEGATIVE_SHARE[self.kind] ** 2 * float(signed.var())
+            low, high = (middle, high) if float(xp.mean(negative * negative)) > allowed else (low, middle)
+        least = LEAST_SIGMA[self.kind] * float(self.mtf.mean())
         return _rounded(min(max(math.exp(high), least), AUTO_SIGMA_RANGE[1]))
 
     def _signed(self, sigma: float, shape: Shape) -> DeviceArray:
-        spectrum = self._spectrum * inverse_mtf(self._mtf, sigma)
-        return self._backend.irfft2(resized(self._backend.xp, spectrum, self._shape, shape), shape)
+        spectrum = self.spectrum * inverse_mtf(self.mtf, sigma)
+        return self.backend.irfft2(resized(self.backend.xp, spectrum, self.shape, shape), shape)
 
 
 def with_rms(image: np.ndarray, rms: float) -> np.ndarray:
@@ -108,22 +100,21 @@ def with_rms(image: np.ndarray, rms: float) -> np.ndarray:
 
 
 def without_grain(
-    first: np.ndarray, second: np.ndarray, rings: Rings | None = None
+    matrix: ReflectionMatrix, first: np.ndarray, second: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The confocal image from the powers of two halves of the frames, less what they disagree on.
 
     Their difference is pure speckle grain and noise. Its share of each ring, given too, makes a Wiener
     filter.
     """
-    cpu, shape = CpuBackend(), first.shape
-    rings = rings or Rings(shape)
+    shape, rings = matrix.shape, matrix.rings
     whole, one, other = (np.sqrt(power) for power in (first + second, first, second))
     level, *levels = (max(float(image.mean()), TINY) for image in (whole, one, other))
     whole, grain = whole / level, cpu.rfft2((one / levels[0] - other / levels[1]) / 2)
     share = np.minimum(divide(rings.mean(energy(grain)), rings.mean(energy(cpu.rfft2(whole)))), 1)
     padded = padded_shape(shape, BLUR_REACH)
-    filtered = cpu.irfft2(cpu.rfft2(mirrored(np, whole, padded)) * rings.spread(1 - share, padded), padded)
-    return filtered[: shape[0], : shape[1]] * level, share
+    image = filtered(mirrored(np, whole, padded), rings.spread(1 - share, padded))
+    return with_rms(image[: shape[0], : shape[1]] * level, matrix.contrast), share
 
 
 def _rounded(sigma: float) -> float:

@@ -8,13 +8,13 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from napari_iclass.backends.base import Shape
-from napari_iclass.backends.cpu import CpuBackend
 from napari_iclass.core.calibration import Calibration
-from napari_iclass.core.imaging.centring import moved
+from napari_iclass.core.grid import cpu
+from napari_iclass.core.imaging.psf import moved
 from napari_iclass.core.imaging.reweighting import Reweighting
 from napari_iclass.core.judge.resolution import Resolution
 from napari_iclass.core.judge.verdict import Verdict
-from napari_iclass.core.solve.fit import Record
+from napari_iclass.core.solve.history import Record
 
 
 class Tile(NamedTuple):
@@ -45,7 +45,6 @@ class ModelData(ABC):
     """What one model alone adds to its solution of a whole field. It knows how to be saved."""
 
     name: ClassVar[str]  # of the `Result` member that gives it, and of one of its `arrays`
-    several_psfs: ClassVar[bool] = False  # then it has no one pupil, and corrects the frames itself
 
     @abstractmethod
     def arrays(self) -> dict[str, np.ndarray]:
@@ -65,14 +64,6 @@ class ModelData(ABC):
         """
         return {}
 
-    def corrected(self, frame: np.ndarray) -> np.ndarray:
-        """With `several_psfs`: one frame, with its phase corrected."""
-        raise NotImplementedError
-
-    def correction_at(self, y: int, x: int, shape: Shape) -> np.ndarray:
-        """With `several_psfs`: the half spectrum that corrects the phase around one pixel."""
-        raise NotImplementedError
-
 
 @dataclass(frozen=True, eq=False)
 class Solution:
@@ -85,27 +76,15 @@ class Solution:
     correction: np.ndarray  # complex64, of modulus 1
     mtf: np.ndarray
     auto_sigma: dict[Reweighting, float]  # for each reweighting that it offers
-    history: tuple[Record, ...]
     verdict: Verdict
-    converged: bool
+    history: tuple[Record, ...] = ()
+    converged: bool = False
     # A result of format version 1 lacks these.
     restored: np.ndarray | None = None  # the image that the `restored` reweighting starts from
     psf: np.ndarray | None = None  # centred in the image, with a sum of 1
     agreement_map: np.ndarray | None = None
     resolution: Resolution | None = None
     model_data: ModelData | None = None
-
-    def corrected(self, spectrum: np.ndarray) -> np.ndarray:
-        """The frame that has this spectrum, with its phase corrected."""
-        if self.model_data and self.model_data.several_psfs:
-            return self.model_data.corrected(CpuBackend().irfft2(spectrum, self.tile.shape))
-        return CpuBackend().irfft2(spectrum * self.correction, self.tile.shape)
-
-    def correction_at(self, y: int, x: int) -> np.ndarray:
-        """The one that holds around this pixel of the tile."""
-        if self.model_data and self.model_data.several_psfs:
-            return self.model_data.correction_at(y, x, self.tile.shape)
-        return self.correction
 
     def start(self, kind: Reweighting) -> np.ndarray:
         """The image that this reweighting divides by MTF + σ."""
@@ -115,15 +94,11 @@ class Solution:
 
     def shifted(self, shift: tuple[float, float]) -> "Solution":
         """The equally good solution whose image lies `shift` pixels further on."""
-        cpu, shape = CpuBackend(), self.tile.shape
+        shape = self.tile.shape
+        moves = {"class_image": shift, "balanced": shift, "restored": shift, "psf": (-shift[0], -shift[1])}
         changes: dict[str, Any] = {
             name: cpu.irfft2(moved(cpu, cpu.rfft2(image), shape, by), shape)
-            for name, by in (
-                ("class_image", shift),
-                ("balanced", shift),
-                ("restored", shift),
-                ("psf", (-shift[0], -shift[1])),
-            )
+            for name, by in moves.items()
             if (image := getattr(self, name)) is not None
         }
         changes["class_image"] = np.maximum(changes["class_image"], 0)

@@ -8,10 +8,8 @@ from collections.abc import Iterator
 
 from napari_iclass.backends.base import Backend, DeviceArray, Shape
 from napari_iclass.backends.fft import fast_length
-from napari_iclass.backends.stores import fetch
 from napari_iclass.backends.threads import add_up, in_lanes
-from napari_iclass.core.arithmetic import divide
-from napari_iclass.core.rings import Rings
+from napari_iclass.core.grid import divide
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 
 VISIBLE_GHOST = 0.05  # of the brightest detail; a field with dark edges gives up to 0.04
@@ -40,28 +38,22 @@ class LinearCorrection:
     which can be padded with zeros. `correction` is centred, and on the frames' own grid.
     """
 
-    def __init__(self, matrix: ReflectionMatrix, correction: DeviceArray, rings: Rings) -> None:
-        backend, gain = matrix.backend, matrix.whitening.gain
-        self._matrix, self._rings, self._padded = (
-            matrix,
-            rings,
-            padded_shape(matrix.shape, matrix.whitening.halo),
-        )
+    def __init__(self, matrix: ReflectionMatrix, correction: DeviceArray) -> None:
+        backend, gain, rings = matrix.backend, matrix.whitening.gain, matrix.rings
+        self._matrix, self._padded = matrix, padded_shape(matrix.shape, matrix.whitening.halo)
         smooth = rings.spread(rings.mean(gain))
-        self._smooth, self._rest = (
-            backend.to_device(smooth),
-            correction * backend.to_device(divide(gain, smooth)),
-        )
+        self._smooth = backend.to_device(smooth)
+        self._rest = correction * backend.to_device(divide(gain, smooth))
         self._otf = padded_otf(backend, backend.irfft2(self._rest, matrix.shape), self._padded)
 
     def matters(self) -> bool:
         """Whether the light along the mean frame's edges would visibly come to a focus by wrapping around."""
         matrix, backend, shape = self._matrix, self._matrix.backend, self._matrix.shape
-        mean = backend.to_device(matrix.spectra.weakened_mean(self._rings)) * self._smooth
+        mean = backend.to_device(matrix.spectra.weakened_mean(matrix.rings)) * self._smooth
         border, width = backend.irfft2(mean, shape), math.ceil(matrix.whitening.halo / 2)
         border[width:-width, width:-width] = 0
         border = backend.rfft2(border)
-        ghosts = backend.irfft2(border * self._rest, shape) - self._corrected(border[None])
+        ghosts = backend.irfft2(border * self._rest, shape) - self._corrected(border)
         return bool(ghosts.max() > VISIBLE_GHOST * backend.irfft2(mean * self._rest, shape).max())
 
     def power(self, frames: range) -> DeviceArray:
@@ -69,27 +61,24 @@ class LinearCorrection:
 
         Frames so few that their mean is fitted too each get their share of it back, and so are independent.
         """
-        backend, spectra, count = self._matrix.backend, self._matrix.spectra, self._matrix.spectra.count
-        mean = (
-            fetch(spectra.store, backend, slice(count, count + 1)) / count**0.5 if spectra.holds_mean else 0
-        )
+        backend, spectra = self._matrix.backend, self._matrix.spectra
+        mean = spectra.stored(spectra.count, backend) / spectra.count**0.5 if spectra.holds_mean else 0
 
         def work(positions: Iterator[int]) -> DeviceArray:
             total = backend.xp.zeros(spectra.shape, "float32")
             for position in positions:
-                stored = fetch(spectra.store, backend, slice(position, position + 1))
-                corrected = self._corrected((stored + mean) * self._smooth)
+                corrected = self._corrected((spectra.stored(position, backend) + mean) * self._smooth)
                 total += corrected * corrected
             return total
 
         return add_up(in_lanes(work, frames, self._matrix.sweeps.layout.lanes))
 
     def _corrected(self, spectrum: DeviceArray) -> DeviceArray:
-        """The (y, x) frame from a batch of one smoothly whitened spectrum, which is destroyed."""
+        """The (y, x) frame from its smoothly whitened spectrum, which is destroyed."""
         backend, xp, (height, width) = self._matrix.backend, self._matrix.backend.xp, self._matrix.shape
         speckle, larger = xp.empty((1, height, width), "float32"), xp.zeros((1, *self._padded), "float32")
         transformed = xp.empty((1, *self._otf.shape), "complex64")
-        backend.unnormalised_irfft2_into(spectrum, speckle)
+        backend.unnormalised_irfft2_into(spectrum[None], speckle)
         larger[:, :height, :width] = speckle
         backend.rfft2_into(larger, transformed)
         transformed *= self._otf

@@ -3,12 +3,7 @@
 No other model is named here, since nothing here has tried one: `models.advice` does that.
 """
 
-from napari_iclass.core.judge.checks import (
-    MAX_THRESHOLD,
-    MOSTLY_STEADY,
-    is_right,
-    is_uneven,
-)
+from napari_iclass.core.judge.checks import MAX_THRESHOLD, MOSTLY_STEADY, is_right, is_uneven
 from napari_iclass.core.judge.evidence import Evidence
 from napari_iclass.core.judge.verdict import Doubt, Verdict, verdict_of
 from napari_iclass.core.solve.held_out import MIN_PIXELS_TO_JUDGE
@@ -44,15 +39,8 @@ SEEN = {
     "faint_focus": f"the speckle is only partly in focus, so the image may hold ghosts or haze. {UNKNOWN}",
 }
 # The causes that lie in the frames, whatever corrects them.
-IN_THE_FRAMES = {
-    "interleaved",
-    "saturation",
-    "faulty_pixels",
-    "only_noise",
-    "only_shake",
-    "stuck_diffuser",
-    "little_detail",
-}
+CAMERA_FAULTS = {"interleaved", "saturation", "faulty_pixels"}
+IN_THE_FRAMES = CAMERA_FAULTS | {"only_noise", "only_shake", "stuck_diffuser", "little_detail"}
 # Those of speckle that one PSF brings only partly into focus.
 OUT_OF_FOCUS = {"uneven_focus", "blurred", "faint_focus"}
 
@@ -72,9 +60,8 @@ def why_not_judged(matrix: ReflectionMatrix) -> Doubt | None:
         seen = f"{matrix.spectra.count} frames are too few to hold any out for a check."
         return Doubt("few_frames", f"{seen} {advice}", certain=False)
     if matrix.shape[0] * matrix.shape[1] < MIN_PIXELS_TO_JUDGE:
-        return Doubt(
-            "small_field", "the frames have too few pixels for a check. Use a larger crop.", certain=False
-        )
+        sentence = "the frames have too few pixels for a check. Use a larger crop."
+        return Doubt("small_field", sentence, certain=False)
     return None
 
 

@@ -5,9 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from napari_iclass.core.arithmetic import divide
 from napari_iclass.core.frames.repairs import Fault
-from napari_iclass.core.grid import energy, radius
+from napari_iclass.core.grid import divide, energy, radius
 from napari_iclass.core.judge.focus import Focus
 from napari_iclass.core.judge.isoplanatism import psf_variation
 from napari_iclass.core.solve.held_out import Agreement, threshold_for

@@ -12,9 +12,7 @@ import numpy as np
 from scipy import ndimage
 
 from napari_iclass.backends.base import DeviceArray, Shape
-from napari_iclass.core.arithmetic import TINY, divide
-from napari_iclass.core.grid import energy, gaussian_filter, regrid
-from napari_iclass.core.rings import Rings
+from napari_iclass.core.grid import TINY, divide, energy, gaussian_filter
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 from napari_iclass.core.solve.sweeps import on_device_alongside
 
@@ -66,18 +64,13 @@ def _linear_interpolation(pixels: int, cells: int) -> np.ndarray:
     return np.array([np.interp(places, range(cells), one) for one in np.eye(cells)], np.float32).T
 
 
-def measure_focus(matrix: ReflectionMatrix, correction: np.ndarray, rings: Rings) -> Focus:
-    return focus_through(matrix, correction * matrix.whitening.gain, rings)
-
-
 @on_device_alongside
-def focus_through(
+def measure_focus(
     matrix: ReflectionMatrix,
     gain: np.ndarray,
-    rings: Rings,
-    locally: Callable[[DeviceArray], DeviceArray] = lambda frame: frame,
+    locally: Callable[[DeviceArray], DeviceArray] = lambda same: same,
 ) -> Focus:
-    """`gain` whitens the spectra. `locally` then corrects each part of a frame on the working grid."""
+    """`gain` filters the spectra. `locally` then corrects each part of a frame on the working grid."""
     backend, xp, spectra, shape = matrix.backend, matrix.backend.xp, matrix.spectra, matrix.working
     fine = 1 - gaussian_filter(matrix.shape, 1 / (2 * np.pi * COARSEST * (matrix.whitening.band or 0.5)))
     gain = gain * fine
@@ -85,14 +78,11 @@ def focus_through(
 
     def corrected(spectrum: np.ndarray) -> DeviceArray:
         """Scaled so that white noise keeps its variance."""
-        on_grid = backend.to_device(regrid(np, spectrum * gain, matrix.shape, shape))
+        on_grid = backend.to_device(matrix.on_working_grid(spectrum * gain))
         return locally(backend.irfft2(on_grid, shape) * math.prod(shape) ** 0.5)
 
-    steady, sums, swings = (
-        corrected(spectra.weakened_mean(rings)),
-        xp.zeros((3, *shape), "float32"),
-        xp.zeros((2,), "float32"),
-    )
+    steady = corrected(spectra.weakened_mean(matrix.rings))
+    sums, swings = xp.zeros((3, *shape), "float32"), xp.zeros((2,), "float32")
     for position in positions:
         frame = corrected(spectra.frame(position))
         cubes = frame * frame * frame
@@ -107,11 +97,8 @@ def focus_through(
     noise = len(positions) * matrix.whitening.noise * 2 * float(energy(gain).sum()) / math.prod(shape)
     near_cubes, near_sizes = ndimage.gaussian_filter([cubes, sizes], (0, WINDOW, WINDOW), mode="constant")
     light = np.maximum(squares - noise, 0)
-    return Focus(
-        skew=divide(near_cubes, near_sizes),
-        light=divide(light, light.sum()),
-        changes=float(divide(swings[0], swings[1])),
-    )
+    changes = float(divide(swings[0], swings[1]))
+    return Focus(skew=divide(near_cubes, near_sizes), light=divide(light, light.sum()), changes=changes)
 
 
 def _cell_means(images: DeviceArray) -> DeviceArray:

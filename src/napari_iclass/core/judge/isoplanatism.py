@@ -6,9 +6,7 @@ each part keeps a pattern of its own, which shows as side peaks of its autocorre
 
 import numpy as np
 
-from napari_iclass.backends.cpu import CpuBackend
-from napari_iclass.core.arithmetic import TINY, divide
-from napari_iclass.core.grid import distances, energy, regrid
+from napari_iclass.core.grid import TINY, cpu, distances, divide, energy
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 from napari_iclass.core.spectra.edges import tukey
 
@@ -25,7 +23,7 @@ def psf_variation(matrix: ReflectionMatrix, correction: np.ndarray) -> float:
     autocorrelation in one set, own is a less that of all parts, and w the part's light.
     It is 0 for one PSF, and nears 1 for many. The frames must be independent.
     """
-    cpu, spectra, shape = CpuBackend(), matrix.spectra, matrix.working
+    spectra, shape = matrix.spectra, matrix.working
     height, width = (min(side // 2, MAX_SIDE) for side in shape)
     count = min(int(np.clip(PIXELS // (shape[0] * shape[1]), *FRAMES)), spectra.count)
     if count < FRAMES[0] or min(height, width) < 4 * OWN_PEAK:
@@ -38,7 +36,7 @@ def psf_variation(matrix: ReflectionMatrix, correction: np.ndarray) -> float:
     window, gain = np.outer(tukey(height, 0.6), tukey(width, 0.6)), correction * matrix.whitening.gain
     powers = np.zeros((2, PARTS**2, height, width // 2 + 1), np.float32)
     for turn, position in enumerate(spectra.spread(count)):
-        frame = cpu.irfft2(regrid(np, spectra.frame(position) * gain, matrix.shape, shape), shape)
+        frame = cpu.irfft2(matrix.on_working_grid(spectra.frame(position) * gain), shape)
         parts = np.array([frame[top : top + height, left : left + width] for top in tops for left in lefts])
         powers[2 * turn // count] += energy(cpu.rfft2(parts * window))
 

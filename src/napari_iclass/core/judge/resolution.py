@@ -4,9 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_iclass.backends.cpu import CpuBackend
-from napari_iclass.core.arithmetic import divide
-from napari_iclass.core.grid import energy, radius
+from napari_iclass.core.grid import cpu, divide, energy, radius
 from napari_iclass.core.spectra.edges import tukey
 
 RINGS = 32
@@ -26,7 +24,7 @@ def ring_correlation(first: np.ndarray, second: np.ndarray, band: float) -> Reso
     shape = first.shape
     window = np.outer(*(tukey(side, 0.25) for side in shape))
     images = (np.sqrt(divide(power, power.mean())) for power in (first, second))
-    one, other = (CpuBackend().rfft2((image - image.mean()) * window) for image in images)
+    one, other = (cpu.rfft2((image - image.mean()) * window) for image in images)
     count = min(RINGS, min(shape) // 4)
     ring = (radius(shape) * (2 * count)).astype(np.intp).ravel()
     shared, own, others = (
@@ -39,8 +37,6 @@ def ring_correlation(first: np.ndarray, second: np.ndarray, band: float) -> Reso
     finest = 0.5
     if (below := np.flatnonzero(correlation < THRESHOLD)).size:
         crossing = [below[0], below[0] - 1]
-        finest = (
-            float(np.interp(THRESHOLD, correlation[crossing], frequencies[crossing])) if below[0] else 0.0
-        )
+        finest = float(np.interp(THRESHOLD, correlation[crossing], frequencies[crossing])) if below[0] else 0
     period = 1 / min(finest, band or 0.5) if finest else None
     return Resolution(tuple(frequencies.tolist()), tuple(correlation.round(4).tolist()), THRESHOLD, period)

@@ -30,12 +30,15 @@ class Verdict:
     def word(self) -> str:
         return VERDICTS[self.reliable]
 
+    def doubted(self, doubt: "Doubt") -> "Verdict":
+        return verdict_of(doubt, self.figure, self.threshold)
+
 
 class Doubt(NamedTuple):
     """What one check holds against a result."""
 
     cause: str
-    advice: str  # what was seen, and the remedy
+    sentence: str  # what was seen, and the remedy
     certain: bool = True  # or else the result may be right, but nothing shows it
 
 
@@ -54,7 +57,7 @@ def verdict_of(
         tally = f" ({measure} {figure:.2f}, {threshold:.2f} needed)"
     if doubt is None:
         return Verdict(True, figure, threshold, f"Reliable: {praise}{tally}.")
-    message = f"Not {'reliable' if doubt.certain else 'judged'}{tally}: {doubt.advice}"
+    message = f"Not {'reliable' if doubt.certain else 'judged'}{tally}: {doubt.sentence}"
     return Verdict(False if doubt.certain else None, figure, threshold, message, doubt.cause)
 
 
@@ -68,20 +71,17 @@ def judge_tiles(verdicts: Sequence[Verdict], total: int) -> Verdict:
     tally = f"{passed} of {total} tiles pass, median held-out agreement {figure:.2f}"
     if passed == total:
         return Verdict(True, figure, threshold, f"Reliable: unseen frames show the same detail ({tally}).")
+    failed = [verdict for verdict in verdicts if verdict.reliable is False]
     if len(verdicts) < total:
         cause, advice = "unsettled", "the run ended before every tile was solved. Continue it."
     else:
-        failed = [verdict for verdict in verdicts if verdict.reliable is False]
+        cause = "failed_tiles"
         main = statistics.mode(v.message.partition(": ")[2] for v in failed or verdicts if not v.reliable)
         if not failed:
-            return Verdict(
-                None, figure, threshold, f"Not judged everywhere ({tally}): {main}", "failed_tiles"
-            )
-        cause = "failed_tiles"
+            return Verdict(None, figure, threshold, f"Not judged everywhere ({tally}): {main}", cause)
         advice = (
             "do not trust the marked tiles. A tile must be larger than the halo and hold some of the sample. "
             f"Main cause: {main}"
         )
     opening = "Not reliable everywhere" if passed else "Not reliable"
-    message = f"{opening} ({tally}): {advice}"
-    return Verdict(False, figure, threshold, message, cause)
+    return Verdict(False, figure, threshold, f"{opening} ({tally}): {advice}", cause)

@@ -1,20 +1,21 @@
 """What a model of the recording declares about itself, and what it does.
 
 A model is a subclass of `Model` in its package's `__init__.py`. `Settings` reads those, so they load no
-numerical code: their methods import what they need when they are called.
+numerical code: that lies in the package's modules, which are imported when they are first needed.
 """
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
+import pkgutil
 from collections.abc import Callable, Iterator, Mapping
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     import numpy as np
 
     from napari_iclass.core.imaging.reweighting import Reweighting
     from napari_iclass.core.imaging.solution import ModelData, Solution
+    from napari_iclass.core.judge.verdict import Doubt
     from napari_iclass.core.models.snapshot import Snapshot
     from napari_iclass.core.solve.matrix import ReflectionMatrix
 
@@ -22,15 +23,7 @@ if TYPE_CHECKING:
 STATIC_ONLY = {"method": "robust", "svd": None, "tile": None}
 
 
-class Advice(NamedTuple):
-    """What a short trial of one model found on frames that another has solved."""
-
-    cause: str  # one of the advising model's `cures`
-    sentence: str  # for the user: what was seen, and what to set
-    condemns: bool = False  # the present image is wrong, and not merely in doubt
-
-
-class Model(ABC):
+class Model:
     name: str
 
     # The settings
@@ -46,28 +39,34 @@ class Model(ABC):
     uncorrected = "uncorrected confocal image"  # what `Solution.confocal` shows
     files: tuple[str, ...] = ()  # the names that `ModelData.pictures` may give
 
+    # Where its code lies, as "module:name" within its package. Its fit is "fit:snapshots".
+    adviser = "fit:advise"
+    data: str | None = None  # the `ModelData` that it may leave in a solution
+
     cures: tuple[str, ...] = ()  # the causes that its `advise` gives
     refines_default = True  # its `advise` starts from the default model's solution, and from no other
     stacks = 0  # float32 copies of the stack that it cannot do without, beside the spectra
 
-    @abstractmethod
     def fit(self, matrix: ReflectionMatrix, start: np.ndarray | None = None) -> Iterator[Snapshot]:
-        """A snapshot for each iteration. Its `finish` forms the images and runs the model's checks.
+        """A snapshot for each iteration.
 
         `start` is the `correction` of an earlier solution of this field. A model is free to ignore it.
         """
+        return self._imported("fit:snapshots")(matrix, start)
 
-    def advise(self, matrix: ReflectionMatrix, solution: Solution, tick: Callable[[], None]) -> Advice | None:
-        """Given another model's solution of these frames: does a short trial show that this one helps?
+    def advise(self, matrix: ReflectionMatrix, solution: Solution, tick: Callable[[], None]) -> Doubt | None:
+        """The doubt on another model's solution of these frames, if a short trial shows that this one helps.
 
         It is asked after every run, so it must first rule itself out cheaply. `tick` may cancel the trial.
         """
-        return None
+        return self._imported(self.adviser)(matrix, solution, tick)
 
     def working_bytes(self, count: int, pixels: int) -> int:
         """The memory that it needs beyond a static fit and its `stacks`, for `count` frames of `pixels`."""
         return 0
 
     def data_type(self) -> type[ModelData] | None:
-        """The kind of record that it may leave in `Solution.model_data`."""
-        return None
+        return self._imported(self.data) if self.data else None
+
+    def _imported(self, place: str) -> Any:
+        return pkgutil.resolve_name(f"{type(self).__module__}.{place}")

@@ -8,13 +8,7 @@ from napari_iclass.core.models.protocol import Model
 from napari_iclass.errors import SettingsError
 
 # The default comes first. The others are asked for advice in this order, the most telling trial first.
-PACKAGES = (
-    "static",
-    "moving",
-    "changing",
-    "varying",
-    "deep",
-)
+PACKAGES = "static", "moving", "changing", "varying", "deep"
 CHOOSING = "scatterer", "sample"  # the settings that choose a model
 
 

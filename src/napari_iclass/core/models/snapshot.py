@@ -1,7 +1,7 @@
 """What the fit of any model gives after each iteration."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -10,13 +10,14 @@ from napari_iclass.backends.threads import Progress
 from napari_iclass.core.imaging.preview import Preview
 from napari_iclass.core.imaging.reweighting import Reweighting
 from napari_iclass.core.imaging.solution import Solution
-from napari_iclass.core.solve.fit import Record
+from napari_iclass.core.judge.verdict import Verdict
+from napari_iclass.core.solve.history import Record
 
 
 class Pictures(Protocol):
     """Made only when asked for, from any thread."""
 
-    def preview(self, sigma: float | None = None, reweighting: Reweighting | None = None) -> Preview: ...
+    def preview(self, sigma: float | None, reweighting: Reweighting | None) -> Preview: ...
 
     @property
     def phase_mask(self) -> np.ndarray: ...
@@ -30,4 +31,15 @@ class Snapshot:
     iterations_left: int  # an estimate; 0 on the last one
     converged: bool
     pictures: Pictures
-    finish: Callable[[Sequence[Record], Progress], Solution]  # given the history up to here
+    solve: Callable[[Progress], Solution]  # forms the images, and runs the model's checks
+
+    def finish(self, history: Sequence[Record], progress: Progress) -> Solution:
+        """The solution, given the history up to here."""
+        return replace(self.solve(progress), history=tuple(history), converged=self.converged)
+
+    def rejudged(self, amend: Callable[[Verdict], Verdict]) -> "Snapshot":
+        def solve(progress: Progress) -> Solution:
+            solution = self.solve(progress)
+            return replace(solution, verdict=amend(solution.verdict))
+
+        return replace(self, solve=solve)

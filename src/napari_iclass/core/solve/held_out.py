@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from napari_iclass.backends.base import Backend, DeviceArray, Shape
-from napari_iclass.core.arithmetic import divide
-from napari_iclass.core.grid import energy, multiplicity, radius, regrid
+from napari_iclass.core.grid import divide, energy, multiplicity, radius, regrid
 from napari_iclass.core.spectra.transform import Spectra
 
 MIN_PIXELS_TO_JUDGE = 24 * 24

@@ -5,9 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from napari_iclass.backends.cpu import CpuBackend
-from napari_iclass.core.arithmetic import divide
-from napari_iclass.core.grid import radius, regrid
+from napari_iclass.core.grid import cpu, divide, radius
 from napari_iclass.core.rings import Rings
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 from napari_iclass.core.spectra.transform import Spectra
@@ -33,18 +31,16 @@ def why_not_changing(matrix: ReflectionMatrix, mean: np.ndarray) -> Mismatch | N
     spectra, whitening, rings = matrix.spectra, matrix.whitening, Rings(matrix.shape, even=True)
     if spectra.count < MIN_FRAMES:
         return "few_frames"
-    band = radius(matrix.shape) / whitening.limit
     lit = np.minimum(spectra.power, rings.spread(rings.mean(spectra.power))) > 2 * whitening.noise
-    bins = np.flatnonzero((band > DETAIL_BAND[0]) & (band < DETAIL_BAND[1]) & lit)
-    if len(bins) < MIN_BINS:
+    if (bins := _detail_bins(matrix, lit)) is None:
         return "only_noise"
-    contrast, fixed_detail = _detail(spectra, mean, bins[:: 1 + len(bins) // SAMPLE_BINS])
+    contrast, fixed_detail = _detail(spectra, mean, bins)
     if contrast < MIN_TWINKLE or fixed_detail > MAX_FIXED_DETAIL:
         return "scatterer_static"
     if light_is_steady(spectra, rings):
         return None
     # Flicker, or light that spills over the edge, hides that sign. Then the frames must share no pattern.
-    gain = whitening.gain * (band > DETAIL_BAND[0])
+    gain = whitening.gain * (radius(matrix.shape) / whitening.limit > DETAIL_BAND[0])
     if fixed_detail < FEATURELESS and _share_in_register(matrix, mean, gain) < MAX_IN_REGISTER:
         return None
     return "light_unsteady"
@@ -55,23 +51,23 @@ def twinkle(matrix: ReflectionMatrix) -> float:
 
     New speckle or a new PSF alone gives 1, and both together √3.
     """
-    spectra, whitening = matrix.spectra, matrix.whitening
-    band = radius(matrix.shape) / whitening.limit
-    bins = np.flatnonzero(
-        (band > DETAIL_BAND[0]) & (band < DETAIL_BAND[1]) & (spectra.power > 4 * whitening.noise)
-    )
-    if len(bins) < MIN_BINS or spectra.count < MIN_FRAMES:
+    spectra = matrix.spectra
+    bins = _detail_bins(matrix, lit=spectra.power > 4 * matrix.whitening.noise)
+    if bins is None or spectra.count < MIN_FRAMES:
         return 0.0
-    bins = bins[:: 1 + len(bins) // SAMPLE_BINS]
     powers = np.square(np.abs(spectra.sample(spectra.spread(SAMPLE_FRAMES), bins)), dtype=float)
     powers /= spectra.power.ravel()[bins]
     powers *= divide(1, powers.mean(1, keepdims=True))  # a few emitters make whole frames flare
-    count = len(powers)
-    squares, pairs = (
-        np.square(powers).mean(0),
-        (powers.sum(0) ** 2 - np.square(powers).sum(0)) / (count * (count - 1)),
-    )
+    count, squares = len(powers), np.square(powers)
+    pairs = (powers.sum(0) ** 2 - squares.sum(0)) / (count * (count - 1))  # of different frames: the mean²
     return float(max(squares.mean() / pairs.mean() - 1, 0) ** 0.5)
+
+
+def _detail_bins(matrix: ReflectionMatrix, lit: np.ndarray) -> np.ndarray | None:
+    """A sample of the `lit` middle frequencies, as flat indices; None if they are too few."""
+    band = radius(matrix.shape) / matrix.whitening.limit
+    bins = np.flatnonzero((band > DETAIL_BAND[0]) & (band < DETAIL_BAND[1]) & lit)
+    return bins[:: 1 + len(bins) // SAMPLE_BINS] if len(bins) >= MIN_BINS else None
 
 
 def _detail(spectra: Spectra, mean: np.ndarray, bins: np.ndarray) -> tuple[float, float]:
@@ -85,9 +81,8 @@ def _detail(spectra: Spectra, mean: np.ndarray, bins: np.ndarray) -> tuple[float
     powers = np.square(np.abs(frames + fixed), dtype=float)
     contrast = np.median(divide(powers.std(0, ddof=1), powers.mean(0)))
     by_chance = np.log(2) / spectra.count
-    return float(contrast), float(
-        np.median(np.square(np.abs(fixed)) / spectra.power.ravel()[bins]) - by_chance
-    )
+    fixed_detail = np.median(np.square(np.abs(fixed)) / spectra.power.ravel()[bins])
+    return float(contrast), float(fixed_detail - by_chance)
 
 
 def light_is_steady(spectra: Spectra, rings: Rings | None = None) -> bool:
@@ -111,9 +106,9 @@ def _share_in_register(matrix: ReflectionMatrix, mean: np.ndarray, gain: np.ndar
 
     The shifts that best match each pair among three frames then add up to nothing.
     """
-    spectra, shape, cpu = matrix.spectra, matrix.working, CpuBackend()
+    spectra, shape = matrix.spectra, matrix.working
     frames = [
-        regrid(np, (spectra.frame(position) + mean) * gain, matrix.shape, shape)
+        matrix.on_working_grid((spectra.frame(position) + mean) * gain)
         for position in spectra.spread(MATCHED_FRAMES)
     ]
     shifts = {

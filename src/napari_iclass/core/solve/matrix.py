@@ -9,9 +9,9 @@ import numpy as np
 from napari_iclass.backends.base import Backend, DeviceArray
 from napari_iclass.backends.stores import new_store
 from napari_iclass.backends.threads import Progress, ignore_progress
-from napari_iclass.core.arithmetic import TINY, divide
-from napari_iclass.core.grid import half_shape, multiplicity, regrid
+from napari_iclass.core.grid import TINY, divide, half_shape, multiplicity, regrid
 from napari_iclass.core.memory_plan import Mode
+from napari_iclass.core.rings import Rings
 from napari_iclass.core.settings import Settings
 from napari_iclass.core.solve import trial
 from napari_iclass.core.solve.fit import ClassicFit, RobustFit, State
@@ -39,12 +39,19 @@ class ReflectionMatrix:
         cls, spectra: Spectra, settings: Settings, backend: Backend, mode: Mode, progress: Progress
     ) -> Self:
         """After any SVD filtering, which overwrites the spectra."""
-        return cls(
-            keep_components(spectra, settings.svd, progress) if settings.svd else spectra,
-            settings,
-            backend,
-            mode,
-        )
+        kept = keep_components(spectra, settings.svd, progress) if settings.svd else spectra
+        return cls(kept, settings, backend, mode)
+
+    def on_working_grid(self, spectrum: np.ndarray) -> np.ndarray:
+        """A half spectrum of the output's `shape`, cropped or padded to the grid that the fits iterate on."""
+        return regrid(np, spectrum, self.shape, self.working)
+
+    def on_output_grid(self, spectrum: np.ndarray) -> np.ndarray:
+        return regrid(np, spectrum, self.working, self.shape)
+
+    @cached_property
+    def rings(self) -> Rings:
+        return Rings(self.shape)
 
     @cached_property
     def patterns(self) -> Patterns:
@@ -75,10 +82,9 @@ class ReflectionMatrix:
         matrix = self.fitted
         arguments = matrix.sweeps, matrix.whitening, matrix.working, self.settings
         try:
-            if self.settings.method == "robust":
-                yield from RobustFit(*arguments, start)
-            else:
-                yield from ClassicFit(*arguments)
+            yield from (
+                RobustFit(*arguments, start) if self.settings.method == "robust" else ClassicFit(*arguments)
+            )
         finally:
             matrix.sweeps.drop_cache()
 
@@ -101,7 +107,7 @@ class ReflectionMatrix:
         """
         signal = self.whitening.signal
         typical = np.exp(divide(np.sum(signal * np.log(self.mtf + TINY)), signal.sum()))
-        return regrid(np, np.minimum(self.mtf, OUTLINE_WEIGHT * typical) * signal, self.shape, self.working)
+        return self.on_working_grid(np.minimum(self.mtf, OUTLINE_WEIGHT * typical) * signal)
 
     @on_device
     def variance(self, gain: np.ndarray, frames: range) -> np.ndarray:

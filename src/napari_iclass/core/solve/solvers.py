@@ -6,8 +6,7 @@ import numpy as np
 
 from napari_iclass.backends.base import DeviceArray, Shape
 from napari_iclass.backends.fft import fast_length
-from napari_iclass.core.arithmetic import TINY, divide
-from napari_iclass.core.grid import gaussian_filter, half_shape, radius, regrid, unit
+from napari_iclass.core.grid import TINY, divide, gaussian_filter, half_shape, radius, regrid, unit
 from napari_iclass.core.settings import Method
 from napari_iclass.core.solve.sweeps import Sweeps
 from napari_iclass.core.spectra.whitening import Whitening
@@ -84,18 +83,15 @@ class ClassicSolver:
             pull = self.sweeps.gradient(gain, self._weight(power, len(frames)), frames)
         else:
             weight, middle = self._weight(earlier, len(frames)), len(frames) // 2
-            passes = (
-                self.sweeps.power_and_gradient(gain, weight, part)
-                for part in (frames[:middle], frames[middle:])
-            )
+            parts = frames[:middle], frames[middle:]
+            passes = (self.sweeps.power_and_gradient(gain, weight, part) for part in parts)
             halves, pulls = zip(*passes, strict=True)
             power, pull = halves[0] + halves[1], pulls[0] + pulls[1]
         pull, support = self._confined(pull, len(frames))
         correction = unit(xp, pull, tried)
         moved = xp.square(xp.abs(correction - self.correction))
-        return Iterate(
-            tried, power, correction, float(xp.sum(moved * self._change_weights)) ** 0.5, support, halves
-        )
+        change = float(xp.sum(moved * self._change_weights)) ** 0.5
+        return Iterate(tried, power, correction, change, support=support, halves=halves)
 
     def accept(self, iterate: Iterate) -> None:
         self.correction = iterate.correction
@@ -125,15 +121,13 @@ class RobustSolver(ClassicSolver):
     ) -> None:
         """`start` is a centred correction on the spectra's own grid. `width` scales the PSF's support."""
         super().__init__(sweeps, whitening, shape)
-        backend = sweeps.backend
-        self.gain = backend.to_device(regrid(np, whitening.gain, sweeps.spectra.shape, shape))
+        backend, field = sweeps.backend, sweeps.spectra.shape
+        self.gain = backend.to_device(regrid(np, whitening.gain, field, shape))
         self._smoothing = backend.to_device(gaussian_filter(shape, SMOOTHING))
         self._sharpening = backend.to_device(1 - OVERSTEP * gaussian_filter(shape, SURROUND))
         # Beyond the band only noise would set the correction, so it stays 0 there, for "unknown".
-        field = sweeps.spectra.shape
-        self._band = backend.to_device(
-            regrid(np, (radius(field) <= (whitening.band or 1)).astype(np.float32), field, shape)
-        )
+        band = (radius(field) <= (whitening.band or 1)).astype(np.float32)
+        self._band = backend.to_device(regrid(np, band, field, shape))
         if start is not None:
             self.correction = backend.to_device(regrid(np, start, field, shape))
         self._previous = self.correction = self.correction * self._band

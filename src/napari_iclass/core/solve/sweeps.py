@@ -52,77 +52,61 @@ class Sweeps:
 
     def power(self, gain: DeviceArray, shape: Shape, frames: range, keep: bool = False) -> DeviceArray:
         """Σ irfft2(gain · spectrum)². With `keep`, `gradient` must follow, with the same gain and frames."""
-        xp, blocks = self.backend.xp, overlap(self.spectra.shape, shape)
-        gain = gain * (1 / (self.spectra.shape[0] * self.spectra.shape[1]))
         fits = self._cache is not None and self._cache.shape[1:] == shape and len(self._cache) >= frames.stop
         if keep and self.layout.cache and not fits:
             self._cache = None
-            self._cache = xp.empty((frames.stop, *shape), "float32")
-        cache = self._cache if keep else None
-
-        def work(batches: Iterator[slice]) -> DeviceArray:
-            total = xp.zeros(shape, "float32")
-            scratch, room = self._buffers(shape, with_room=cache is None)
-            for batch in batches:
-                spectra = self._fetch(batch)
-                out = room[: len(spectra)] if cache is None else cache[batch]
-                self.backend.correct(spectra, gain, blocks, scratch, out, total)
-            return total
-
-        return add_up(self._over(frames, work, cached=cache is not None))
+            self._cache = self.backend.xp.empty((frames.stop, *shape), "float32")
+        return self._sweep(gain, shape, frames, cache=self._cache if keep else None)[0]
 
     def gradient(self, gain: DeviceArray, weight: DeviceArray, frames: range) -> DeviceArray:
         """Σ conj(spectrum) · rfft2(weight · irfft2(gain · spectrum))."""
-        xp, shape, cache = self.backend.xp, weight.shape, self._cache
-        blocks = overlap(self.spectra.shape, shape)
-        if cache is None:
-            gain = gain * (1 / (self.spectra.shape[0] * self.spectra.shape[1]))
-
-        def work(batches: Iterator[slice]) -> DeviceArray:
-            total = xp.zeros(half_shape(shape), "complex64")
-            scratch, room = self._buffers(shape, with_room=cache is None)
-            for batch in batches:
-                spectra = self._fetch(batch)
-                if cache is None:
-                    corrected = room[: len(spectra)]
-                    self.backend.correct(spectra, gain, blocks, scratch, corrected, None)
-                else:
-                    corrected = cache[batch]
-                self.backend.add_gradient(corrected, weight, spectra, blocks, scratch, total)
-            return total
-
-        return add_up(self._over(frames, work, cached=cache is not None)).conj()
+        return self._sweep(gain, weight.shape, frames, weight, self._cache, with_power=False)[1]
 
     def power_and_gradient(
         self, gain: DeviceArray, weight: DeviceArray, frames: range
     ) -> tuple[DeviceArray, DeviceArray]:
         """Both in one pass, for a weight that is known beforehand. No corrected frame is kept."""
-        xp, shape, self._cache = self.backend.xp, weight.shape, None
-        blocks = overlap(self.spectra.shape, shape)
-        gain = gain * (1 / (self.spectra.shape[0] * self.spectra.shape[1]))
-
-        def work(batches: Iterator[slice]) -> tuple[DeviceArray, DeviceArray]:
-            power, total = xp.zeros(shape, "float32"), xp.zeros(half_shape(shape), "complex64")
-            scratch, room = self._buffers(shape, with_room=True)
-            for batch in batches:
-                spectra = self._fetch(batch)
-                corrected = room[: len(spectra)]
-                self.backend.correct(spectra, gain, blocks, scratch, corrected, power)
-                self.backend.add_gradient(corrected, weight, spectra, blocks, scratch, total)
-            return power, total
-
-        power, total = map(add_up, zip(*self._over(frames, work, cached=False), strict=True))
-        return power, total.conj()
+        self._cache = None
+        return self._sweep(gain, weight.shape, frames, weight)
 
     def drop_cache(self) -> None:
         with self._lock:
             self._cache = None
             self.backend.release()  # before small arrays are cut from the freed block, and so pin it
 
-    def _over(self, frames: range, work: Callable[[Iterator[slice]], T], cached: bool) -> list[T]:
+    def _sweep(
+        self,
+        gain: DeviceArray,
+        shape: Shape,
+        frames: range,
+        weight: DeviceArray | None = None,
+        cache: DeviceArray | None = None,
+        with_power: bool = True,
+    ) -> tuple[DeviceArray, DeviceArray]:
+        """The power and, given a `weight`, the gradient. The one fills a `cache`, and the other reads it."""
+        xp, blocks, size = self.backend.xp, overlap(self.spectra.shape, shape), self.layout.batch
+        if must_correct := with_power or cache is None:
+            gain = gain * (1 / (self.spectra.shape[0] * self.spectra.shape[1]))
+
+        def work(batches: Iterator[slice]) -> tuple[DeviceArray, DeviceArray]:
+            power = xp.zeros(shape, "float32") if with_power else None
+            pull = None if weight is None else xp.zeros(half_shape(shape), "complex64")
+            scratch = xp.empty((size, *half_shape(shape)), "complex64")
+            room = xp.empty((size if cache is None else 0, *shape), "float32")
+            for batch in batches:
+                spectra = self._fetch(batch)
+                corrected = room[: len(spectra)] if cache is None else cache[batch]
+                if must_correct:
+                    self.backend.correct(spectra, gain, blocks, scratch, corrected, power)
+                if weight is not None:
+                    self.backend.add_gradient(corrected, weight, spectra, blocks, scratch, pull)
+            return power, pull
+
         if self.layout.resident and self._resident is None:
             self._upload()
-        return in_lanes(work, self._batches(frames, cached), self.layout.lanes)
+        lanes = in_lanes(work, self._batches(frames, cached=cache is not None), self.layout.lanes)
+        powers, pulls = zip(*lanes, strict=True)
+        return add_up(powers) if with_power else None, None if weight is None else add_up(pulls).conj()
 
     def _batches(self, frames: range, cached: bool = False) -> list[slice]:
         """Frames are dealt to the lanes one by one, so that all finish together."""
@@ -133,11 +117,6 @@ class Sweeps:
             for start in frames[::span]
             for first in range(start, min(start + lanes, frames.stop))
         ]
-
-    def _buffers(self, shape: Shape, with_room: bool) -> tuple[DeviceArray, DeviceArray]:
-        xp, size = self.backend.xp, self.layout.batch
-        scratch = xp.empty((size, *half_shape(shape)), "complex64")
-        return scratch, xp.empty((size if with_room else 0, *shape), "float32")
 
     def _fetch(self, batch: slice) -> DeviceArray:
         if self._resident is not None:

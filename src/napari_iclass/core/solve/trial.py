@@ -9,9 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from napari_iclass.backends.base import DeviceArray, Shape
-from napari_iclass.backends.stores import fetch
-from napari_iclass.core.arithmetic import TINY, divide
-from napari_iclass.core.grid import radius, regrid
+from napari_iclass.core.grid import TINY, divide, radius, regrid
 from napari_iclass.core.solve.held_out import HeldOutCheck, fisher
 from napari_iclass.core.solve.sweeps import Sweeps, on_device
 from napari_iclass.core.spectra.transform import Spectra
@@ -40,20 +38,18 @@ def merit(sweeps: Sweeps, whitening: Whitening, shape: Shape, correction: Device
     gain = backend.to_device(regrid(np, whitening.gain, spectra.shape, shape)) * correction
 
     def corrected(spectrum: DeviceArray) -> DeviceArray:
-        return (
-            backend.irfft2(regrid(xp, spectrum, spectra.shape, shape) * gain, shape) * math.prod(shape) ** 0.5
-        )
+        frame = backend.irfft2(regrid(xp, spectrum, spectra.shape, shape) * gain, shape)
+        return frame * math.prod(shape) ** 0.5
 
     steady = corrected(backend.to_device(spectra.mean_spectrum))
     steady = divide(steady, xp.abs(steady).max())
     halves = xp.zeros((2, *shape), "float32")
     for position in range(count):
-        frame = corrected(fetch(spectra.store, backend, slice(position, position + 1))[0])
+        frame = corrected(spectra.stored(position, backend))
         frame -= steady * divide(xp.sum(frame * steady), xp.sum(steady * steady))
         halves[2 * position // count] += frame * frame
-    figure, finest, peaks = map(
-        fisher, HeldOutCheck(backend, shape, spectra.shape, whitening.band).measure(*halves)
-    )
+    check = HeldOutCheck(backend, shape, spectra.shape, whitening.band)
+    figure, finest, peaks = map(fisher, check.measure(*halves))
     return figure + (finest + peaks) / 2
 
 

@@ -10,16 +10,14 @@ from napari_iclass.backends.base import DeviceArray, Shape
 from napari_iclass.backends.batches import Batches, batch_size, cut, summed
 from napari_iclass.backends.stores import fetch
 from napari_iclass.backends.threads import in_lanes
-from napari_iclass.core.arithmetic import divide
-from napari_iclass.core.grid import energy, frequencies, half_shape, multiplicity, overlap, regrid
+from napari_iclass.core.grid import divide, energy, frequencies, half_shape, multiplicity, overlap, regrid
 from napari_iclass.core.spectra.transform import Spectra
 from napari_iclass.core.spectra.whitening import noise_and_band, wiener_gain
 
 MAX_SIDE = 192  # frequencies a side; these fix a shift to a few hundredths of a pixel in frames of any size
 PIECE, MAX_ROUND = 6, 24  # large frames that one thread takes at once, and that all do
 MIN_SIDE = 48  # in frames of 40 pixels, a quarter of simulated stacks had a false match
-# A peak is sure if it stands this far above all others beyond its own flanks. In noise that is about 5.5
-# deviations.
+# A peak is sure if it stands this far above all others beyond its flanks: in noise, about 5.5 deviations.
 SURE_PEAK, FLANKS = 1.35, np.arange(-3, 4)
 # A peak this near to where the frame lies wins over any other, if it is so high against that and the noise.
 NEAR, NEAR_DEVIATIONS = np.arange(-5, 6), 4.5
@@ -41,10 +39,8 @@ def find_shifts(spectra: Spectra, batches: Batches) -> np.ndarray | None:
     if not tracker.band:
         return None
     shifts, errors = tracker.glance()
-    if (
-        np.isfinite(errors).mean() >= PLAINLY_SURE
-        and _movement(MARGIN * shifts, errors, tracker.band) is None
-    ):
+    sure = np.isfinite(errors).mean() >= PLAINLY_SURE
+    if sure and _movement(MARGIN * shifts, errors, tracker.band) is None:
         return None
     shifts, errors = tracker.refine(tracker.follow())
     if np.ptp(shifts, axis=0).max() > 1:
@@ -94,8 +90,7 @@ class _Tracker:
         power = spectra.power * (1 - 1 / spectra.count) + energy(spectra.mean_spectrum)
         noise, band = noise_and_band(power, shape, spectra.count)
         self.band = min(band, 0.5)
-        # Oversampled frames need even fewer frequencies, and a grid twice as fine as they are finds their
-        # peak.
+        # Oversampled frames need fewer frequencies still: a grid 1.25 times their band finds the peak.
         height, width = (min(side, MAX_SIDE, 2 * round(1.25 * side * self.band) + 8) for side in shape)
         self._grid: Shape = height, width
         gain = wiener_gain(power, shape, noise, band)
@@ -112,10 +107,8 @@ class _Tracker:
         self._total = self._backend.to_device((spectra.count * mean * gain).astype(np.complex64))
         self._pixel = np.divide(shape, self._grid)
         fy, fx = frequencies(self._grid)
-        self._ky, self._kx = (
-            (2 * np.pi * f.ravel() / pixel).astype(np.float32)
-            for f, pixel in zip((fy, fx), self._pixel, strict=True)
-        )
+        self._ky = (2 * np.pi * fy.ravel() / self._pixel[0]).astype(np.float32)  # radians per pixel
+        self._kx = (2 * np.pi * fx.ravel() / self._pixel[1]).astype(np.float32)
         self._y_powers = np.vander(self._ky, 4, increasing=True).T.astype(np.float32)
         self._x_powers = np.vander(self._kx, 4, increasing=True).astype(np.float32)
         self._round = range(0)  # the frames that are being matched with one and the same sum
@@ -217,17 +210,15 @@ class _Tracker:
         maps = maps.reshape(count, -1)
         spread = backend.to_host((maps * maps).mean(1)) ** 0.5
         near = ((NEAR[:, None] % height) * width + NEAR % width).ravel()
-        nearby = backend.to_host(
-            maps.ravel()[backend.to_device(np.arange(count)[:, None] * (height * width) + near)]
-        )
+        starts = np.arange(count)[:, None] * (height * width)
+        nearby = backend.to_host(maps.ravel()[backend.to_device(starts + near)])
         peaks, places = backend.to_host(maps.max(1)), backend.to_host(maps.argmax(1))
         y, x = np.divmod(places, width)
         rows = np.arange(count)[:, None] * height + (y[:, None] + FLANKS) % height
         flanks = rows[:, :, None] * width + (x[:, None, None] + FLANKS) % width
         maps.ravel()[backend.to_device(flanks)] = 0
         sure = peaks > SURE_PEAK * backend.to_host(maps.max(1))
-        # Among a few emitters, the one that flares matches any other as well as itself. The near match is
-        # right.
+        # Among a few emitters, one that flares matches any other as well as itself, so the near match wins.
         nearest = nearby.argmax(1)
         stays = prefer_near & (nearby.max(1) > np.maximum(self._near_share * peaks, NEAR_DEVIATIONS * spread))
         # On the rim it may be only the flank of a peak further out.
@@ -245,12 +236,8 @@ class _Tracker:
             curvature = np.maximum(curvature, 0.3 * np.abs(curvature).max(1, keepdims=True)) + 1e-12
             steps += np.clip(slope / curvature, -self._pixel / 2, self._pixel / 2)
         # No shift changes the threefold moments, so they show how much the slope scatters by chance.
-        threefold = np.square(
-            [
-                moments[:, 2, 1].imag - moments[:, 0, 3].imag / 3,
-                moments[:, 1, 2].imag - moments[:, 3, 0].imag / 3,
-            ]
-        ).sum(0)
+        third = moments.imag
+        threefold = (third[:, 2, 1] - third[:, 0, 3] / 3) ** 2 + (third[:, 1, 2] - third[:, 3, 0] / 3) ** 2
         mean_square_frequency = curvature.sum(1) / (np.abs(moments[:, 0, 0].real) + 1e-12)
         errors = np.minimum(4 * threefold / np.square(mean_square_frequency * curvature.mean(1)), 1)
         return steps * sure[:, None], np.where(sure, errors, np.nan)
@@ -266,11 +253,8 @@ class _Tracker:
         return backend.to_host((parts[:, 0] + 1j * parts[:, 1]) @ right).astype(np.complex128)
 
     def _ramps(self, shifts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        y, x = (
-            np.exp(1j * np.outer(s, k)).astype(np.complex64)
-            for s, k in zip(shifts.T, (self._ky, self._kx), strict=True)
-        )
-        return y, x
+        rows = np.exp(1j * np.outer(shifts[:, 0], self._ky)).astype(np.complex64)
+        return rows, np.exp(1j * np.outer(shifts[:, 1], self._kx)).astype(np.complex64)
 
     def _move(self, frames: DeviceArray, shifts: np.ndarray) -> None:
         rows, columns = self._ramps(shifts)

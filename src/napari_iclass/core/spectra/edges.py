@@ -6,8 +6,7 @@ import numpy as np
 
 from napari_iclass.backends.base import Backend, DeviceArray, Shape
 from napari_iclass.backends.batches import cut
-from napari_iclass.backends.cpu import CpuBackend
-from napari_iclass.core.grid import frequencies, half_shape, overlap
+from napari_iclass.core.grid import cpu, frequencies, half_shape, overlap
 from napari_iclass.core.settings import Edge
 
 STRIP_VALUES = 2**16  # these stay in a core's cache, and OpenBLAS starts no threads of its own for them
@@ -17,10 +16,9 @@ class FrameTransform:
     """rfft2 with an edge treatment, then a Fourier low-pass to `output_shape` that keeps the mean."""
 
     def __init__(
-        self, shape: Shape, output_shape: Shape, edge: Edge, taper: float, backend: Backend | None = None
+        self, shape: Shape, output_shape: Shape, edge: Edge, taper: float, backend: Backend = cpu
     ) -> None:
-        self._shape, self._output_shape = shape, output_shape
-        self._backend = backend = backend or CpuBackend()
+        self._shape, self._output_shape, self._backend = shape, output_shape, backend
         self._window = self._steps = None
         if edge in ("hann", "tukey"):
             window = np.outer(*(tukey(side, 1.0 if edge == "hann" else taper) for side in shape))
@@ -65,10 +63,8 @@ class _EdgeSteps:
         down, across = ((1 - np.exp(2j * np.pi * f)).astype(np.complex64) for f in (fy, fx))
         # The products are taken on real and imaginary parts, which is quicker.
         self._smoothing = backend.to_device((1 / laplacian).astype(np.float32).repeat(2, axis=1))
-        self._down, self._across = (
-            backend.to_device(down),
-            backend.to_device(np.vstack([across, 1j * across])),
-        )
+        self._down = backend.to_device(down)
+        self._across = backend.to_device(np.vstack([across, 1j * across]))
         height = max(STRIP_VALUES // (2 * fx.size), 1) if backend.xp is np else shape[0]
         self._backend, self._strips = backend, cut(range(shape[0]), height)
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from napari_iclass.core.arithmetic import divide
+from napari_iclass.core.grid import divide
 from napari_iclass.core.spectra.transform import Spectra
 from napari_iclass.core.spectra.whitening import Whitening
 

@@ -5,15 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from napari_iclass.backends.base import DeviceArray, Shape
+from napari_iclass.backends.base import Backend, DeviceArray, Shape
 from napari_iclass.backends.batches import Batches, summed
-from napari_iclass.backends.cpu import CpuBackend
-from napari_iclass.backends.stores import Store, editing, pick
+from napari_iclass.backends.stores import Store, editing, fetch, pick
 from napari_iclass.backends.threads import add_up
-from napari_iclass.core.arithmetic import divide
 from napari_iclass.core.frames.repairs import Fault
 from napari_iclass.core.frames.source import FrameSource
-from napari_iclass.core.grid import energy, half_shape, resized
+from napari_iclass.core.grid import cpu, divide, energy, half_shape, resampled
 from napari_iclass.core.rings import Rings
 from napari_iclass.core.settings import Settings
 from napari_iclass.core.spectra.edges import FrameTransform
@@ -58,6 +56,10 @@ class Spectra:
     @property
     def fitted(self) -> int:
         return self.count - self.held_out
+
+    def stored(self, position: int, backend: Backend = cpu) -> DeviceArray:
+        """One spectrum as it is kept, on that backend's device. Do not write to it."""
+        return fetch(self.store, backend, slice(position, position + 1))[0]
 
     def frame(self, position: int) -> np.ndarray:
         """The spectrum of one frame less the mean of all."""
@@ -110,8 +112,7 @@ def load_spectra(
     mean = sums.sum(0) / count + source.reference
     mean_spectrum = transform(mean - mean.mean())
     if shape != source.shape:
-        cpu = CpuBackend()
-        mean = cpu.irfft2(resized(np, cpu.rfft2(mean), source.shape, shape), shape)
+        mean = resampled(mean, shape)
     gap = transform(sums[1] / held_out - sums[0] / fitted) if held_out else np.zeros_like(mean_spectrum)
     fitted_mean, held_share = transform(sums[0] / fitted), 1 - (fitted / count) ** 0.5
     del sums

@@ -6,9 +6,7 @@ import numpy as np
 from scipy import ndimage, special
 
 from napari_iclass.backends.base import Shape
-from napari_iclass.backends.cpu import CpuBackend
-from napari_iclass.core.arithmetic import divide
-from napari_iclass.core.grid import distances, energy, radius
+from napari_iclass.core.grid import cpu, distances, divide, energy, radius
 from napari_iclass.core.rings import Rings
 from napari_iclass.core.spectra.transform import Spectra
 
@@ -91,7 +89,7 @@ def _halo(power: np.ndarray, shape: Shape, noise: float, band: float, degrees_of
     if band:
         weight *= np.maximum(1 - divide(noise, smooth), 0)
     ratio = np.minimum(divide(power, smooth), MAX_RIPPLE)
-    lags = np.square(CpuBackend().irfft2((ratio - ring_mean(ratio)) * weight, shape))
+    lags = np.square(cpu.irfft2((ratio - ring_mean(ratio)) * weight, shape))
     # A finite number of frames leaves a ripple of its own, whose energy is spread over all lags.
     chance = 2 * np.sum(np.square(ratio * weight)) / (degrees_of_freedom + 1) / lags.size**2
     distance = np.rint(distances(shape)).astype(np.intp).ravel()

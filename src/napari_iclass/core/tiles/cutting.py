@@ -1,19 +1,20 @@
 """Cutting clean frames into overlapping tiles, each of which is solved as a stack of its own."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from napari_iclass.backends.base import Backend, Shape
 from napari_iclass.backends.batches import Batches
-from napari_iclass.backends.cpu import CpuBackend, thread_count
+from napari_iclass.backends.cpu import thread_count
 from napari_iclass.backends.devices import select_backend
 from napari_iclass.backends.stores import new_store
 from napari_iclass.backends.threads import Progress, add_up, ignore_progress, in_lanes
-from napari_iclass.core.frames.repairs import Fault
+from napari_iclass.core.frames.selection import Selection
 from napari_iclass.core.frames.source import FrameSource
+from napari_iclass.core.grid import resampled
 from napari_iclass.core.imaging.solution import Solution, Tile
 from napari_iclass.core.memory_plan import Mode, tile_mode
 from napari_iclass.core.models.registry import model_for
@@ -24,23 +25,13 @@ from napari_iclass.core.spectra.transform import load_spectra
 from napari_iclass.core.tiles.layout import border_guard
 
 
-@dataclass(frozen=True)
 class TileFrames:
     """The `FrameSource` of one tile. It holds its own pixels, so that it can travel to a worker."""
 
-    frames: np.ndarray
-    reference: np.ndarray
-    scale: float
-    levelled: bool
-    faults: tuple[Fault, ...]
-
-    @property
-    def count(self) -> int:
-        return len(self.frames)
-
-    @property
-    def shape(self) -> Shape:
-        return self.frames.shape[1], self.frames.shape[2]
+    def __init__(self, frames: np.ndarray, reference: np.ndarray, field: "TiledField") -> None:
+        self.frames, self.reference, self.count = frames, reference, len(frames)
+        self.shape: Shape = frames.shape[1], frames.shape[2]
+        self.scale, self.levelled, self.faults = field.scale, field.levelled, field.faults
 
     def load(self, positions: slice) -> np.ndarray:
         return self.frames[positions].copy()
@@ -57,21 +48,15 @@ class TiledField:
     """Tiles overlap, so the frames are cleaned and low-passed once for all of them."""
 
     def __init__(
-        self,
-        clean: FrameSource,
-        shape: Shape,
-        settings: Settings,
-        backend: Backend,
-        mode: Mode,
-        progress: Progress,
+        self, clean: FrameSource, selection: Selection, backend: Backend, mode: Mode, progress: Progress
     ) -> None:
-        self.backend, self.count, self._settings = backend, clean.count, settings
-        self._traits = clean.scale, clean.levelled, clean.faults
+        shape, self._settings = selection.output_shape, selection.settings
+        self.backend, self.count = backend, clean.count
+        self.scale, self.levelled, self.faults = clean.scale, clean.levelled, clean.faults
         self._store = new_store(clean.count, shape, np.float32, mode == "scratch")
-        shrink, cpu = FrameTransform(clean.shape, shape, "none", 1), CpuBackend()
 
         def low_passed(frame: np.ndarray) -> np.ndarray:
-            return frame if frame.shape == shape else cpu.irfft2(shrink(frame), shape)
+            return frame if frame.shape == shape else resampled(frame, shape)
 
         def work(positions: Iterator[int]) -> np.ndarray:
             total = np.zeros(shape, np.float32)
@@ -83,7 +68,7 @@ class TiledField:
 
         lanes = in_lanes(work, range(clean.count), thread_count(clean.shape), progress, "Preparing tiles")
         self._mean = add_up(lanes) / clean.count
-        self._light = self._mean + low_passed(clean.reference.copy())
+        self._light = self._mean + low_passed(clean.reference)
 
     def cut(self, tile: Tile, frames: slice = slice(None)) -> TileFrames:
         rows, columns = tile.slices
@@ -92,7 +77,7 @@ class TiledField:
             for position in range(self.count)[frames]
         ]
         guard = border_guard(tile, self._store.shape)
-        return TileFrames(np.stack(pixels) * guard, self._light[rows, columns], *self._traits)
+        return TileFrames(np.stack(pixels) * guard, self._light[rows, columns], self)
 
     def matrix(self, tile: Tile) -> ReflectionMatrix:
         return self.cut(tile).matrix(self._settings, self.backend, "uncached")

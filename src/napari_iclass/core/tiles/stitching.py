@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage, sparse
 
-from napari_iclass.backends.cpu import CpuBackend
-from napari_iclass.core.imaging.centring import locate_psf
+from napari_iclass.core.grid import cpu
+from napari_iclass.core.imaging.psf import locate_psf
 from napari_iclass.core.imaging.solution import Solution, Tile
 from napari_iclass.core.similarity import Match, register
 from napari_iclass.core.spectra.edges import tukey
@@ -38,7 +38,7 @@ class Stitcher:
             failed = solution.verdict.reliable is False or other.verdict.reliable is False
             if not failed and (match := _match(solution, other)):
                 self._links.append(Link(len(self._solutions), index, match))
-        centre, _ = locate_psf(CpuBackend(), solution.mtf * solution.correction.conj(), solution.tile.shape)
+        centre, _ = locate_psf(cpu, solution.mtf * solution.correction.conj(), solution.tile.shape)
         self._centres.append(np.multiply(centre, solution.tile.shape))
         self._solutions.append(solution)
 

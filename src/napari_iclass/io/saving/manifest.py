@@ -27,7 +27,7 @@ from napari_iclass.core.judge.resolution import Resolution
 from napari_iclass.core.judge.verdict import Verdict
 from napari_iclass.core.reconstruction import Reconstruction
 from napari_iclass.core.settings import Settings
-from napari_iclass.core.solve.fit import Record
+from napari_iclass.core.solve.history import Record
 from napari_iclass.errors import InputError
 from napari_iclass.io import documents
 from napari_iclass.io.documents import RESULT_FORMAT

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy import ndimage, special
 
-from napari_iclass.backends.cpu import CpuBackend
 from napari_iclass.core.frames.repairs import Fault
+from napari_iclass.core.grid import cpu
 
 FALSE_ALARM_RATE = 1e-5
 MAX_FRAMES = 120  # more would not make the test surer
@@ -75,7 +75,7 @@ def _amplitudes(frame: np.ndarray) -> np.ndarray:
     top, left = (max(side - MAX_SIDE, 0) // 2 for side in frame.shape)
     patch = frame[top : top + MAX_SIDE, left : left + MAX_SIDE]
     window = np.outer(*(np.hanning(side) ** 0.5 for side in patch.shape)).astype(np.float32)
-    return np.abs(CpuBackend().rfft2((patch - patch.mean()) * window))
+    return np.abs(cpu.rfft2((patch - patch.mean()) * window))
 
 
 def _correlation(first: np.ndarray, second: np.ndarray) -> float:

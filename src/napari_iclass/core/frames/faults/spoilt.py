@@ -6,8 +6,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from napari_iclass.core.arithmetic import TINY
 from napari_iclass.core.frames.statistics import FrameStatistics
+from napari_iclass.core.grid import TINY
 
 BLANK_CONTRAST = 0.12  # of a typical frame's
 CLIPPED_SHARE = 0.02  # of a frame's pixels

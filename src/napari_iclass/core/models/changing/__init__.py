@@ -1,18 +1,6 @@
 """A new PSF in every frame, under steady light: frame = its own PSF * sample."""
 
-from __future__ import annotations
-
-from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING
-
-from napari_iclass.core.models.protocol import Advice, Model
-
-if TYPE_CHECKING:
-    import numpy as np
-
-    from napari_iclass.core.imaging.solution import Solution
-    from napari_iclass.core.models.snapshot import Snapshot
-    from napari_iclass.core.solve.matrix import ReflectionMatrix
+from napari_iclass.core.models.protocol import Model
 
 NO_FIXED_PSF = (
     "A changing scatterer has no fixed PSF, so there are no corrected frames, matrix columns or pupil. They "
@@ -32,16 +20,6 @@ class Changing(Model):
     uncorrected = "mean frame"
     refines_default = False
     cures = ("scatterer_changes",)
-
-    def fit(self, matrix: ReflectionMatrix, start: np.ndarray | None = None) -> Iterator[Snapshot]:
-        from napari_iclass.core.models.changing.fit import snapshots
-
-        return snapshots(matrix)
-
-    def advise(self, matrix: ReflectionMatrix, solution: Solution, tick: Callable[[], None]) -> Advice | None:
-        from napari_iclass.core.models.changing.fit import advise
-
-        return advise(matrix, solution, tick)
 
     def working_bytes(self, count: int, pixels: int) -> int:
         return 4 * SAMPLE_IMAGES * min(pixels, SAMPLE_PIXELS)

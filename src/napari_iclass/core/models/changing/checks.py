@@ -30,7 +30,15 @@ ADVICE = {
 
 
 def judge_changing(matrix: ReflectionMatrix, state: ChangingState) -> Verdict:
-    cause = cause_of_doubt(state)
+    """Halves agree on whatever all frames share, so the kind of stack is asked first.
+
+    Under speckle they would agree on a fixed scatterer's PSF, and on a shaking table on the blurred image.
+    """
+    cause: str | None = state.mismatch
+    if cause is None and not state.settled:
+        cause = "unsettled"
+    if cause is None and (state.record.figure or 0) < state.threshold:
+        cause = "halves_disagree"
     if cause == "few_frames":
         return verdict_of(Doubt(cause, ADVICE[cause], certain=False), None, state.threshold)
     doubt = Doubt(cause, ADVICE[cause]) if cause else None
@@ -39,16 +47,3 @@ def judge_changing(matrix: ReflectionMatrix, state: ChangingState) -> Verdict:
     doubt = why_not_judged(matrix) or doubt
     praise = "two halves of the frames show the same object"
     return verdict_of(doubt, state.record.figure, state.threshold, "agreement of the halves", praise)
-
-
-def cause_of_doubt(state: ChangingState) -> str | None:
-    """A key of `ADVICE`, or None if the object is reliable.
-
-    Halves agree on whatever all frames share. Under speckle that is a fixed scatterer's PSF, and on a shaking
-    table it is the blurred image, so the kind of stack comes first.
-    """
-    if state.mismatch:
-        return state.mismatch
-    if not state.settled:
-        return "unsettled"
-    return None if (state.record.figure or 0) >= state.threshold else "halves_disagree"

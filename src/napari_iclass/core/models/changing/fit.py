@@ -2,25 +2,22 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import numpy as np
 
-from napari_iclass.backends.cpu import CpuBackend
 from napari_iclass.backends.threads import Progress
-from napari_iclass.core.arithmetic import divide
-from napari_iclass.core.grid import phase_picture, radius, regrid, resized, unit
+from napari_iclass.core.grid import cpu, divide, phase_picture, radius, resampled, unit
 from napari_iclass.core.imaging.preview import Preview
-from napari_iclass.core.imaging.reweighting import Dehazer, Reweighting, check_display
+from napari_iclass.core.imaging.reweighting import Dehazer, Reweighting
 from napari_iclass.core.imaging.solution import Solution, Tile
 from napari_iclass.core.judge.resolution import ring_correlation
+from napari_iclass.core.judge.verdict import Doubt
 from napari_iclass.core.models.changing.checks import judge_changing
 from napari_iclass.core.models.changing.solver import ChangingFit, ChangingState, signal_power
-from napari_iclass.core.models.protocol import Advice
 from napari_iclass.core.models.snapshot import Snapshot
 from napari_iclass.core.rings import Rings
-from napari_iclass.core.solve.history import Record
 from napari_iclass.core.solve.kind import scatterer_changes
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 
@@ -28,22 +25,21 @@ AUTO_SIGMA = 0.3  # simulated objects and a real double star score within 0.03 o
 MID_BAND_TRANSFER = 0.6  # what a round pupil's speckle keeps, in amplitude, half way to its cutoff
 TRIAL_ITERATIONS = 50  # twice what a fit typically takes
 
-SCATTERER_CHANGES = Advice(
+SCATTERER_CHANGES = Doubt(
     "scatterer_changes",
     "the scatterer changes between frames. Set the scatterer to changing, with which two halves "
     "of the frames showed the same object in a short trial.",
-    condemns=True,
 )
 
 
-def snapshots(matrix: ReflectionMatrix) -> Iterator[Snapshot]:
+def snapshots(matrix: ReflectionMatrix, start: np.ndarray | None) -> Iterator[Snapshot]:
     mean = _whole_mean(matrix)
     for state in ChangingFit(matrix, mean):
         found = _Object(matrix, mean, state)
-        yield Snapshot(state.record, state.iterations_left, state.converged, found, found.finish)
+        yield Snapshot(state.record, state.iterations_left, state.converged, found, found.solve)
 
 
-def advise(matrix: ReflectionMatrix, solution: Solution, tick: Callable[[], None]) -> Advice | None:
+def advise(matrix: ReflectionMatrix, solution: Solution, tick: Callable[[], None]) -> Doubt | None:
     mean = _whole_mean(matrix)
     if solution.verdict.reliable or not scatterer_changes(matrix, mean):
         return None
@@ -67,18 +63,18 @@ class _Object:
     def __init__(self, matrix: ReflectionMatrix, mean: np.ndarray, state: ChangingState) -> None:
         self._matrix, self._mean, self._state = matrix, mean, state
 
-    def preview(self, sigma: float | None = None, reweighting: Reweighting | None = None) -> Preview:
-        check_display(sigma, reweighting)
+    def preview(self, sigma: float | None, reweighting: Reweighting | None) -> Preview:
         (spectrum, mtf, _), sigma = self._spectra, sigma or AUTO_SIGMA
-        dehazer = Dehazer(CpuBackend(), spectrum, mtf, self._matrix.shape, "balanced")
-        return Preview(dehazer.image(sigma), sigma, "balanced")
+        return Preview(
+            Dehazer(cpu, spectrum, mtf, self._matrix.shape, "balanced").image(sigma), sigma, "balanced"
+        )
 
     @property
     def phase_mask(self) -> np.ndarray:
         return phase_picture(np.angle(self._spectra[0].conj() + 0), self._matrix.shape)  # −0 has angle π
 
-    def finish(self, history: Sequence[Record], progress: Progress) -> Solution:
-        matrix, state, cpu, shape = self._matrix, self._state, CpuBackend(), self._matrix.shape
+    def solve(self, progress: Progress) -> Solution:
+        matrix, state, shape = self._matrix, self._state, self._matrix.shape
         progress("Forming the images", 0, 1)
         spectrum, mtf, halves = self._spectra
         verdict, resolution = judge_changing(matrix, state), None
@@ -87,7 +83,7 @@ class _Object:
             resolution = ring_correlation(first, second, matrix.whitening.band)
         image, power = cpu.irfft2(spectrum, shape), matrix.sweeps.to_host(state.power)
         envelope = np.sqrt(np.maximum(power - np.median(power), 0))  # within which the PSFs flicker
-        halo = np.maximum(cpu.irfft2(resized(np, cpu.rfft2(envelope), matrix.working, shape), shape), 0)
+        halo = np.maximum(resampled(envelope, shape), 0)
         return Solution(
             tile=Tile(0, 0, *shape),
             confocal=np.maximum(matrix.spectra.mean * np.float32(matrix.spectra.scale), 0),
@@ -96,9 +92,7 @@ class _Object:
             correction=unit(np, spectrum.conj(), np.complex64(1)),
             mtf=mtf,
             auto_sigma={"balanced": AUTO_SIGMA},
-            history=tuple(history),
             verdict=verdict,
-            converged=state.converged,
             psf=np.fft.fftshift(divide(halo, halo.sum())),
             resolution=resolution,
         )
@@ -114,12 +108,12 @@ class _Object:
         rings, band, scale = Rings(shape, even=True), whitening.limit, matrix.spectra.scale
         outline = self._mean * (radius(shape) <= band) * np.float32(scale)
         # Light is never negative, whatever dark level was taken off.
-        outline[0, 0] -= min(CpuBackend().irfft2(outline, shape).min(), 0) * math.prod(shape)
+        outline[0, 0] -= min(cpu.irfft2(outline, shape).min(), 0) * math.prod(shape)
         transfer = min(MID_BAND_TRANSFER / (math.pi * math.sqrt(math.prod(self._state.halo)) * band), 1)
         detail = np.sqrt(signal_power(matrix)) * (scale / transfer)
         modulus = np.hypot(detail, np.abs(outline))
         corrections = map(matrix.sweeps.to_host, self._state.halves)
-        phases = (regrid(np, correction.conj(), matrix.working, shape) for correction in corrections)
+        phases = (matrix.on_output_grid(correction.conj()) for correction in corrections)
         first, second = (modulus * unit(np, phase * detail + outline, np.complex64(0)) for phase in phases)
 
         # The Wiener filter of an average of two, whose correlation is known.

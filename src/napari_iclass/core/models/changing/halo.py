@@ -5,8 +5,7 @@ import math
 
 import numpy as np
 
-from napari_iclass.core.arithmetic import divide
-from napari_iclass.core.grid import energy
+from napari_iclass.core.grid import divide, energy
 from napari_iclass.core.spectra.transform import Spectra
 from napari_iclass.core.spectra.whitening import Whitening
 

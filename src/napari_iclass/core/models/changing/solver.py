@@ -16,9 +16,8 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_iclass.backends.base import DeviceArray
-from napari_iclass.core.arithmetic import divide
-from napari_iclass.core.grid import energy, frequencies, multiplicity, regrid, unit
-from napari_iclass.core.imaging.centring import moved
+from napari_iclass.core.grid import divide, energy, frequencies, multiplicity, unit
+from napari_iclass.core.imaging.psf import moved
 from napari_iclass.core.models.changing.halo import halo_widths
 from napari_iclass.core.settings import DEFAULT_TOLERANCE
 from napari_iclass.core.solve.history import Record
@@ -112,12 +111,9 @@ class ChangingFit:
     @on_device
     def _prepare(self, matrix: ReflectionMatrix, mean: np.ndarray) -> None:
         backend, shape, working, whitening = matrix.backend, matrix.shape, matrix.working, matrix.whitening
-
-        def on_working_grid(spectrum: np.ndarray) -> DeviceArray:
-            return backend.to_device(regrid(np, spectrum, shape, working))
-
-        self._gain = on_working_grid(whitening.gain)
-        self._evenness = on_working_grid(1 / (whitening.signal + 0.1))  # so that faint frequencies keep pace
+        self._gain = backend.to_device(matrix.on_working_grid(whitening.gain))
+        # So that faint frequencies keep pace.
+        self._evenness = backend.to_device(matrix.on_working_grid(1 / (whitening.signal + 0.1)))
         y, x = (np.fft.fftfreq(working[axis]) * shape[axis] / self._halo[axis] for axis in (0, 1))
         window = np.exp(-(y[:, None] ** 2 + x**2) / 2).astype(np.float32)
         self._window = backend.to_device(window - OVERSTEP * window.mean())
@@ -126,11 +122,11 @@ class ChangingFit:
         reach = np.hypot(fy * self._halo[0], fx * self._halo[1]) / SEED_BAND
         seed = unit(np, mean.conj(), np.complex64(0)) * (reach <= 1)
         # The halves share the seed, and a blurred outline proves nothing: only finer detail is compared.
-        detail = regrid(np, signal_power(matrix) * (reach > 2), shape, working) * multiplicity(working)
+        detail = matrix.on_working_grid(signal_power(matrix) * (reach > 2)) * multiplicity(working)
         self._detail = backend.to_device(divide(detail, float(detail.sum())))
         self._frequencies = [backend.to_device(each.astype(np.float32)) for each in frequencies(working)]
 
-        self._merged = start = on_working_grid(seed)
+        self._merged = start = backend.to_device(matrix.on_working_grid(seed))
         frames, middle = range(matrix.spectra.count), matrix.spectra.count // 2
         self._halves = [_Half(part, start, start) for part in (frames[:middle], frames[middle:])]
 
@@ -173,6 +169,5 @@ class ChangingFit:
                 slope = float(xp.sum(rest.imag * frequency))
                 bend = 2 * math.pi * float(xp.sum(rest.real * (frequency * frequency)))
                 shift[axis] -= np.clip(slope / bend, -0.5, 0.5) if bend > 0 else 0
-        return moved(backend, first, shape, tuple(-shift / 2)), moved(
-            backend, second, shape, tuple(shift / 2)
-        )
+        first = moved(backend, first, shape, tuple(-shift / 2))
+        return first, moved(backend, second, shape, tuple(shift / 2))

@@ -1,19 +1,9 @@
 """A sample with planes at several depths: frame = Σ PSF_k * (plane_k · speckle_k), for the planes k."""
 
-from __future__ import annotations
+import numpy as np
 
-from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING
-
-from napari_iclass.core.models.protocol import Advice, Model
-
-if TYPE_CHECKING:
-    import numpy as np
-
-    from napari_iclass.core.imaging.solution import ModelData, Solution
-    from napari_iclass.core.judge.verdict import Verdict
-    from napari_iclass.core.models.snapshot import Snapshot
-    from napari_iclass.core.solve.matrix import ReflectionMatrix
+from napari_iclass.core.judge.verdict import Verdict
+from napari_iclass.core.models.protocol import Model
 
 PLANES_FILE = "planes.ome.tif"
 MAX_PLANES = 8
@@ -27,27 +17,14 @@ class Deep(Model):
     must_stop = True  # the search for further planes follows the static fit
     reweightings = "restored", "balanced"
     files = (PLANES_FILE,)
+    adviser = "advice:advise"
+    data = "planes:Planes"
     cures = ("other_depth",)
     stacks = 2  # the frames of two planes; those of any more go to scratch files
-
-    def fit(self, matrix: ReflectionMatrix, start: np.ndarray | None = None) -> Iterator[Snapshot]:
-        from napari_iclass.core.models.deep.fit import snapshots
-
-        return snapshots(matrix, start)
-
-    def advise(self, matrix: ReflectionMatrix, solution: Solution, tick: Callable[[], None]) -> Advice | None:
-        from napari_iclass.core.models.deep.advice import advise
-
-        return advise(matrix, solution, tick)
 
     def working_bytes(self, count: int, pixels: int) -> int:
         batch = min(max(BATCH_PIXELS, pixels), count * pixels)
         return 4 * MAX_PLANES * (IMAGES_PER_PLANE * pixels + 3 * batch)
-
-    def data_type(self) -> type[ModelData]:
-        from napari_iclass.core.models.deep.planes import Planes
-
-        return Planes
 
 
 def describe_planes(verdicts: tuple[Verdict, ...], depths: np.ndarray | None, unit: str = "rad") -> list[str]:

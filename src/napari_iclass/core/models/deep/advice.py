@@ -4,17 +4,24 @@ from collections.abc import Callable
 
 import numpy as np
 
-from napari_iclass.backends.cpu import CpuBackend
-from napari_iclass.core.arithmetic import divide
-from napari_iclass.core.grid import frequencies
+from napari_iclass.core.grid import (
+    blurred,
+    blurred_light,
+    cpu,
+    distances,
+    divide,
+    energy,
+    frequencies,
+    radius,
+    soft_disc,
+)
 from napari_iclass.core.imaging.solution import Solution
 from napari_iclass.core.judge.causes import OUT_OF_FOCUS
-from napari_iclass.core.models.deep.haze import haze_is_imaged
+from napari_iclass.core.judge.verdict import Doubt
 from napari_iclass.core.models.deep.search import search
 from napari_iclass.core.models.deep.solver import PlaneSolver
 from napari_iclass.core.models.deep.unmixing import Plane
-from napari_iclass.core.models.protocol import Advice
-from napari_iclass.core.models.varying.solver import blurred
+from napari_iclass.core.rings import Rings
 from napari_iclass.core.solve.held_out import can_hold_out
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 
@@ -29,19 +36,27 @@ MUCH_LIGHT = 0.2  # of the first plane's share
 # Planes gave 0.69 and more. Light that lies side by side is for the varying scatterer, and gave 0.27.
 OUTLINE, MIN_OVERLAP = 1 / 12, 0.5  # a blur, as a share of the field
 
-OTHER_DEPTH = Advice(
+OTHER_DEPTH = Doubt(
     "other_depth",
     "much of the light comes through another PSF, as from some other depth, and this image leaves it out. "
     "Set the sample to deep.",
+    certain=False,
 )
-HAZE = Advice(
+HAZE = Doubt(
     "haze",
     "a part of the image has another halo than the rest, as light from some other depth does, so it may "
     "show out-of-focus haze beside the sample. Use a thinner sample, or light less of its depth.",
+    certain=False,
 )
 
+HAZE_FRAMES, HAZE_BAND = 32, (0.15, 0.8)  # the band is in shares of the whole
+CORE, PATCH, REACH = 4, 3, 1.0  # working pixels of the core and of a part of the sample; halos
+# Simulated with a ballistic share of 0.3, haze under filaments gave 0 to 0.35, and flat samples 0.38 up.
+MIN_EVENNESS = 0.3
+MIN_REPEAT = 0.4  # the correlation of the two halves; haze gave 0.5 and more, and noise under 0.15
 
-def advise(matrix: ReflectionMatrix, solution: Solution, tick: Callable[[], None]) -> Advice | None:
+
+def advise(matrix: ReflectionMatrix, solution: Solution, tick: Callable[[], None]) -> Doubt | None:
     if solution.verdict.cause not in {None, *OUT_OF_FOCUS}:
         return None
     if null_level(matrix, solution) < FILLED or not can_hold_out(matrix.independent.spectra):
@@ -55,7 +70,7 @@ def advise(matrix: ReflectionMatrix, solution: Solution, tick: Callable[[], None
     return haze_advice(matrix, solution)
 
 
-def haze_advice(matrix: ReflectionMatrix, solution: Solution) -> Advice | None:
+def haze_advice(matrix: ReflectionMatrix, solution: Solution) -> Doubt | None:
     return HAZE if null_level(matrix, solution) > UNSCATTERED and haze_is_imaged(matrix.independent) else None
 
 
@@ -73,14 +88,56 @@ def null_level(matrix: ReflectionMatrix, solution: Solution) -> float:
     if sum(map(len, relative)) < MIN_BINS:
         return 0.0
     variance = np.square(solution.confocal[::stride, ::stride])
-    edge = (
-        np.concatenate([variance[0], variance[-1], variance[:, 0], variance[:, -1]]).mean() / variance.mean()
+    rim = np.concatenate([variance[0], variance[-1], variance[:, 0], variance[:, -1]])
+    return float(
+        np.quantile(np.concatenate(relative), 0.1) - FILLED_PER_EDGE * (rim.mean() / variance.mean())
     )
-    return float(np.quantile(np.concatenate(relative), 0.1) - FILLED_PER_EDGE * edge)
 
 
 def _overlap(*planes: Plane) -> float:
     """The cosine between the outlines of two planes' light."""
     lights = (plane.power * np.square(np.maximum(plane.weight, 0)) for plane in planes)
-    first, second = (blurred(CpuBackend(), light, OUTLINE * min(light.shape)) for light in lights)
+    first, second = (blurred_light(light, OUTLINE * min(light.shape)) for light in lights)
     return float(divide(np.vdot(first, second), np.linalg.norm(first) * np.linalg.norm(second)))
+
+
+def haze_is_imaged(matrix: ReflectionMatrix) -> bool:
+    """Whether a quarter of the sharp light lacks the pattern, in both halves of the frames alike.
+
+    Light from another depth is imaged along with the sample if both PSFs have an unscattered core. The faint
+    speckle around that core still differs, so only the sample's own light carries the pattern of it.
+
+    The pattern is the ripple on one half's power spectrum. How strongly a place carries it in the other half
+    is Σ u · (ripple * u) / Σ u², over the whitened frames u and the pixels around.
+    """
+    spectra, shape = matrix.spectra, matrix.working
+    reach = REACH * matrix.whitening.halo * shape[0] / matrix.shape[0]
+    if reach < 2 * CORE:  # clear optics, whose only pattern is the sample's own
+        return False
+    rings, lag = Rings(shape, even=True), distances(shape)
+    level = rings.spread(rings.mean(matrix.on_working_grid(spectra.power)))
+    share = radius(shape) * (shape[0] / matrix.shape[0] / (matrix.whitening.band or 0.5))
+    gain = divide((share > HAZE_BAND[0]) & (share < HAZE_BAND[1]), np.sqrt(level))
+    window = (1 - soft_disc(lag / CORE)) * soft_disc(lag / reach)
+
+    def whitened(position: int) -> np.ndarray:
+        return matrix.on_working_grid(spectra.frame(position)) * gain
+
+    halves = [range(first, min(spectra.count, HAZE_FRAMES), 2) for first in (0, 1)]
+    sums = np.zeros((2, 2, *shape), np.float32)
+    for (carried, light), teaching, tested in zip(sums, halves, halves[::-1], strict=True):
+        power = np.asarray(sum(energy(whitened(position)) for position in teaching))
+        ripple = (divide(power, rings.spread(rings.mean(power))) - 1) * (gain > 0)
+        ripple = cpu.rfft2(cpu.irfft2(ripple, shape) * window).real
+        for spectrum in map(whitened, tested):
+            frame = cpu.irfft2(spectrum, shape)
+            carried += frame * cpu.irfft2(spectrum * ripple, shape)
+            light += frame * frame
+    sums = blurred(sums, PATCH)
+    light = sums[:, 1].sum(axis=0)
+    lit = light > light.mean()
+    first, second = divide(sums[:, 0, lit], light[lit])
+    order = np.argsort(first + second)
+    enclosed = np.cumsum(light[lit][order]) / light[lit].sum()
+    low, high = np.interp([0.25, 0.9], enclosed, (first + second)[order])
+    return bool(low < MIN_EVENNESS * high and np.corrcoef(first, second)[0, 1] > MIN_REPEAT)

@@ -6,12 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_iclass.backends import complex_fft
-from napari_iclass.backends.cpu import CpuBackend
 from napari_iclass.backends.threads import Progress
-from napari_iclass.core.arithmetic import divide
-from napari_iclass.core.grid import energy, radius
+from napari_iclass.core.grid import cpu, divide, energy, radius
 from napari_iclass.core.imaging.phase_retrieval import SPECKLE_BAND, Fit, PhaseRetrieval
-from napari_iclass.core.imaging.pupil import PIXEL_BUDGET, RADIUS_RANGE, radius_from_mtf, small_psfs
+from napari_iclass.core.imaging.pupil import PIXEL_BUDGET, radius_from_mtf, small_psfs
 from napari_iclass.core.rings import Rings
 
 DEFOCUS = np.arange(-40, 40.5)  # radians at the pupil's rim; a match is about 4 wide
@@ -31,15 +29,13 @@ def find_places(psfs: np.ndarray, mtf: np.ndarray, progress: Progress) -> Places
     """
     if len(psfs) == 1:
         return Places(np.zeros(1), [(0, 0)])
-    guess = float(np.clip(radius_from_mtf(mtf), *RADIUS_RANGE))
+    guess = radius_from_mtf(mtf)
     small, pitch = small_psfs(psfs, guess)
     starts = int(np.clip(PIXEL_BUDGET // small[0].size, *STARTS))
     for start in range(starts):
         retrieval = PhaseRetrieval(small[start % len(small)], guess * pitch, radius_is_known=False)
-        fit = retrieval.fit(
-            np.random.default_rng(start), partial(progress, "Finding the depths", start, starts)
-        )
-        matches, depths, offsets = _matched(fit, small)
+        tick = partial(progress, "Finding the depths", start, starts)
+        matches, depths, offsets = _matched(retrieval.fit(np.random.default_rng(start), tick), small)
         if matches.min() >= MIN_MATCH:
             shifts = (offsets - offsets.mean(axis=0)) * pitch
             return Places(depths, [(float(y), float(x)) for y, x in shifts])
@@ -48,7 +44,7 @@ def find_places(psfs: np.ndarray, mtf: np.ndarray, progress: Progress) -> Places
 
 def _matched(fit: Fit, psfs: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each PSF: its best correlation with the defocused pupil's, the defocus, and its (y, x) offset."""
-    cpu, side = CpuBackend(), psfs.shape[1]
+    side = psfs.shape[1]
     rings, steps = Rings((side, side)), np.fft.fftfreq(side).astype(np.float32) / fit.radius
     bowl, pupil = np.square(steps[:, None]) + np.square(steps), complex_fft.forward(fit.field)
     share = radius((side, side)) / (2 * fit.radius)

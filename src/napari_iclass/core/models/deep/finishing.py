@@ -6,9 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from napari_iclass.backends.cpu import CpuBackend
 from napari_iclass.backends.threads import Progress
-from napari_iclass.core.grid import full_plane, regrid, unit
+from napari_iclass.core.grid import cpu, filtered, full_plane, unit
 from napari_iclass.core.imaging.reweighting import Dehazer, Reweighting, inverse_mtf
 from napari_iclass.core.imaging.solution import Solution
 from napari_iclass.core.judge.verdict import Doubt, Verdict, verdict_of
@@ -19,7 +18,6 @@ from napari_iclass.core.models.deep.planes import Planes
 from napari_iclass.core.models.deep.solver import PlaneSolver
 from napari_iclass.core.models.deep.unmixing import Plane
 from napari_iclass.core.models.static.finishing import finish
-from napari_iclass.core.solve.fit import Record
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 
 LIGHT_LEFT = 0.22  # the `null_level` of the planes' own frames: up to 0.2 with all found, else from 0.23
@@ -31,26 +29,18 @@ ORDER_UNKNOWN = (
 
 
 def deep_solution(
-    matrix: ReflectionMatrix,
-    ordinary: Solution,
-    solver: PlaneSolver,
-    planes: Sequence[Plane],
-    history: Sequence[Record],
-    progress: Progress,
+    matrix: ReflectionMatrix, ordinary: Solution, solver: PlaneSolver, planes: list[Plane], progress: Progress
 ) -> Solution:
     """Its images are the sums of the planes'. Its correction and PSF are those of the strongest plane."""
     planes, solutions, nulls = sorted(planes, key=lambda plane: -plane.share), [], []
     for plane, own in zip(planes, solver.of_each(planes, matrix.spectra, progress), strict=True):
-        start = regrid(np, unit(np, plane.otf.conj(), 0), solver.matrix.working, matrix.shape)
-        solutions.append(finish(own, deque(own.fit(start), maxlen=1)[0], (), progress))
+        start = solver.matrix.on_output_grid(unit(np, plane.otf.conj(), 0))
+        solutions.append(finish(own, deque(own.fit(start), maxlen=1)[0], progress))
         nulls.append(null_level(own, solutions[-1]))
     shown = [each for each in solutions if each.verdict.reliable is not False]
     if not shown:  # the ordinary image is then the best there is
-        doubted = _verdict(
-            [ordinary], "some light comes from other depths, but they could not be parted.", ""
-        )
-        verdict = doubted if ordinary.verdict.reliable else ordinary.verdict
-        return replace(ordinary, history=tuple(history), verdict=verdict)
+        verdict = _verdict([ordinary], "some light comes from other depths, but they could not be parted.")
+        return replace(ordinary, verdict=verdict) if ordinary.verdict.reliable else ordinary
 
     psfs = np.array([each.psf for each in shown])
     places = find_places(psfs, full_plane(matrix.mtf, matrix.shape), progress)
@@ -60,17 +50,15 @@ def deep_solution(
         shown = [each.shifted(shift) for each, shift in zip(shown, places.shifts, strict=True)]
         strongest, shown = shown[0], [shown[index] for index in order]
     sigmas: dict[Reweighting, float] = {kind: strongest.auto_sigma[kind] for kind in Deep.reweightings}
-    starts = {
-        kind: np.array([_rehazed(each, kind, matrix.mtf, sigma) for each in shown])
-        for kind, sigma in sigmas.items()
-    }
     record = Planes(
-        restored=starts["restored"],
-        balanced=starts["balanced"],
+        restored=np.array([_rehazed(each, "restored", matrix.mtf, sigmas["restored"]) for each in shown]),
+        balanced=np.array([_rehazed(each, "balanced", matrix.mtf, sigmas["balanced"]) for each in shown]),
         psfs=np.array([each.psf for each in shown]),
         verdicts=tuple(each.verdict for each in shown),
         depths=np.sort(places.depths) - places.depths.min() if places else None,
     )
+    shortfall = _shortfall(shown, len(planes), min(nulls))
+    maps = [each.agreement_map for each in shown if each.agreement_map is not None]
     return replace(
         strongest,
         confocal=ordinary.confocal,
@@ -79,23 +67,16 @@ def deep_solution(
         balanced=record.balanced.sum(axis=0),
         mtf=matrix.mtf,
         auto_sigma=sigmas,
-        history=tuple(history),
-        verdict=_verdict(
-            shown, _shortfall(shown, len(planes), min(nulls)), ORDER_KNOWN if places else ORDER_UNKNOWN
-        ),
-        converged=True,
-        agreement_map=np.max(
-            [each.agreement_map for each in shown if each.agreement_map is not None], axis=0
-        ),
+        verdict=_verdict(shown, shortfall, ORDER_KNOWN if places else ORDER_UNKNOWN),
+        agreement_map=np.max(maps, axis=0),
         model_data=record,
     )
 
 
 def _rehazed(solution: Solution, kind: Reweighting, mtf: np.ndarray, sigma: float) -> np.ndarray:
     """The image that `mtf` + `sigma` turns into this plane's best, so that one σ serves all the planes."""
-    cpu = CpuBackend()
     best = Dehazer.of_image(cpu, solution.start(kind), solution.mtf, kind).image(solution.auto_sigma[kind])
-    return cpu.irfft2(cpu.rfft2(best) / inverse_mtf(mtf, sigma), solution.tile.shape)
+    return filtered(best, 1 / inverse_mtf(mtf, sigma))
 
 
 def _shortfall(shown: Sequence[Solution], found: int, nulls: float) -> str | None:
@@ -110,7 +91,7 @@ def _shortfall(shown: Sequence[Solution], found: int, nulls: float) -> str | Non
     return None
 
 
-def _verdict(shown: Sequence[Solution], shortfall: str | None, order: str) -> Verdict:
+def _verdict(shown: Sequence[Solution], shortfall: str | None, order: str = "") -> Verdict:
     weakest = min((each.verdict for each in shown), key=lambda each: each.figure or 0)
     doubt = Doubt("faint_plane", f"{shortfall} {REMEDY}", certain=False) if shortfall else None
     praise = f"unseen frames show the same detail in each of {len(shown)} planes"

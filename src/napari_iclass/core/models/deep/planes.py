@@ -10,8 +10,8 @@ import numpy as np
 from pydantic import TypeAdapter
 
 from napari_iclass.backends.base import Shape
-from napari_iclass.backends.cpu import CpuBackend
 from napari_iclass.core.calibration import Calibration
+from napari_iclass.core.grid import cpu
 from napari_iclass.core.imaging.reweighting import Dehazer, Reweighting
 from napari_iclass.core.imaging.solution import ModelData, Solution
 from napari_iclass.core.judge.verdict import Verdict
@@ -43,7 +43,7 @@ class Planes(ModelData):
 
     def images(self, mtf: np.ndarray, sigma: float, kind: Reweighting) -> np.ndarray:
         starts = self.restored if kind == "restored" else self.balanced
-        return np.array([Dehazer.of_image(CpuBackend(), each, mtf, kind).image(sigma) for each in starts])
+        return np.array([Dehazer.of_image(cpu, each, mtf, kind).image(sigma) for each in starts])
 
     def pictures(
         self, calibration: Calibration, mtf: np.ndarray, sigma: float, kind: Reweighting

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_iclass.core.imaging.centring import centred
+from napari_iclass.core.imaging.psf import centred
 from napari_iclass.core.models.deep import MAX_PLANES
 from napari_iclass.core.models.deep.solver import Check, PlaneSolver
 from napari_iclass.core.models.deep.unmixing import Plane

@@ -9,11 +9,9 @@ import numpy as np
 
 from napari_iclass.backends.base import DeviceArray
 from napari_iclass.backends.batches import cut
-from napari_iclass.backends.cpu import CpuBackend
 from napari_iclass.backends.stores import ScratchStore, new_store
 from napari_iclass.backends.threads import Progress, ignore_progress
-from napari_iclass.core.arithmetic import divide
-from napari_iclass.core.grid import distances, energy, gaussian_filter, regrid, resized
+from napari_iclass.core.grid import cpu, distances, divide, energy, gaussian_filter, resampled, soft_disc
 from napari_iclass.core.models.deep import BATCH_PIXELS, Deep
 from napari_iclass.core.models.deep.unmixing import Plane, Unmixer
 from napari_iclass.core.models.varying.frames import WhitenedFrames
@@ -41,27 +39,26 @@ class PlaneSolver:
 
     def __init__(self, matrix: ReflectionMatrix, count: int) -> None:
         self.matrix, self.sweeps, self._backend = matrix, matrix.sweeps, matrix.backend
-        self._shape, self._cpu, frames = matrix.working, CpuBackend(), WhitenedFrames(matrix)
+        self._shape, frames = matrix.working, WhitenedFrames(matrix)
         self.fitted = range(matrix.spectra.fitted)[:count]
         self._held_out = range(matrix.spectra.fitted, matrix.spectra.count)[: count // 4]
         self._band = frames.gain > 0
         self._rms = frames.amplitude(self._shape) * float(matrix.spectra.power.max()) ** 0.5
         self._gain = divide(self._band, self._rms)
-        self._support = np.exp(-np.minimum((distances(self._shape) / (SUPPORT * frames.reach)) ** 4, 15))
+        self._support = soft_disc(distances(self._shape) / (SUPPORT * frames.reach))
 
     def plane_of(self, matrix: ReflectionMatrix, correction: np.ndarray) -> Plane:
         """The one that an ordinary fit has found, given its centred `correction`."""
-        otf = regrid(np, correction.conj() * np.sqrt(matrix.spectra.power), matrix.shape, self._shape)
-        power = self._cpu.rfft2(matrix.variance(correction * matrix.whitening.gain, self.fitted))
-        power = self._cpu.irfft2(resized(np, power, matrix.shape, self._shape), self._shape)
-        return Plane(self._unit(otf * self._gain), power)
+        otf = self.matrix.on_working_grid(correction.conj() * np.sqrt(matrix.spectra.power))
+        power = matrix.variance(correction * matrix.whitening.gain, self.fitted)
+        return Plane(self._unit(otf * self._gain), resampled(power, self._shape))
 
     def refined(self, planes: Sequence[Plane]) -> list[Plane]:
         """One pass: H_k = Σ conj(X_k) · (R + H_k · X_k) / Σ |X_k|² over the frames, confined to the halo."""
         result = []
         for plane, (power, emitted, pull) in zip(planes, self._means(planes), strict=True):
             otf = divide(pull + emitted * plane.otf, emitted + DAMPING * self._in_band(emitted))
-            otf = self._cpu.rfft2(self._cpu.irfft2(otf, self._shape) * self._support) * self._band
+            otf = cpu.rfft2(cpu.irfft2(otf, self._shape) * self._support) * self._band
             result.append(Plane(self._unit(otf), power, share=self._in_band(energy(otf) * emitted)))
         return result
 
@@ -73,12 +70,11 @@ class PlaneSolver:
             cubes = last * last * last
             sums += [float(each.sum()) for each in (energy(remainder), energy(whitened), cubes, abs(cubes))]
         # After one round, nothing of the last plane's weight is printed on the mean frame.
-        mean = Unmixer(self._backend, planes, rounds=1)(
-            self._whitened(self.matrix.spectra.mean_spectrum[None])
-        )
+        unmix = Unmixer(self._backend, planes, rounds=1)
+        mean = unmix(self._whitened(self.matrix.spectra.mean_spectrum[None]))
         images = self._backend.to_host(mean.focused[-1][0]), np.sqrt(planes[-1].power)
         detail = gaussian_filter(self._shape, DETAIL[0]) - gaussian_filter(self._shape, DETAIL[1])
-        seen, found = (self._cpu.rfft2(image) * detail for image in images)
+        seen, found = (cpu.rfft2(image) * detail for image in images)
         return Check(
             unexplained=float(divide(sums[0], sums[1])),
             skew=float(divide(sums[2], sums[3])),
@@ -131,7 +127,7 @@ class PlaneSolver:
             for k in kept:
                 own = 0 if k is None else unmix.otfs[k] * emitted[k]
                 others = self._backend.to_host(whitened - remainder - own) * self._rms
-                yield stored - regrid(np, others, self._shape, spectra.shape)
+                yield stored - self.matrix.on_output_grid(others)
 
         count, done, shape = sum(map(len, parts)), 0, spectra.store.shape
         in_memory = 0 if isinstance(spectra.store, ScratchStore) else Deep.stacks
@@ -139,32 +135,27 @@ class PlaneSolver:
         powers = np.zeros((len(kept), *shape), np.float32)
         for stored in self._batches(spectra, *parts):
             progress("Parting the planes", done, count)
-            for store, power, frames in zip(stores, powers, less_others(stored), strict=True):
-                store.write(done, frames)
-                power += energy(frames).sum(axis=0)
+            for store, power, batch in zip(stores, powers, less_others(stored), strict=True):
+                store.write(done, batch)
+                power += energy(batch).sum(axis=0)
             done += len(stored)
         freedom = min(count, spectra.degrees_of_freedom)
         common = replace(spectra, count=count, held_out=len(parts[1]), degrees_of_freedom=freedom)
         # Unmixing is linear, so it serves the mean frame and the frames' offsets too.
         steady = less_others(np.array([spectra.mean_spectrum, *spectra.offsets], np.complex64))
-        return [
-            replace(
-                common,
-                store=store,
-                power=power / freedom,
-                offsets=np.array(offsets),
-                mean_spectrum=mean,
-                mean=spectra.mean + self._cpu.irfft2(mean - spectra.mean_spectrum, spectra.shape),
-            )
-            for store, power, (mean, *offsets) in zip(stores, powers, steady, strict=True)
-        ]
+        parted = []
+        for store, power, (spectrum, *offsets) in zip(stores, powers, steady, strict=True):
+            mean = spectra.mean + cpu.irfft2(spectrum - spectra.mean_spectrum, spectra.shape)
+            frames = replace(common, store=store, power=power / freedom, offsets=np.array(offsets))
+            parted.append(replace(frames, mean=mean, mean_spectrum=spectrum))
+        return parted
 
     def _batches(self, spectra: Spectra, *parts: range) -> Iterator[np.ndarray]:
         size = max(1, BATCH_PIXELS // math.prod(spectra.shape))
         return (spectra.store.read(batch) for part in parts for batch in cut(part, size))
 
     def _whitened(self, stored: np.ndarray) -> DeviceArray:
-        return self._backend.to_device(regrid(np, stored, self.matrix.shape, self._shape) * self._gain)
+        return self._backend.to_device(self.matrix.on_working_grid(stored) * self._gain)
 
     def _matrix(self, spectra: Spectra) -> ReflectionMatrix:
         return ReflectionMatrix(spectra, self.matrix.settings, self._backend, "uncached")

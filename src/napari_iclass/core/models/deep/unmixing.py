@@ -11,10 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_iclass.backends.base import Backend, DeviceArray
-from napari_iclass.backends.cpu import CpuBackend
-from napari_iclass.core.arithmetic import divide
-from napari_iclass.core.grid import distances, energy
-from napari_iclass.core.models.varying.solver import blurred, sample_weight
+from napari_iclass.core.grid import blurred_light, cpu, distances, divide, energy
+from napari_iclass.core.models.varying.solver import sample_weight
 
 # Each is the best of a few values, on two to five planes of simulated beads, filaments and cells.
 SURROUND, LOCAL_HAZE, GRAIN = 10, 1.3, 0.5  # as `sample_weight` takes them
@@ -38,8 +36,8 @@ class Plane:
         An even weight would hand any frame back, and so confirm any PSF. So the local mean is taken out,
         and only the contrast of the plane's image explains anything.
         """
-        weight = sample_weight(CpuBackend(), self.power, surround=SURROUND, local=LOCAL_HAZE, grain=GRAIN)
-        mean = blurred(CpuBackend(), weight, WIDE_SURROUND)
+        weight = sample_weight(cpu, self.power, surround=SURROUND, local=LOCAL_HAZE, grain=GRAIN)
+        mean = blurred_light(weight, WIDE_SURROUND)
         return (weight - mean) / (1 - mean)
 
     def inverse(self) -> np.ndarray:
@@ -49,7 +47,7 @@ class Plane:
 
     def likeness(self, other: "Plane") -> float:
         """From 0 to 1: how nearly one PSF is the other, shifted and slightly blurred or sharpened."""
-        cpu, shape = CpuBackend(), self.power.shape
+        shape = self.power.shape
         pairs = (self, other), (self, self), (other, other)
         shared, *own = (cpu.irfft2(a.otf * b.otf.conj(), shape) for a, b in pairs)
         shared = np.roll(shared, np.negative(np.unravel_index(np.abs(shared).argmax(), shape)), (0, 1))

@@ -11,17 +11,13 @@ from functools import partial
 
 import numpy as np
 
-from napari_iclass.backends.cpu import CpuBackend
 from napari_iclass.backends.threads import Progress
-from napari_iclass.core.arithmetic import divide
-from napari_iclass.core.grid import frequencies, gaussian_filter, radius, regrid
-from napari_iclass.core.imaging.outline import Outline, blurred, ripple_match
+from napari_iclass.core.grid import blurred, cpu, divide, frequencies, gaussian_filter, radius
+from napari_iclass.core.imaging.outline import Outline, ripple_match
 from napari_iclass.core.imaging.solution import Solution
 from napari_iclass.core.judge.verdict import Doubt, Verdict, verdict_of
 from napari_iclass.core.models.moving.psf import placed, upright
 from napari_iclass.core.models.moving.solver import FilmSolver, Refiner, disorder, likely_halo
-from napari_iclass.core.models.protocol import Advice
-from napari_iclass.core.rings import Rings
 from napari_iclass.core.solve.kind import MIN_FRAMES, STEADY_FLUX, light_is_steady, scatterer_changes
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 from napari_iclass.core.spectra.transform import MIN_FRAMES_TO_JUDGE
@@ -102,7 +98,7 @@ def judge_film(
     return verdict_of(doubt, figure, needed, "agreement of the halves", praise)
 
 
-def advise(matrix: ReflectionMatrix, solution: Solution, tick: Callable[[], None]) -> Advice | None:
+def advise(matrix: ReflectionMatrix, solution: Solution, tick: Callable[[], None]) -> Doubt | None:
     """Speckle on a still sample makes a valid film too, so there must first be a sign that it is not that."""
     spectra, verdict = matrix.spectra, solution.verdict
     # Speckle makes the total light flare, which the MTF shows at no cost.
@@ -115,7 +111,7 @@ def advise(matrix: ReflectionMatrix, solution: Solution, tick: Callable[[], None
         for step in range(2 * TRIAL_ITERATIONS):
             tick()
             working = solver.step(range(min(spectra.count, TRIAL_FRAMES)), step < TRIAL_ITERATIONS)[0]
-        rivals = correction, regrid(np, working, matrix.working, matrix.shape)
+        rivals = correction, matrix.on_output_grid(working)
         correction = min((upright(matrix, each)[0] for each in rivals), key=partial(disorder, matrix))
     refined = Refiner(matrix).refine(upright(matrix, correction)[0])
     correction = next(itertools.islice(refined, TRIAL_ITERATIONS, None))[0]
@@ -128,7 +124,7 @@ def advise(matrix: ReflectionMatrix, solution: Solution, tick: Callable[[], None
     correction, psf = placed(matrix, correction)
     if not judge_film(matrix, correction, psf, settled=True, progress=lambda *_: tick()).reliable:
         return None
-    return Advice("sample_moves", SAMPLE_MOVES)
+    return Doubt("sample_moves", SAMPLE_MOVES, certain=False)
 
 
 def _doubt_of_frames(matrix: ReflectionMatrix) -> Doubt | None:
@@ -154,12 +150,12 @@ def _doubt_of_film(matrix: ReflectionMatrix, correction: np.ndarray) -> Doubt | 
 
 def _pointness(matrix: ReflectionMatrix, spectrum: np.ndarray) -> float:
     """An image's peak, over the highest that any phase would give it."""
-    peak, highest = (CpuBackend().irfft2(each, matrix.working).max() for each in (spectrum, abs(spectrum)))
+    peak, highest = (cpu.irfft2(each, matrix.working).max() for each in (spectrum, abs(spectrum)))
     return float(divide(peak, highest))
 
 
 def _some_frames_misfit(matrix: ReflectionMatrix, psf: np.ndarray) -> bool:
-    spectra, cpu = matrix.spectra, CpuBackend()
+    spectra = matrix.spectra
     frames = (spectra.frame(position) + spectra.mean_spectrum for position in spectra.spread(6))
     matches = np.array([ripple_match(psf, cpu.irfft2(frame, matrix.shape)) for frame in frames])
     matches = matches[np.isfinite(matches)]
@@ -188,7 +184,7 @@ def _agreement(
     matrix: ReflectionMatrix, correction: np.ndarray, outline: Outline, progress: Progress
 ) -> float:
     """The peak correlation between the corrections that the two halves make of this one."""
-    count, cpu = matrix.spectra.count, CpuBackend()
+    count = matrix.spectra.count
     # The PSF shows its halo far better than the power of a few frames does.
     halo = math.inf if outline.overfills else outline.width
     halves = []
@@ -199,7 +195,7 @@ def _agreement(
             refitted = solver.step(frames, searching=False)[0]
         halves.append(refitted)
     matrix.sweeps.drop_cache()
-    weight = regrid(np, np.square(matrix.whitening.signal), matrix.shape, matrix.working)
+    weight = matrix.on_working_grid(np.square(matrix.whitening.signal))
     match = cpu.irfft2(halves[0] * halves[1].conj() * weight, matrix.working)
     return float(divide(match.max(), cpu.irfft2(weight, matrix.working)[0, 0]))
 
@@ -214,10 +210,10 @@ def _corrected(matrix: ReflectionMatrix, correction: np.ndarray, with_mean: bool
 def _levelled(matrix: ReflectionMatrix, spectra: Iterable[np.ndarray]) -> list[np.ndarray]:
     """Their fine detail, whitened alike in all directions, on the working grid and of the order of 1."""
     shape, whitening = matrix.shape, matrix.whitening
-    smooth = Rings(shape).smoothed(matrix.spectra.power)
+    smooth = matrix.rings.smoothed(matrix.spectra.power)
     gain = np.maximum(1 - whitening.noise / smooth, 0) * (radius(shape) < whitening.band) / np.sqrt(smooth)
     gain *= (1 - gaussian_filter(shape, 3)) * shape[0]
-    return [regrid(np, spectrum * gain, shape, matrix.working) for spectrum in spectra]
+    return [matrix.on_working_grid(spectrum * gain) for spectrum in spectra]
 
 
 def _kurtosis(matrix: ReflectionMatrix, spectrum: np.ndarray, directions: int) -> float:
@@ -228,13 +224,13 @@ def _kurtosis(matrix: ReflectionMatrix, spectrum: np.ndarray, directions: int) -
     angle = np.arctan2(*frequencies(matrix.working)).astype(np.float32)
     wedges = (np.cos(angle - turn * np.pi / directions) ** 8 for turn in range(directions))
     views = [spectrum] if directions == 1 else [spectrum * wedge for wedge in wedges]
-    squares = np.square([CpuBackend().irfft2(view, matrix.working) for view in views])
+    squares = np.square([cpu.irfft2(view, matrix.working) for view in views])
     return float(divide(np.mean(squares * squares), np.mean(np.square(squares.mean((1, 2))))))
 
 
 def _structure(matrix: ReflectionMatrix, spectra: list[np.ndarray]) -> float:
     """How far images are from speckle: their kurtosis in four directions, over that of their envelope."""
-    images = [CpuBackend().irfft2(spectrum, matrix.working) for spectrum in spectra]
+    images = [cpu.irfft2(spectrum, matrix.working) for spectrum in spectra]
     power = np.mean([divide(image * image, image.var()) for image in images], axis=0)
     near = blurred(power, 2)
     envelope = np.maximum(blurred(power, max(float(near.sum() / np.linalg.norm(near)) / 4, 2)), 0)

@@ -5,18 +5,16 @@ refinement starts afresh, since with few frames either can stall on ghosts.
 """
 
 import itertools
-from collections.abc import Iterator, Sequence
-from functools import cached_property, partial
+from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
-from napari_iclass.backends.cpu import CpuBackend
 from napari_iclass.backends.threads import Progress
-from napari_iclass.core.arithmetic import divide
-from napari_iclass.core.grid import phase_picture, radius, regrid
+from napari_iclass.core.grid import cpu, divide, filtered, phase_picture, radius
 from napari_iclass.core.imaging.film import Film
 from napari_iclass.core.imaging.preview import Preview
-from napari_iclass.core.imaging.reweighting import Reweighting, check_display, inverse_mtf
+from napari_iclass.core.imaging.reweighting import Reweighting, inverse_mtf
 from napari_iclass.core.imaging.solution import Solution, Tile
 from napari_iclass.core.models.moving.checks import judge_film
 from napari_iclass.core.models.moving.psf import placed, upright
@@ -30,12 +28,11 @@ AT_REST = 0.5  # of the tolerance
 MEAN_GROUPS = 256  # a longer film's mean is taken over so many runs of frames, each restored as one
 
 
-def snapshots(matrix: ReflectionMatrix, start: np.ndarray | None = None) -> Iterator[Snapshot]:
+def snapshots(matrix: ReflectionMatrix, start: np.ndarray | None) -> Iterator[Snapshot]:
     limit = matrix.settings.iterations
     for iteration, (found, change, left) in enumerate(itertools.islice(_stages(matrix, start), limit), 1):
         record = Record(iteration, change, None, matrix.spectra.count)
-        finish = partial(found.finish, converged=left == 0)
-        yield Snapshot(record, min(left, limit - iteration), left == 0, found, finish)
+        yield Snapshot(record, min(left, limit - iteration), left == 0, found, found.solve)
 
 
 def _stages(matrix: ReflectionMatrix, start: np.ndarray | None) -> Iterator[tuple["_Found", float, int]]:
@@ -44,7 +41,7 @@ def _stages(matrix: ReflectionMatrix, start: np.ndarray | None) -> Iterator[tupl
     solver = FilmSolver(matrix, start, likely_halo(matrix))
     for step in range(1, SEARCHING + 1):
         working, change = solver.step(range(matrix.spectra.usable), searching=step <= SEARCHING / 2)
-        best = _Found(matrix, regrid(np, working, matrix.working, matrix.shape), settled=False)
+        best = _Found(matrix, matrix.on_output_grid(working), settled=False)
         yield best, change, SEARCHING - step + 2 * REFINING
         if change < tolerance:
             break
@@ -72,8 +69,7 @@ class _Found:
     def disorder(self) -> float:
         return disorder(self._matrix, self.correction)
 
-    def preview(self, sigma: float | None = None, reweighting: Reweighting | None = None) -> Preview:
-        check_display(sigma, reweighting)
+    def preview(self, sigma: float | None, reweighting: Reweighting | None) -> Preview:
         sigma = sigma or self._sigma
         return Preview(self._film.quick(None, sigma), sigma, "balanced")
 
@@ -81,8 +77,8 @@ class _Found:
     def phase_mask(self) -> np.ndarray:
         return phase_picture(np.angle(self._placed[0]), self._matrix.shape)
 
-    def finish(self, history: Sequence[Record], progress: Progress, *, converged: bool) -> Solution:
-        matrix, spectra, cpu = self._matrix, self._matrix.spectra, CpuBackend()
+    def solve(self, progress: Progress) -> Solution:
+        matrix, spectra = self._matrix, self._matrix.spectra
         shape, (correction, psf) = matrix.shape, self._placed
         verdict = judge_film(matrix, correction, psf, self._settled, progress)
         edges = np.linspace(0, spectra.count, min(spectra.count, MEAN_GROUPS) + 1).round().astype(int)
@@ -96,13 +92,11 @@ class _Found:
             Tile(0, 0, *shape),
             confocal=uncorrected,
             class_image=np.maximum(phase_corrected * np.float32(spectra.scale), 0),
-            balanced=cpu.irfft2(cpu.rfft2(mean) / inverse_mtf(self._mtf, self._sigma), shape),
+            balanced=filtered(mean, 1 / inverse_mtf(self._mtf, self._sigma)),
             correction=correction,
             mtf=self._mtf,
             auto_sigma={"balanced": self._sigma},
-            history=tuple(history),
             verdict=verdict,
-            converged=converged,
             psf=psf,
         )
 
@@ -112,7 +106,7 @@ class _Found:
 
     @cached_property
     def _mtf(self) -> np.ndarray:
-        amplitude = np.abs(CpuBackend().rfft2(self._placed[1]))
+        amplitude = np.abs(cpu.rfft2(self._placed[1]))
         return divide(amplitude, amplitude.max())
 
     @cached_property

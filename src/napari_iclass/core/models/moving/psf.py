@@ -6,12 +6,9 @@ the even spectrum that speckle has. The halo's envelope is then the least that m
 
 import numpy as np
 
-from napari_iclass.backends.cpu import CpuBackend
-from napari_iclass.core.arithmetic import TINY, divide
-from napari_iclass.core.grid import distances, gaussian_filter, radius
-from napari_iclass.core.imaging.centring import moved
-from napari_iclass.core.imaging.outline import Outline, blurred, centre_of, cleared
-from napari_iclass.core.rings import Rings
+from napari_iclass.core.grid import TINY, blurred, cpu, distances, divide, gaussian_filter, radius
+from napari_iclass.core.imaging.outline import Outline, centre_of, cleared
+from napari_iclass.core.imaging.psf import moved
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 
 # As shares of the halo's width. Each is the best of a few values on 16 films.
@@ -23,7 +20,7 @@ PLACING_FRAMES = 8
 
 def upright(matrix: ReflectionMatrix, correction: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The correction with the sign that makes the sample bright, and a map of where the sample lies."""
-    spectra, cpu = matrix.spectra, CpuBackend()
+    spectra = matrix.spectra
     gain, skew, light = correction * matrix.whitening.gain, 0.0, np.zeros(matrix.shape, np.float32)
     for position in spectra.spread(PLACING_FRAMES):
         frame = cpu.irfft2((spectra.frame(position) + spectra.mean_spectrum) * gain, matrix.shape)
@@ -39,7 +36,7 @@ def placed(matrix: ReflectionMatrix, correction: np.ndarray) -> tuple[np.ndarray
     A halo that overfills the camera has no centre. The sample is centred then, so that the edges of the PSF
     are those of the frames.
     """
-    cpu, shape = CpuBackend(), matrix.shape
+    shape = matrix.shape
     correction, light = upright(matrix, correction)
     outline = Outline(_speckle(matrix, correction, matrix.whitening.halo))
     if outline.overfills:
@@ -58,10 +55,10 @@ def placed(matrix: ReflectionMatrix, correction: np.ndarray) -> tuple[np.ndarray
 
 def _speckle(matrix: ReflectionMatrix, correction: np.ndarray, width: float) -> np.ndarray:
     """The fine detail of a PSF that is about `width` pixels wide, centred on the middle pixel."""
-    cpu, shape, power = CpuBackend(), matrix.shape, matrix.spectra.power
+    shape, power = matrix.shape, matrix.spectra.power
     band, width = matrix.whitening.band or 0.5, min(width, min(shape) / 2)
     noise = matrix.whitening.noise if matrix.whitening.band else 0.0
-    smooth = Rings(shape).smoothed(power)
+    smooth = matrix.rings.smoothed(power)
     near = np.exp(-np.minimum(np.square(distances(shape) / (SAMPLE_LAG * width)) / 2, 30))
     smooth *= np.maximum(cpu.rfft2(cpu.irfft2(power / smooth, shape) * near).real, 0.05)
     ripple = np.maximum(power - noise, 0) / np.maximum(smooth - noise, 0.3 * noise + TINY)

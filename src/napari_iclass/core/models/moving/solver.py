@@ -12,10 +12,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from napari_iclass.backends.base import DeviceArray
-from napari_iclass.core.arithmetic import TINY, divide
-from napari_iclass.core.grid import energy, gaussian_filter, regrid, unit
+from napari_iclass.core.grid import TINY, divide, energy, gaussian_filter, unit
 from napari_iclass.core.models.moving import SAMPLE_FRAMES
-from napari_iclass.core.rings import Rings
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 from napari_iclass.core.solve.solvers import RobustSolver
 from napari_iclass.core.solve.sweeps import on_device, on_device_alongside
@@ -62,24 +60,24 @@ class Refiner:
         shape, spectra, whitening = matrix.shape, matrix.spectra, matrix.whitening
         detail = np.square(1 - gaussian_filter(shape, BACKGROUND * min(shape)))
         # Fully whitened frames stalled on ghosts far more often.
-        gain = whitening.gain * Rings(shape).smoothed(spectra.power) ** 0.25 * detail
+        gain = whitening.gain * matrix.rings.smoothed(spectra.power) ** 0.25 * detail
         self._frames = []
         for position in spectra.spread(SAMPLE_FRAMES):
-            frame = self._working((spectra.frame(position) + spectra.mean_spectrum) * gain)
+            frame = matrix.on_working_grid((spectra.frame(position) + spectra.mean_spectrum) * gain)
             self._frames.append(self.sweeps.to_device(divide(frame, np.sqrt(energy(frame).sum()))))
         self._blur = self.sweeps.to_device(gaussian_filter(matrix.working, BLUR))
-        signal = self._working(whitening.signal)
+        signal = matrix.on_working_grid(whitening.signal)
         self._change_weights = divide(signal, signal.sum())
 
     def refine(self, start: np.ndarray) -> Iterator[tuple[np.ndarray, float]]:
         """Without end: each iteration's correction, and how far it moved, in rms radians."""
         matrix = self._matrix
-        previous = correction = self._working(start)
+        previous = correction = matrix.on_working_grid(start)
         while True:
             ahead = unit(np, correction + MOMENTUM * (correction - previous), correction)
             previous, correction = correction, self._advance(ahead)
             change = float(np.sum(energy(correction - previous) * self._change_weights)) ** 0.5
-            yield regrid(np, correction, matrix.working, matrix.shape), change
+            yield matrix.on_output_grid(correction), change
 
     @on_device
     def _advance(self, correction: np.ndarray) -> np.ndarray:
@@ -94,9 +92,6 @@ class Refiner:
             light *= square / (square + xp.square(FAINT * divide(square.sum(), power.sum())) + TINY)
             pull += frame.conj() * backend.rfft2(divide(light, xp.sqrt(xp.sum(light * light))))
         return backend.to_host(unit(xp, pull, xp.zeros_like(tried)))
-
-    def _working(self, spectrum: np.ndarray) -> np.ndarray:
-        return regrid(np, spectrum, self._matrix.shape, self._matrix.working)
 
 
 def disorder(matrix: ReflectionMatrix, correction: np.ndarray) -> float:
@@ -118,7 +113,7 @@ def _disorder(matrix: ReflectionMatrix, position: int, gain: np.ndarray) -> floa
     spectrum = spectra.frame(position) * gain
     detail = matrix.whitening.signal * (1 - gaussian_filter(matrix.shape, 4))
     change, whole = (
-        backend.irfft2(backend.to_device(regrid(np, each, matrix.shape, matrix.working)), matrix.working)
+        backend.irfft2(backend.to_device(matrix.on_working_grid(each)), matrix.working)
         for each in (spectrum, (spectrum + spectra.mean_spectrum * gain) * detail)
     )
     spread = divide(xp.abs(change).mean(), change.std()) * (np.pi / 2) ** 0.5

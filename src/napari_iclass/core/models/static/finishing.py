@@ -1,26 +1,20 @@
 """From the state of a fit to its images and its verdict."""
 
-import itertools
-from collections.abc import Sequence
-
 import numpy as np
 from scipy import ndimage
 
 from napari_iclass.backends.base import Backend, Shape
-from napari_iclass.backends.cpu import CpuBackend
 from napari_iclass.backends.cuda import CardFullError
 from napari_iclass.backends.threads import Progress, beside
-from napari_iclass.core.arithmetic import divide
-from napari_iclass.core.imaging.centring import centred, moved
-from napari_iclass.core.imaging.psf import clean_psf
-from napari_iclass.core.imaging.restoration import SCALES, Restoration
+from napari_iclass.core.grid import circular_mean, cpu, divide, filtered
+from napari_iclass.core.imaging.psf import centred, clean_psf, moved
+from napari_iclass.core.imaging.restoration import Restoration
 from napari_iclass.core.imaging.reweighting import (
     Dehazer,
     Reweighting,
     confocal,
     frames_sigma,
     inverse_mtf,
-    with_rms,
     without_grain,
 )
 from napari_iclass.core.imaging.solution import Solution, Tile
@@ -30,8 +24,7 @@ from napari_iclass.core.judge.evidence import Evidence
 from napari_iclass.core.judge.focus import measure_focus
 from napari_iclass.core.judge.resolution import ring_correlation
 from napari_iclass.core.models.static.side_fit import judge_classic
-from napari_iclass.core.rings import Rings
-from napari_iclass.core.solve.fit import Record, State
+from napari_iclass.core.solve.fit import State
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 from napari_iclass.core.solve.sweeps import on_device, on_device_alongside
 
@@ -41,43 +34,32 @@ COMPACT = 0.5  # the length of the light's circular mean, which a sample half as
 ALIAS_BLUR, ALIASED_BANDS = 0.5, (0.46, 0.52)
 
 
-def finish(matrix: ReflectionMatrix, state: State, history: Sequence[Record], progress: Progress) -> Solution:
-    stage, rings = "Forming the images", Rings(matrix.shape)
+def finish(matrix: ReflectionMatrix, state: State, progress: Progress) -> Solution:
+    stage = "Forming the images"
     progress(stage, 0, 3)
-    correction, (first, second) = _centred_with_halves(matrix.fitted, state, rings)
+    correction, (first, second) = _centred_with_halves(matrix.fitted, state)
     progress(stage, 1, 3)
 
     def plain_images() -> tuple[np.ndarray, np.ndarray, float]:
-        class_image = confocal(matrix, correction)
-        return (
-            confocal(matrix, np.ones_like(correction)),
-            class_image,
-            _best_sigma(matrix, class_image, "image"),
-        )
+        uncorrected, class_image = confocal(matrix, np.ones_like(correction)), confocal(matrix, correction)
+        return uncorrected, class_image, _best_sigma(matrix, class_image, "image")
 
     # Those take passes over all the frames, and the rest only one core, so they overlap well.
     with beside(plain_images, matrix.sweeps.layout.lanes > 1) as plain:
-        balanced, grain = without_grain(first, second, rings)
-        balanced = with_rms(balanced, matrix.contrast)
+        balanced, grain = without_grain(matrix, first, second)
         sigma = _best_sigma(matrix, balanced, "balanced")
-        restored, psf, explained = _restored(matrix, correction, balanced, sigma, grain, rings, progress)
-        focus = measure_focus(matrix, correction, rings)
+        restored, psf, explained = _restored(matrix, correction, balanced, sigma, grain, progress)
+        focus = measure_focus(matrix, correction * matrix.whitening.gain)
         skew = None if matrix.settings.svd else focus
         evidence = Evidence(matrix, correction, state.agreement, state.settled, skew, explained)
-        verdict = (
-            judge_classic(evidence, progress) if matrix.settings.method == "classic" else judge(evidence)
-        )
+        classic = matrix.settings.method == "classic"
+        verdict = judge_classic(evidence, progress) if classic else judge(evidence)
         resolution = ring_correlation(first, second, matrix.whitening.band) if verdict.reliable else None
         progress(stage, 2, 3)
         uncorrected, class_image, class_sigma = plain()
     progress(stage, 3, 3)
 
-    auto_sigma: dict[Reweighting, float] = {
-        "restored": sigma,
-        "balanced": sigma,
-        "image": class_sigma,
-        "frames": frames_sigma(matrix.spectra.power, matrix.whitening.noise),
-    }
+    for_frames = frames_sigma(matrix.spectra.power, matrix.whitening.noise)
     return Solution(
         tile=Tile(0, 0, *matrix.shape),
         confocal=uncorrected,
@@ -85,10 +67,8 @@ def finish(matrix: ReflectionMatrix, state: State, history: Sequence[Record], pr
         balanced=_without_aliases(balanced, matrix.whitening.band),
         correction=correction,
         mtf=matrix.mtf,
-        auto_sigma=auto_sigma,
-        history=tuple(history),
+        auto_sigma={"restored": sigma, "balanced": sigma, "image": class_sigma, "frames": for_frames},
         verdict=verdict,
-        converged=state.converged,
         restored=restored,
         psf=psf,
         agreement_map=focus.picture(matrix.shape),
@@ -97,9 +77,7 @@ def finish(matrix: ReflectionMatrix, state: State, history: Sequence[Record], pr
 
 
 @on_device
-def _centred_with_halves(
-    matrix: ReflectionMatrix, state: State, rings: Rings
-) -> tuple[np.ndarray, list[np.ndarray]]:
+def _centred_with_halves(matrix: ReflectionMatrix, state: State) -> tuple[np.ndarray, list[np.ndarray]]:
     """The final correction, and the powers that it gives the two halves of the Wiener-deconvolved frames."""
     backend, spectra, iterate = matrix.backend, matrix.spectra, state.iterate
     # A last iteration that hardly moved has made the halves already.
@@ -108,7 +86,7 @@ def _centred_with_halves(
     correction, (y, x) = centred(backend, final, amplitude, matrix.working, matrix.shape)
     # Behind a halo that overfills the camera, the whole sample lies well within the field.
     overfilled = matrix.whitening.halo > OVERFILLING_HALO * max(matrix.shape)
-    linear = LinearCorrection(matrix, correction, rings)
+    linear = LinearCorrection(matrix, correction)
 
     parts = range(spectra.count // 2), range(spectra.count // 2, spectra.count)
     if spectra.holds_mean or (not overfilled and linear.matters()):
@@ -131,13 +109,10 @@ def _with_sample_centred(
     light = np.square(np.maximum(power / power.mean() - 1, 0))
     if min(abs(np.fft.rfft(light.sum(axis))[1]) for axis in (0, 1)) <= COMPACT * light.sum():
         return correction, halves
-    y, x = (
-        round(len(profile) * (0.5 + np.angle(np.fft.rfft(profile)[1]) / (2 * np.pi)))
-        for profile in (light.sum(1), light.sum(0))
-    )
     shape: Shape = power.shape
+    y, x = (round(side * (0.5 - middle)) for side, middle in zip(shape, circular_mean(light), strict=True))
     # Frequencies outside the band stay as they are.
-    correction = np.where(correction == 1, correction, moved(CpuBackend(), correction, shape, (y, x)))
+    correction = np.where(correction == 1, correction, moved(cpu, correction, shape, (y, x)))
     return correction, [np.roll(half, (y, x), (0, 1)) for half in halves]
 
 
@@ -158,29 +133,25 @@ def _restored(
     balanced: np.ndarray,
     sigma: float,
     grain: np.ndarray,
-    rings: Rings,
     progress: Progress,
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """The image that turns into the restored one at this σ, the PSF, and how well they explain the mean."""
-    shape, fitted = matrix.shape, matrix.fitted
-    amplitude = np.sqrt(
-        np.maximum(fitted.spectra.power - fitted.whitening.noise * bool(fitted.whitening.band), 0)
-    )
+    fitted = matrix.fitted
+    noise = fitted.whitening.noise if fitted.whitening.band else 0
+    amplitude = np.sqrt(np.maximum(fitted.spectra.power - noise, 0))
     otf = divide(correction.conj() * amplitude * (fitted.whitening.gain > 0), float(amplitude.max()))
 
     def work(backend: Backend) -> tuple[np.ndarray, np.ndarray, float]:
-        steps, mtf = itertools.count(1), backend.to_device(matrix.mtf)
-        start = backend.irfft2(backend.rfft2(backend.to_device(balanced)) * inverse_mtf(mtf, sigma), shape)
-        restoration = Restoration(
-            backend, matrix, rings, lambda: progress("Restoring", next(steps), len(SCALES) + 3)
-        )
-        psf = clean_psf(backend, backend.to_device(otf), shape, fitted.whitening)
+        dehazing = inverse_mtf(backend.to_device(matrix.mtf), sigma)
+        restoration = Restoration(backend, matrix, progress)
+        start = filtered(backend.to_device(balanced), dehazing, backend)
+        psf = clean_psf(backend, backend.to_device(otf), matrix.shape, fitted.whitening)
         image, psf, explained = restoration.restore(backend.xp.maximum(start, 0), psf, grain)
         image = backend.to_device(_without_aliases(backend.to_host(image), matrix.whitening.band))
-        hazy = backend.irfft2(backend.rfft2(image) / inverse_mtf(mtf, sigma), shape)
-        return backend.to_host(hazy) * matrix.spectra.scale, np.fft.fftshift(backend.to_host(psf)), explained
+        hazy = backend.to_host(filtered(image, 1 / dehazing, backend))
+        return hazy * matrix.spectra.scale, np.fft.fftshift(backend.to_host(psf)), explained
 
     try:
         return matrix.sweeps.alongside(lambda: work(matrix.backend))
     except CardFullError:  # it needs more images at once than an iteration does
-        return work(CpuBackend())
+        return work(cpu)

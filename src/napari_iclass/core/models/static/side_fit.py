@@ -1,14 +1,13 @@
 """A verdict for the classic method, which uses every frame and so has none to be checked on."""
 
-import weakref
+from collections.abc import MutableMapping
 from dataclasses import replace
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from napari_iclass.backends.cpu import CpuBackend
 from napari_iclass.backends.threads import Progress
-from napari_iclass.core.arithmetic import divide
-from napari_iclass.core.grid import multiplicity, regrid
+from napari_iclass.core.grid import cpu, divide, multiplicity, regrid
 from napari_iclass.core.judge.causes import IN_THE_FRAMES, judge
 from napari_iclass.core.judge.evidence import Evidence
 from napari_iclass.core.judge.verdict import Doubt, Verdict, verdict_of
@@ -20,11 +19,14 @@ from napari_iclass.core.solve.solvers import working_shape
 
 SIDE_FIT_ITERATIONS = 200
 MIN_MATCH = 0.7
+COLLAPSED = Doubt(
+    "collapsed",
+    "the classic method has collapsed or not yet converged. Use the robust method, or more frames and "
+    "iterations.",
+)
 
 # A stopped run that is continued is judged again, against the same side fit.
-_side_fits: "weakref.WeakKeyDictionary[ReflectionMatrix, tuple[Agreement | None, np.ndarray | None]]" = (
-    weakref.WeakKeyDictionary()
-)
+_side_fits: MutableMapping[ReflectionMatrix, tuple[Agreement | None, np.ndarray | None]] = WeakKeyDictionary()
 
 
 def judge_classic(evidence: Evidence, progress: Progress) -> Verdict:
@@ -40,12 +42,8 @@ def judge_classic(evidence: Evidence, progress: Progress) -> Verdict:
     if own and agreement and agreement.confirms(evidence.threshold) and checked is not None:
         match = _match(matrix, evidence.correction, checked)
         if match < MIN_MATCH:
-            advice = (
-                "the classic method has collapsed or not yet converged. Use the robust method, or more "
-                "frames and iterations."
-            )
             measure = "match with a correction that unseen frames confirm"
-            return verdict_of(Doubt("collapsed", advice), match, MIN_MATCH, measure)
+            return verdict_of(COLLAPSED, match, MIN_MATCH, measure)
     return verdict
 
 
@@ -55,9 +53,8 @@ def _side_fit(matrix: ReflectionMatrix, progress: Progress) -> tuple[Agreement |
     state = None
     try:
         for state in RobustFit(sweeps, whitening, shape, Settings()).search(SIDE_FIT_ITERATIONS):
-            progress(
-                "Checking the result", state.record.iteration, state.record.iteration + state.iterations_left
-            )
+            done = state.record.iteration
+            progress("Checking the result", done, done + state.iterations_left)
     finally:
         sweeps.drop_cache()
     if state is None:
@@ -68,9 +65,6 @@ def _side_fit(matrix: ReflectionMatrix, progress: Progress) -> tuple[Agreement |
 def _match(matrix: ReflectionMatrix, first: np.ndarray, second: np.ndarray) -> float:
     """The peak correlation of two corrections over all shifts, where there is signal: 1 if they agree."""
     weight = np.square(matrix.whitening.signal) * np.abs(second)
-    height, width = matrix.shape
-    fine = (2 * height, 2 * width)  # the two may lie half a pixel apart
-    peak = np.abs(
-        CpuBackend().irfft2(regrid(np, weight * first * second.conj(), matrix.shape, fine), fine)
-    ).max()
+    fine = 2 * matrix.shape[0], 2 * matrix.shape[1]  # the two may lie half a pixel apart
+    peak = np.abs(cpu.irfft2(regrid(np, weight * first * second.conj(), matrix.shape, fine), fine)).max()
     return float(divide(peak * fine[0] * fine[1], np.sum(weight * multiplicity(matrix.shape))))

@@ -3,19 +3,7 @@
 Each node k of a grid has a PSF, and a tent that falls linearly from 1 there to 0 at its neighbours.
 """
 
-from __future__ import annotations
-
-from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING
-
-from napari_iclass.core.models.protocol import Advice, Model
-
-if TYPE_CHECKING:
-    import numpy as np
-
-    from napari_iclass.core.imaging.solution import ModelData, Solution
-    from napari_iclass.core.models.snapshot import Snapshot
-    from napari_iclass.core.solve.matrix import ReflectionMatrix
+from napari_iclass.core.models.protocol import Model
 
 # A grid's windows cover the field this many times: at most, and behind a halo that is narrow for its field.
 # The halo is not known in advance, so only a small field is planned for any; see `GridSearch._shortfall`.
@@ -31,27 +19,14 @@ class Varying(Model):
     must_stop = True  # the local fit follows the static one
     reweightings = "restored", "balanced"
     files = (PSFS_FILE,)
+    adviser = "checks:advise"
+    data = "local_psfs:LocalPsfs"
     cures = ("psf_varies",)
     stacks = 1  # the corrected frames
-
-    def fit(self, matrix: ReflectionMatrix, start: np.ndarray | None = None) -> Iterator[Snapshot]:
-        from napari_iclass.core.models.varying.fit import snapshots
-
-        return snapshots(matrix, start)
-
-    def advise(self, matrix: ReflectionMatrix, solution: Solution, tick: Callable[[], None]) -> Advice | None:
-        from napari_iclass.core.models.varying.advice import advise
-
-        return advise(matrix, solution, tick)
 
     def working_bytes(self, count: int, pixels: int) -> int:
         area = max(NARROW_REDUNDANCY * pixels, MAX_REDUNDANCY * min(pixels, SMALL_FIELD))
         return window_bytes(area, count, pixels)
-
-    def data_type(self) -> type[ModelData]:
-        from napari_iclass.core.models.varying.local_psfs import LocalPsfs
-
-        return LocalPsfs
 
 
 def window_bytes(area: float, count: int, pixels: int) -> int:

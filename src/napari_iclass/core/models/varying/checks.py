@@ -1,23 +1,29 @@
-"""Evidence on local PSFs, for the same checks that one PSF must pass."""
+"""Whether local PSFs pass the checks that one PSF must, and whether they would help where one was used."""
 
+import itertools
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 from scipy import ndimage
 
-from napari_iclass.core.arithmetic import divide
-from napari_iclass.core.grid import regrid
+from napari_iclass.core.grid import divide
+from napari_iclass.core.imaging.solution import Solution
 from napari_iclass.core.judge.causes import OUT_OF_FOCUS, judge
+from napari_iclass.core.judge.checks import FAINT_VARIATION
 from napari_iclass.core.judge.evidence import Evidence
-from napari_iclass.core.judge.focus import Focus, focus_through
-from napari_iclass.core.judge.verdict import Doubt, Verdict, verdict_of
+from napari_iclass.core.judge.focus import Focus, measure_focus
+from napari_iclass.core.judge.isoplanatism import psf_variation
+from napari_iclass.core.judge.verdict import Doubt, Verdict
 from napari_iclass.core.models.varying.frames import WhitenedFrames
 from napari_iclass.core.models.varying.local_psfs import LocalPsfs
 from napari_iclass.core.models.varying.nodes import NodeModel
+from napari_iclass.core.models.varying.search import GridSearch
 from napari_iclass.core.models.varying.solver import Estimate, Unmixer
-from napari_iclass.core.rings import Rings
+from napari_iclass.core.solve.held_out import can_hold_out
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 from napari_iclass.core.solve.sweeps import on_device_alongside
+from napari_iclass.errors import MemoryLimitError
 
 LOST_LIGHT = 0.13  # of `Focus.lost`; simulated fields with a part left blurred lost more
 SPECKLE_GRAIN = 1.1  # pixels, times the band: a PSF's detail that is finer than this is its speckle
@@ -34,6 +40,15 @@ OUT_OF_REGISTER = (
     "centred alike. Do not measure distances across the field; record more frames, or crop it."
 )
 
+TRIAL_ITERATIONS = 55  # the first grid has spread over the field by then
+
+PSF_VARIES = Doubt(
+    "psf_varies",
+    "the PSF varies over the field, so one correction leaves ghosts or blur in a part of it. Set the "
+    "scatterer to varying, which did better in a short trial.",
+    certain=False,
+)
+
 
 class LocalEvidence(Evidence):
     """Its correction is the one for the whole field, and all else is measured through the local PSFs."""
@@ -45,12 +60,10 @@ def judge_local(evidence: LocalEvidence, local: LocalPsfs) -> Verdict:
     """The checks on one PSF, and two more: a part can be left blurred, or be sharp in the wrong place."""
     verdict = judge(evidence)
     if verdict.reliable and evidence.focus and evidence.focus.lost > LOST_LIGHT:
-        doubt = Doubt("faint_focus", f"even with local PSFs {PARTLY_IN_FOCUS}", certain=False)
-    elif verdict.reliable and wander(local, evidence.matrix.whitening.band) > MAX_WANDER:
-        doubt = Doubt("out_of_register", OUT_OF_REGISTER, certain=False)
-    else:
-        return verdict
-    return verdict_of(doubt, verdict.figure, verdict.threshold)
+        return verdict.doubted(Doubt("faint_focus", f"even with local PSFs {PARTLY_IN_FOCUS}", certain=False))
+    if verdict.reliable and wander(local, evidence.matrix.whitening.band) > MAX_WANDER:
+        return verdict.doubted(Doubt("out_of_register", OUT_OF_REGISTER, certain=False))
+    return verdict
 
 
 def wander(local: LocalPsfs, band: float) -> float:
@@ -70,21 +83,43 @@ def wander(local: LocalPsfs, band: float) -> float:
 
 
 @on_device_alongside
-def local_focus(matrix: ReflectionMatrix, estimate: Estimate, rings: Rings) -> Focus:
+def local_focus(matrix: ReflectionMatrix, estimate: Estimate) -> Focus:
     """The frames are only filtered, so that nothing of the fitted image is printed on them."""
     frames, grid = WhitenedFrames(matrix), estimate.grid
     unmixer = Unmixer(NodeModel(matrix.backend, grid), estimate.otfs, frames.signal(grid.window))
-    gain = regrid(np, frames.gain, matrix.working, matrix.shape)
-    return focus_through(matrix, gain, rings, lambda frame: unmixer.filtered(frame[None])[0])
+    return measure_focus(
+        matrix, matrix.on_output_grid(frames.gain), lambda frame: unmixer.filtered(frame[None])[0]
+    )
 
 
-def after_search(verdict: Verdict, searched: bool, local: bool) -> Verdict:
+def after_search(verdict: Verdict, local: bool) -> Verdict:
     """The verdict with advice that suits this fit. `local`: a grid of PSFs gained on one."""
-    if verdict.cause not in OUT_OF_FOCUS:
-        return verdict
-    opening = verdict.message.partition(": ")[0]
-    if not searched:
-        advice = "the run ended before the local PSFs were found. Continue, or allow more iterations."
-        return replace(verdict, message=f"{opening}: {advice}", cause="unsettled")
     finding = "even with local PSFs" if local else "local PSFs did no better than one, and"
-    return replace(verdict, message=f"{opening}: {finding} {PARTLY_IN_FOCUS}")
+    return _if_out_of_focus(verdict, verdict.cause, f"{finding} {PARTLY_IN_FOCUS}")
+
+
+def cut_short(verdict: Verdict) -> Verdict:
+    advice = "the run ended before the local PSFs were found. Continue, or allow more iterations."
+    return _if_out_of_focus(verdict, "unsettled", advice)
+
+
+def _if_out_of_focus(verdict: Verdict, cause: str | None, advice: str) -> Verdict:
+    message = f"{verdict.message.partition(': ')[0]}: {advice}"
+    return replace(verdict, cause=cause, message=message) if verdict.cause in OUT_OF_FOCUS else verdict
+
+
+def advise(matrix: ReflectionMatrix, solution: Solution, tick: Callable[[], None]) -> Doubt | None:
+    matrix = matrix.independent
+    if solution.verdict.cause not in OUT_OF_FOCUS or not can_hold_out(matrix.spectra):
+        return None
+    if psf_variation(matrix, solution.correction) < FAINT_VARIATION:
+        return None
+    states = GridSearch(matrix, suspected=True).run(solution.correction)
+    try:
+        for state in itertools.islice(states, TRIAL_ITERATIONS):
+            tick()
+            if state.best.varies:
+                return PSF_VARIES
+    except MemoryLimitError:  # then the run itself would not fit either
+        return None
+    return None

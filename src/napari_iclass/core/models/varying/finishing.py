@@ -1,20 +1,16 @@
 """From a state of the local fit to its images and its verdict."""
 
 import copy
-import itertools
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 from scipy import ndimage
 
 from napari_iclass.backends.base import DeviceArray
-from napari_iclass.backends.cpu import CpuBackend
 from napari_iclass.backends.threads import Progress
-from napari_iclass.core.arithmetic import divide
-from napari_iclass.core.grid import regrid
+from napari_iclass.core.grid import cpu, divide, filtered, regrid
 from napari_iclass.core.imaging.psf import GRAIN, resolution_pixels
-from napari_iclass.core.imaging.restoration import SCALES, MeanMatch, Restoration
+from napari_iclass.core.imaging.restoration import MeanMatch, Restoration
 from napari_iclass.core.imaging.reweighting import Dehazer, inverse_mtf, with_rms, without_grain
 from napari_iclass.core.imaging.solution import Solution
 from napari_iclass.core.judge.resolution import ring_correlation
@@ -24,8 +20,6 @@ from napari_iclass.core.models.varying.local_psfs import LocalPsfs
 from napari_iclass.core.models.varying.nodes import NodeGrid, NodeModel
 from napari_iclass.core.models.varying.search import VaryingState
 from napari_iclass.core.models.varying.solver import Estimate, Unmixer, lit_nodes, sample_weight
-from napari_iclass.core.rings import Rings
-from napari_iclass.core.solve.fit import Record
 from napari_iclass.core.solve.held_out import Agreement, HeldOutCheck
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 from napari_iclass.core.solve.sweeps import on_device, on_device_alongside
@@ -37,42 +31,31 @@ PSF_EXTENT = 1.3  # reaches; the support has fallen to 6% there
 
 
 def local_solution(
-    matrix: ReflectionMatrix,
-    ordinary: Solution,
-    state: VaryingState,
-    history: Sequence[Record],
-    progress: Progress,
+    matrix: ReflectionMatrix, ordinary: Solution, state: VaryingState, progress: Progress
 ) -> Solution:
     """The correction, MTF and PSF stay those of `ordinary`, the best for the whole field at once."""
-    cpu, rings = CpuBackend(), Rings(matrix.shape)
     frames, estimate = WhitenedFrames(matrix.fitted), state.best.estimate
     powers, local = _powers(frames, estimate, progress), _local_psfs(frames, estimate)
     halves, agreement = (powers["first"], powers["second"]), _agreement(matrix.fitted, powers)
-    balanced, grain = without_grain(*halves, rings)
-    balanced = with_rms(balanced, matrix.contrast)
+    balanced, grain = without_grain(matrix, *halves)
     dehazer = Dehazer.of_image(cpu, balanced, matrix.mtf, "balanced")
     sigma = dehazer.auto_sigma()
     start = with_rms(dehazer.image(sigma), 1)
     predicted = local.scattered(start)
 
-    steps = itertools.count(1)
     stand_in, psf = _with_one_psf(matrix, local, start, predicted)
-    restoration = Restoration(
-        cpu, stand_in, rings, lambda: progress("Restoring", next(steps), len(SCALES) + 3)
-    )
-    restored = cpu.rfft2(restoration.restore(start, psf, grain)[0]) / inverse_mtf(matrix.mtf, sigma)
+    restored, _, _ = Restoration(cpu, stand_in, progress).restore(start, psf, grain)
 
-    match = MeanMatch(cpu, rings, matrix.spectra.mean, predicted)
-    focus, explained = local_focus(matrix, estimate, rings), match.explained(matrix.whitening.band or CORNER)
+    match = MeanMatch(cpu, matrix.rings, matrix.spectra.mean, predicted)
+    focus, explained = local_focus(matrix, estimate), match.explained(matrix.whitening.band or CORNER)
     evidence = LocalEvidence(matrix, ordinary.correction, agreement, state.converged, focus, explained)
     verdict = judge_local(evidence, local)
     return replace(
         ordinary,
         class_image=with_rms(np.sqrt(powers["unwhitened"]), matrix.contrast),
         balanced=balanced,
-        restored=cpu.irfft2(restored, matrix.shape) * np.float32(matrix.spectra.scale),
+        restored=filtered(restored, 1 / inverse_mtf(matrix.mtf, sigma)) * np.float32(matrix.spectra.scale),
         auto_sigma={"restored": sigma, "balanced": sigma},
-        history=tuple(history),
         verdict=verdict,
         agreement_map=focus.picture(matrix.shape),
         resolution=ring_correlation(*halves, matrix.whitening.band) if verdict.reliable else None,
@@ -87,7 +70,7 @@ def _with_one_psf(
 
     Only what `start` fails to explain of the real mean is corrected locally, since that adds haze.
     """
-    cpu, mean, whitening = CpuBackend(), matrix.spectra.mean, matrix.whitening
+    mean, whitening = matrix.spectra.mean, matrix.whitening
 
     def finer(image: np.ndarray, width: float) -> np.ndarray:
         return image - ndimage.gaussian_filter(image, width)
@@ -96,9 +79,8 @@ def _with_one_psf(
     scale = float(divide(np.vdot(real, model), np.vdot(model, model)))
     unexplained = local.corrected(finer(mean - scale * predicted, whitening.halo))
     psf = local.after_correction(matrix.shape)
-    blurred = cpu.irfft2(cpu.rfft2(start) * cpu.rfft2(psf), matrix.shape)
     stand_in = copy.copy(matrix)
-    stand_in.spectra = replace(matrix.spectra, mean=scale * blurred + unexplained)
+    stand_in.spectra = replace(matrix.spectra, mean=scale * filtered(start, cpu.rfft2(psf)) + unexplained)
     return stand_in, divide(psf, np.abs(psf).sum())
 
 
@@ -124,7 +106,7 @@ def _powers(frames: WhitenedFrames, estimate: Estimate, progress: Progress) -> d
 
     for batch, whitened in frames.batches(range(spectra.count)):
         progress("Forming the images", batch.start, spectra.count)
-        corrected = filtered = unmixer.filtered(whitened)
+        corrected = linear = unmixer.filtered(whitened)
         for _ in range(UNMIXING_STEPS):
             corrected = unmixer.improved(whitened, corrected * weight, lit)
         for index, position in enumerate(range(batch.start, batch.stop)):
@@ -135,13 +117,13 @@ def _powers(frames: WhitenedFrames, estimate: Estimate, progress: Progress) -> d
             if position < spectra.fitted:
                 powers["fitted"] += image
             else:
-                powers["held out"] += power(backend.rfft2(filtered[index] * flat_field))
+                powers["held out"] += power(backend.rfft2(linear[index] * flat_field))
     return {name: backend.to_host(image) for name, image in powers.items()}
 
 
 def _agreement(matrix: ReflectionMatrix, powers: dict[str, np.ndarray]) -> Agreement:
     spectra, gain = matrix.spectra, matrix.whitening.gain.astype(np.complex64)
-    check = HeldOutCheck(CpuBackend(), matrix.shape, matrix.shape, matrix.whitening.band)
+    check = HeldOutCheck(cpu, matrix.shape, matrix.shape, matrix.whitening.band)
     parts = range(spectra.fitted), range(spectra.fitted, spectra.count)
     uncorrected = check.measure(*(matrix.variance(gain, part) for part in parts))[0]
     return Agreement(*check.measure(powers["fitted"], powers["held out"]), uncorrected)
@@ -149,9 +131,9 @@ def _agreement(matrix: ReflectionMatrix, powers: dict[str, np.ndarray]) -> Agree
 
 @on_device_alongside
 def _local_psfs(frames: WhitenedFrames, estimate: Estimate) -> LocalPsfs:
-    backend, grid, cpu = frames.backend, estimate.grid, CpuBackend()
+    backend, grid = frames.backend, estimate.grid
     whitened, power = estimate.psfs(backend), backend.to_host(estimate.power)
-    psfs = cpu.irfft2(cpu.rfft2(whitened) * frames.amplitude(grid.window), grid.window)
+    psfs = filtered(whitened, frames.amplitude(grid.window))
     zoom_y, zoom_x = np.divide(frames.spectra.shape, grid.shape)
     psfs = _resampling(grid, 0, zoom_y) @ psfs @ _resampling(grid, 1, zoom_x).T
     light = grid.energies(sample_weight(cpu, power) ** 2 * power).reshape(grid.counts).astype(np.float32)

@@ -8,10 +8,18 @@ import numpy as np
 
 from napari_iclass.backends.base import DeviceArray, Shape
 from napari_iclass.backends.batches import cut
-from napari_iclass.backends.cpu import CpuBackend
 from napari_iclass.backends.stores import fetch
-from napari_iclass.core.arithmetic import TINY, divide
-from napari_iclass.core.grid import distances, energy, frequencies, multiplicity, radius, regrid
+from napari_iclass.core.grid import (
+    TINY,
+    cpu,
+    distances,
+    divide,
+    energy,
+    frequencies,
+    multiplicity,
+    radius,
+    regrid,
+)
 from napari_iclass.core.models.varying import BATCH_PIXELS
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 
@@ -59,7 +67,7 @@ class WhitenedFrames:
     def whitened_psf(self, correction: np.ndarray) -> np.ndarray:
         """The PSF that a correction of the whole field stands for in these frames, centred on [0, 0]."""
         otf = regrid(np, correction.conj() * np.sqrt(self.spectra.power), self.spectra.shape, self.shape)
-        return CpuBackend().irfft2(otf * self.gain, self.shape)
+        return cpu.irfft2(otf * self.gain, self.shape)
 
     def batches(self, frames: range) -> Iterator[tuple[slice, DeviceArray]]:
         """Each batch's positions, and its frames, which have unit variance, on the device."""
@@ -95,7 +103,7 @@ class WhitenedFrames:
                 stored = spectra.store.read(slice(at, at + 1))[0]
                 power += energy(regrid(np, stored, spectra.shape, shape) / self._rms)
             ripple = divide(power, _ring_means(power, ring)[ring]) - 1
-            product *= CpuBackend().irfft2(ripple * inside, shape)
+            product *= cpu.irfft2(ripple * inside, shape)
         distance = np.rint(distances(shape)).astype(int)
         enclosed = np.cumsum(np.bincount(distance.ravel(), product.ravel())[: max(shape) // 2])
         return float(np.argmax(enclosed >= enclosed.max() / 2))

@@ -7,10 +7,9 @@ from typing import Self
 import numpy as np
 
 from napari_iclass.backends.base import Shape
-from napari_iclass.backends.cpu import CpuBackend
-from napari_iclass.core.arithmetic import TINY
 from napari_iclass.core.calibration import Calibration
-from napari_iclass.core.grid import unit
+from napari_iclass.core.grid import TINY, cpu, unit
+from napari_iclass.core.imaging.outline import laid_out
 from napari_iclass.core.imaging.solution import ModelData
 from napari_iclass.core.models.varying import PSFS_FILE
 from napari_iclass.core.models.varying.nodes import NodeGrid, NodeModel
@@ -23,7 +22,6 @@ class LocalPsfs(ModelData):
     """In pixels of the output image. Between the nodes, the PSF is their bilinear blend."""
 
     name = "local_psfs"
-    several_psfs = True
 
     rows: np.ndarray  # the nodes' y
     columns: np.ndarray
@@ -64,14 +62,14 @@ class LocalPsfs(ModelData):
         """The half spectrum, for an image of `shape`, that corrects the phase around one pixel."""
         grid = NodeGrid(shape, self.rows, self.columns, 0)
         psf = np.einsum("i,j,ijyx->yx", grid.tents[0][:, y], grid.tents[1][:, x], self.psfs)
-        return unit(np, CpuBackend().rfft2(_wrapped(psf, shape)).conj(), np.complex64(1))
+        return unit(np, cpu.rfft2(laid_out(psf, shape)).conj(), np.complex64(1))
 
     def after_correction(self, shape: Shape) -> np.ndarray:
         """The typical PSF of a frame that was `corrected`, centred on [0, 0] of an image of `shape`."""
-        cpu, (height, width) = CpuBackend(), self.psfs.shape[2:]
+        height, width = self.psfs.shape[2:]
         mtfs = np.abs(cpu.rfft2(self.psfs.reshape(-1, height, width)))
         mtf = np.average(mtfs, axis=0, weights=self.light.ravel() + TINY)
-        return _wrapped(np.fft.fftshift(cpu.irfft2(mtf.astype(np.complex64), (height, width))), shape)
+        return laid_out(np.fft.fftshift(cpu.irfft2(mtf.astype(np.complex64), (height, width))), shape)
 
     def sheet(self) -> np.ndarray:
         """The PSFs side by side, as their nodes lie. One that only repeats its neighbours is left blank."""
@@ -80,15 +78,7 @@ class LocalPsfs(ModelData):
         return shown.transpose(0, 2, 1, 3).reshape(rows * height, -1)
 
     def _model(self, image: np.ndarray) -> tuple[NodeModel, list[np.ndarray]]:
-        cpu, reach = CpuBackend(), max(self.psfs.shape[2:]) / 2
+        reach = max(self.psfs.shape[2:]) / 2
         grid = NodeGrid((image.shape[0], image.shape[1]), self.rows, self.columns, reach)
         psfs = grid.interpolated(np.fft.ifftshift(self.psfs, (2, 3)), grid)
         return NodeModel(cpu, grid), [cpu.rfft2(psf) for row in psfs for psf in row]
-
-
-def _wrapped(psf: np.ndarray, shape: Shape) -> np.ndarray:
-    """A centred PSF, moved to [0, 0] of an image of any size."""
-    image = np.zeros(shape, np.float32)
-    places = ((np.arange(size) - size // 2) % side for size, side in zip(psf.shape, shape, strict=True))
-    np.add.at(image, np.ix_(*places), psf)
-    return image

@@ -12,10 +12,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from napari_iclass.backends.cpu import CpuBackend
 from napari_iclass.backends.host_memory import allowed_memory, format_bytes
 from napari_iclass.backends.stores import CardStore, ScratchStore, Store, new_store
-from napari_iclass.core.arithmetic import divide
+from napari_iclass.core.grid import blurred_light, circular_mean, divide
 from napari_iclass.core.memory_plan import solving_bytes
 from napari_iclass.core.models.varying import MAX_REDUNDANCY, MODEL, window_bytes
 from napari_iclass.core.models.varying.frames import WhitenedFrames
@@ -26,7 +25,6 @@ from napari_iclass.core.models.varying.solver import (
     Estimate,
     Limits,
     NodeSolver,
-    blurred,
     sample_weight,
 )
 from napari_iclass.core.solve.held_out import HeldOutCheck
@@ -40,7 +38,7 @@ SPACING_PER_REACH = 0.7  # of the first grid
 MIN_FIRST_SPACING, MIN_SPACING = 25, 19  # working pixels; a smaller tent draws the sample into a blob
 FIRST_CELLS = (3, 10)  # the fewest and the most along the side of a square field, in the first grid
 COARSER, FINER = 1.5, 0.8  # the ratio of a grid's spacing to that of the one before
-MIN_ITERATIONS, SETTLING_ITERATIONS, TOLERANCE = 4, 8, 0.04  # on each grid, once every node may learn
+MIN_SETTLING, SETTLING, TOLERANCE = 4, 8, 0.04  # iterations on each grid, once every node may learn
 SEED_ITERATIONS, SEED_RADIUS = 12, 0.7  # this and the front are in node spacings
 FRONT_START, FRONT_WIDTH, FRONT_SPEED = 1.0, 0.6, 0.15  # a faster front leaves more parts out of register
 LIT = 0.3  # of the mean power; the front stops once it has passed all that is brighter
@@ -171,11 +169,7 @@ class GridSearch:
         return self._stage(grid, trial.estimate.grid.interpolated(self._psfs(trial), grid))
 
     def _stage(
-        self,
-        grid: NodeGrid,
-        psfs: np.ndarray,
-        limited: Iterable[Limits] = (),
-        settling: int = SETTLING_ITERATIONS,
+        self, grid: NodeGrid, psfs: np.ndarray, limited: Iterable[Limits] = (), settling: int = SETTLING
     ) -> Stage:
         """An iteration for each of the `limited`, and then up to `settling` without limits."""
         solver = NodeSolver(self._frames, self._corrected, self._count, grid, psfs)
@@ -186,7 +180,7 @@ class GridSearch:
             best = trial if self._best is None or self._beats(trial, self._best) else self._best
             self._iteration += 1
             yield VaryingState(self._iteration, self._change, self._count, trial, best)
-            if settled >= MIN_ITERATIONS and self._change < TOLERANCE:
+            if settled >= MIN_SETTLING and self._change < TOLERANCE:
                 break
         self._best = best
         return trial
@@ -202,10 +196,8 @@ class GridSearch:
         figure, finest, _ = self._check.measure(estimate.power, estimate.held_out_power)
         agreement = float(np.arctanh(np.clip([figure, finest], -0.999, 0.999)).mean())
         weight = sample_weight(backend, estimate.power)
-        detail, light = (
-            weight - blurred(backend, weight, SURROUND),
-            blurred(backend, estimate.power, SURROUND),
-        )
+        detail = weight - blurred_light(weight, SURROUND, backend)
+        light = blurred_light(estimate.power, SURROUND, backend)
         gathered = divide((detail * estimate.held_out_power).sum(), estimate.held_out_power.sum())
         contrast = divide(float(gathered), float(divide((detail * detail * light).sum(), light.sum())) ** 0.5)
         return Trial(estimate, figure, agreement + math.log(max(contrast, MIN_CONTRAST))), change
@@ -228,9 +220,9 @@ class GridSearch:
 
 def _from_sharpest_spot(power: np.ndarray, spacing: float) -> tuple[np.ndarray, float]:
     """Each pixel's distance from where one correction shows the most detail, and that of the farthest lit."""
-    cpu, power = CpuBackend(), divide(power, power.mean())
-    surround = blurred(cpu, power, SURROUND)
-    detail = blurred(cpu, np.square(blurred(cpu, power, GRAIN) - surround), SEED_RADIUS * spacing / 2)
+    power = divide(power, power.mean())
+    surround = blurred_light(power, SURROUND)
+    detail = blurred_light(np.square(blurred_light(power, GRAIN) - surround), SEED_RADIUS * spacing / 2)
     spot_y, spot_x = divmod(int(detail.argmax()), power.shape[1])
     y, x = np.ogrid[: power.shape[0], : power.shape[1]]
     distance = np.hypot(y - spot_y, x - spot_x, dtype=np.float32)
@@ -240,7 +232,5 @@ def _from_sharpest_spot(power: np.ndarray, spacing: float) -> tuple[np.ndarray, 
 def _upright(psf: np.ndarray) -> np.ndarray:
     """A PSF on its last two axes, made positive and moved so that its energy is centred on [0, 0]."""
     energy = np.square(psf).reshape(psf.shape[-2:])
-    # The phase of a profile's lowest frequency gives its circular mean.
-    turns = [np.angle(np.fft.rfft(energy.sum(axis))[1]) / (2 * np.pi) for axis in (1, 0)]
-    shift = np.rint(np.multiply(turns, energy.shape)).astype(int)
+    shift = -np.rint(np.multiply(circular_mean(energy), energy.shape)).astype(int)
     return np.roll(psf, shift, (-2, -1)) * (-1 if np.sum(psf * energy) < 0 else 1)

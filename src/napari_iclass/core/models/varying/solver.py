@@ -15,8 +15,7 @@ import numpy as np
 
 from napari_iclass.backends.base import Backend, DeviceArray
 from napari_iclass.backends.stores import CardStore, Store, fetch
-from napari_iclass.core.arithmetic import divide
-from napari_iclass.core.grid import distances, energy, gaussian_filter
+from napari_iclass.core.grid import blurred_light, distances, divide, energy
 from napari_iclass.core.models.varying.frames import WhitenedFrames
 from napari_iclass.core.models.varying.nodes import NodeGrid, NodeModel
 from napari_iclass.core.solve.sweeps import on_device_alongside
@@ -57,11 +56,6 @@ class Estimate:
         return np.reshape(psfs, (*self.grid.counts, *self.grid.window))
 
 
-def blurred(backend: Backend, image: DeviceArray, width: float) -> DeviceArray:
-    spectrum = backend.rfft2(image) * backend.to_device(gaussian_filter(image.shape, width))
-    return backend.xp.maximum(backend.irfft2(spectrum, image.shape), 0)
-
-
 def sample_weight(
     backend: Backend,
     power: DeviceArray,
@@ -75,8 +69,8 @@ def sample_weight(
     It is V² / (V² + (local · V's mean over `surround` pixels + floor)²), for the smoothed power V of mean 1.
     The defaults pass only what stands out, which drives a blurred part to become sharp.
     """
-    smooth = blurred(backend, divide(power, power.mean()), grain)
-    haze = blurred(backend, smooth, surround) * local + floor
+    smooth = blurred_light(divide(power, power.mean()), grain, backend)
+    haze = blurred_light(smooth, surround, backend) * local + floor
     return smooth * smooth / (smooth * smooth + haze * haze)
 
 
@@ -128,9 +122,8 @@ class NodeSolver:
         self._model, self._signal = NodeModel(backend, grid), frames.signal(grid.window)
         self._band = backend.to_device((self._signal > 0).astype(np.float32))
         self._support = backend.to_device(np.exp(-((distances(grid.window) / grid.reach) ** 4)))
-        self._otfs = self._previous = [
-            self._constrained(backend.to_device(psf)) for row in psfs for psf in row
-        ]
+        self._otfs = [self._constrained(backend.to_device(psf)) for row in psfs for psf in row]
+        self._previous = self._otfs
         self._weight: DeviceArray | None = None
         self._lit: list[int] = []
 
