@@ -12,7 +12,7 @@ from napari_iclass.backends.cuda import CardFullError
 from napari_iclass.backends.devices import COMPILING, select_backend
 from napari_iclass.backends.host_memory import allowed_memory
 from napari_iclass.backends.threads import Progress, ignore_progress
-from napari_iclass.core.field import Field, WholeField
+from napari_iclass.core.field import Field, TiledField, WholeField
 from napari_iclass.core.frames.cleaning import CleanFrames
 from napari_iclass.core.frames.repairs import Repairs
 from napari_iclass.core.frames.selection import Selection
@@ -21,7 +21,6 @@ from napari_iclass.core.reconstruction import Reconstruction
 from napari_iclass.core.settings import Settings
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 from napari_iclass.core.steadying import Steadier, Steps
-from napari_iclass.core.tiles.cutting import TiledField
 from napari_iclass.core.tiles.layout import lay_tiles
 from napari_iclass.io.chunks import readable
 

@@ -139,9 +139,8 @@ class Result(Reconstruction):
             return super().lacks(part)
         if self.tiled or self.solutions[0].model_data:
             return NO_SINGLE_PSF
-        return why_no_film(
-            self.settings.replace(tile=None, svd=self.settings.svd if part == "film" else None)
-        )
+        svd = self.settings.svd if part == "film" else None  # it spoils the frames, and not the PSF
+        return why_no_film(self.settings.replace(tile=None, svd=svd))
 
     def holding(self, frames: Field | None) -> Self:
         self._film = None
@@ -178,10 +177,8 @@ class Result(Reconstruction):
         `overwrite` allows replacing an earlier result; without it that raises `ResultExistsError`.
         Other files in the folder are never touched. Raising from `progress` cancels the save.
         """
-        rendering, frames = (
-            self.rendering(sigma, reweighting),
-            self.corrected_frames if corrected_frames else None,
-        )
+        rendering = self.rendering(sigma, reweighting)
+        frames = self.corrected_frames if corrected_frames else None
         return save_rendering(
             rendering, folder, overwrite=overwrite, corrected_frames=frames, progress=progress
         )

@@ -8,15 +8,14 @@ import numpy as np
 
 from napari_iclass.backends.cpu import CpuBackend, thread_count
 from napari_iclass.backends.threads import Progress, ignore_progress, marked
-from napari_iclass.core.field import WholeField
+from napari_iclass.core.field import TiledField, WholeField, solve_tile
 from napari_iclass.core.imaging.preview import Preview
-from napari_iclass.core.imaging.reweighting import Reweighting, check_display
+from napari_iclass.core.imaging.reweighting import DEFAULT_REWEIGHTING, Reweighting, check_display
 from napari_iclass.core.imaging.solution import Solution
 from napari_iclass.core.models.advice import advised
 from napari_iclass.core.models.snapshot import Snapshot
 from napari_iclass.core.solve.history import Record
 from napari_iclass.core.solve.matrix import ReflectionMatrix
-from napari_iclass.core.tiles.cutting import TiledField, solve_tile
 from napari_iclass.core.tiles.stitching import Stitcher
 from napari_iclass.result import Result
 from napari_iclass.scheduling import map_jobs
@@ -114,7 +113,8 @@ class FitStep(Step):
 
     def preview(self, sigma: float | None = None, reweighting: Reweighting | None = None) -> Preview:
         check_display(sigma, reweighting)
-        return self._snapshot.pictures.preview(sigma, reweighting)
+        default = DEFAULT_REWEIGHTING[self._unsolved.settings.method]
+        return self._snapshot.pictures.preview(sigma, reweighting or default)
 
     @property
     def phase_mask(self) -> np.ndarray:

@@ -5,7 +5,7 @@ import statistics
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Literal, Self, cast
+from typing import TYPE_CHECKING, Any, Literal, Self, cast, get_args
 
 import numpy as np
 
@@ -15,15 +15,8 @@ from napari_iclass.core.calibration import Calibration
 from napari_iclass.core.field import Field, WholeField
 from napari_iclass.core.frames.repairs import Repairs
 from napari_iclass.core.grid import cpu, full_plane, phase_picture
-from napari_iclass.core.imaging.columns import Column, covariance_columns
-from napari_iclass.core.imaging.reweighting import (
-    DEFAULT_REWEIGHTING,
-    REWEIGHTINGS,
-    Dehazer,
-    Reweighting,
-    check_display,
-    confocal,
-)
+from napari_iclass.core.imaging.confocal import Column, confocal, covariance_columns
+from napari_iclass.core.imaging.reweighting import DEFAULT_REWEIGHTING, Dehazer, Reweighting, check_display
 from napari_iclass.core.imaging.solution import Solution, Tile
 from napari_iclass.core.judge.resolution import Resolution
 from napari_iclass.core.judge.verdict import Verdict, judge_tiles
@@ -143,8 +136,8 @@ class Reconstruction:
     def reweightings(self) -> tuple[Reweighting, ...]:
         """Those that this result offers. Asked for any other, it gives the balanced image."""
         first = self.solutions[0]
-        lacking = "restored" if first.restored is None else None
-        return tuple(kind for kind in REWEIGHTINGS if kind in first.auto_sigma and kind != lacking)
+        kinds = first.auto_sigma.keys() - ({"restored"} if first.restored is None else set())
+        return tuple(kind for kind in get_args(Reweighting) if kind in kinds)
 
     def _offered(self, reweighting: Reweighting | None) -> Reweighting:
         kind = reweighting or DEFAULT_REWEIGHTING[self.settings.method]
@@ -269,9 +262,8 @@ class Reconstruction:
         solution = min(inside, key=lambda each: math.dist(each.tile.centre, (y, x)))
         tile, images = solution.tile, np.zeros((3, *self.shape), np.float32)
         matrix, pixel = self._frames().matrix(tile), (y - tile.top, x - tile.left)
-        correction = (
-            self.local_psfs.correction_at(y, x, self.shape) if self.local_psfs else solution.correction
-        )
+        local = self.local_psfs
+        correction = local.correction_at(y, x, self.shape) if local else solution.correction
         images[:, *tile.slices] = covariance_columns(matrix, correction, pixel)
         return images
 

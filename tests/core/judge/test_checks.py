@@ -112,7 +112,7 @@ def test_bars_as_fine_as_the_stated_resolution_are_resolved(options):
 
 def test_a_remedy_is_not_named_when_its_trial_does_not_help(monkeypatch):
     monkeypatch.setattr("napari_iclass.core.models.varying.search.GridSearch._beats", lambda *_: False)
-    monkeypatch.setattr("napari_iclass.core.models.deep.advice.null_level", lambda *_: 0)
+    monkeypatch.setattr("napari_iclass.core.models.deep.checks.null_level", lambda *_: 0)
     verdict = reconstruct(recorded("cells", 30, (128, 128), fill=1.0, halo=10, patches=2).frames).verdict
     assert (verdict.reliable, verdict.cause, verdict.remedy) == (False, "uneven_focus", {})
     assert "not known" in verdict.message

@@ -8,13 +8,7 @@ import numpy as np
 from napari_iclass.backends.base import DeviceArray
 from napari_iclass.core.grid import divide, gaussian_filter, phase_picture, resized
 from napari_iclass.core.imaging.psf import centring_shift, moved
-from napari_iclass.core.imaging.reweighting import (
-    DEFAULT_REWEIGHTING,
-    Dehazer,
-    Reweighting,
-    frames_sigma,
-    inverse_mtf,
-)
+from napari_iclass.core.imaging.reweighting import Dehazer, Reweighting, frames_sigma, inverse_mtf
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 from napari_iclass.core.solve.sweeps import on_device, on_device_alongside
 
@@ -75,12 +69,11 @@ class Previews:
         self._native = "balanced" if shared.matrix.settings.method == "robust" else "image"  # made in passing
         self._dehazers: dict[Reweighting, Dehazer] = {}
 
-    def preview(self, sigma: float | None, reweighting: Reweighting | None) -> Preview:
-        asked, matrix = reweighting or DEFAULT_REWEIGHTING[self._matrix.settings.method], self._matrix
+    def preview(self, sigma: float | None, asked: Reweighting) -> Preview:
         if self._unmixed and asked != "restored":
             asked = "balanced"
         if asked == "frames":
-            sigma = sigma or frames_sigma(matrix.spectra.power, matrix.whitening.noise)
+            sigma = sigma or frames_sigma(self._matrix)
             return Preview(self._reweighted_frames(sigma), sigma, asked)
         # Restoration comes at the end. Until then `balanced` stands in, at about the same brightness.
         kind: Reweighting = "balanced" if asked == "restored" else asked

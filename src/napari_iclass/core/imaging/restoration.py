@@ -59,22 +59,22 @@ class Restoration:
         self._field = np.s_[: self._shape[0], : self._shape[1]]
 
     def restore(
-        self, start: DeviceArray, psf: DeviceArray, grain: np.ndarray
+        self, mean_frame: np.ndarray, start: DeviceArray, psf: DeviceArray, grain: np.ndarray
     ) -> tuple[DeviceArray, DeviceArray, float]:
         """The image in the frames' own units, the PSF with its true weight of fine detail, and `explained`.
 
         That is the correlation between the detail of the mean frame and of `start`, blurred by the PSF.
         `start` is the dehazed variance image, and `grain` the share of grain in each ring of its spectrum.
         """
-        backend, xp, spectra = self._backend, self._backend.xp, self._matrix.spectra
-        mean = backend.to_device(spectra.mean - spectra.mean.mean())
+        backend, xp = self._backend, self._backend.xp
+        mean = backend.to_device(mean_frame - mean_frame.mean())
         start = divide(start, start.max())
         otf = padded_otf(backend, psf, self._padded)
         spectrum = backend.rfft2(mirrored(xp, start, self._padded))
         scale, boost, explained = self._calibrate(mean, self._seen(otf * spectrum), backend.rfft2(psf))
         self._tick()
         if not scale > 0:
-            return start * float(np.ptp(spectra.mean)), psf, explained
+            return start * float(np.ptp(mean_frame)), psf, explained
         otf *= backend.to_device(self._rings.spread(boost, self._padded))
         change = self._deconvolved(mean - scale * self._seen(otf * spectrum), otf)
         self._tick()

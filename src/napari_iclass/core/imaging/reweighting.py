@@ -8,8 +8,7 @@ from typing import Literal, get_args
 import numpy as np
 
 from napari_iclass.backends.base import Backend, DeviceArray, Shape
-from napari_iclass.core.grid import TINY, cpu, divide, energy, filtered, mirrored, resized
-from napari_iclass.core.imaging.unwrapped import BLUR_REACH, padded_shape
+from napari_iclass.core.grid import divide, resized
 from napari_iclass.core.settings import Method
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 from napari_iclass.errors import SettingsError
@@ -43,14 +42,8 @@ def inverse_mtf(mtf: DeviceArray, sigma: float) -> DeviceArray:
     return (1 + sigma) / (mtf + sigma)
 
 
-def confocal(matrix: ReflectionMatrix, correction: np.ndarray, sigma: float | None = None) -> np.ndarray:
-    """The corrected frames' standard deviation in counts; with `sigma`, the `frames` reweighting."""
-    gain = correction if sigma is None else correction * inverse_mtf(matrix.mtf, sigma)
-    return np.sqrt(matrix.variance(gain, range(matrix.spectra.count))) * matrix.spectra.scale
-
-
-def frames_sigma(power: np.ndarray, noise: float) -> float:
-    noise_level = divide(noise, float(power.max())) ** 0.5
+def frames_sigma(matrix: ReflectionMatrix) -> float:
+    noise_level = divide(matrix.whitening.noise, float(matrix.spectra.power.max())) ** 0.5
     return _rounded(min(max(FRAMES_NOISE_MARGIN * noise_level, 1e-4), 1.0))
 
 
@@ -93,28 +86,6 @@ class Dehazer:
     def _signed(self, sigma: float, shape: Shape) -> DeviceArray:
         spectrum = self.spectrum * inverse_mtf(self.mtf, sigma)
         return self.backend.irfft2(resized(self.backend.xp, spectrum, self.shape, shape), shape)
-
-
-def with_rms(image: np.ndarray, rms: float) -> np.ndarray:
-    return image * np.float32(divide(rms, float(np.sqrt(np.mean(np.square(image, dtype=np.float64))))))
-
-
-def without_grain(
-    matrix: ReflectionMatrix, first: np.ndarray, second: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The confocal image from the powers of two halves of the frames, less what they disagree on.
-
-    Their difference is pure speckle grain and noise. Its share of each ring, given too, makes a Wiener
-    filter.
-    """
-    shape, rings = matrix.shape, matrix.rings
-    whole, one, other = (np.sqrt(power) for power in (first + second, first, second))
-    level, *levels = (max(float(image.mean()), TINY) for image in (whole, one, other))
-    whole, grain = whole / level, cpu.rfft2((one / levels[0] - other / levels[1]) / 2)
-    share = np.minimum(divide(rings.mean(energy(grain)), rings.mean(energy(cpu.rfft2(whole)))), 1)
-    padded = padded_shape(shape, BLUR_REACH)
-    image = filtered(mirrored(np, whole, padded), rings.spread(1 - share, padded))
-    return with_rms(image[: shape[0], : shape[1]] * level, matrix.contrast), share
 
 
 def _rounded(sigma: float) -> float:

@@ -1,7 +1,7 @@
 """What a model of the recording declares about itself, and what it does.
 
 A model is a subclass of `Model` in its package's `__init__.py`. `Settings` reads those, so they load no
-numerical code: that lies in the package's modules, which are imported when they are first needed.
+numerical code: the package's `fit.snapshots` and `checks.advise` are imported when they are first called.
 """
 
 from __future__ import annotations
@@ -37,11 +37,10 @@ class Model:
     reweightings: tuple[Reweighting, ...]  # however the run goes; a solution may have more
     lacks: Mapping[str, str] = {}  # for "frames" (corrected ones, and matrix columns) or "pupil", the reason
     uncorrected = "uncorrected confocal image"  # what `Solution.confocal` shows
+    data: str | None = (
+        None  # the `ModelData` that it may leave in a solution, as "module:name" in its package
+    )
     files: tuple[str, ...] = ()  # the names that `ModelData.pictures` may give
-
-    # Where its code lies, as "module:name" within its package. Its fit is "fit:snapshots".
-    adviser = "fit:advise"
-    data: str | None = None  # the `ModelData` that it may leave in a solution
 
     cures: tuple[str, ...] = ()  # the causes that its `advise` gives
     refines_default = True  # its `advise` starts from the default model's solution, and from no other
@@ -59,7 +58,7 @@ class Model:
 
         It is asked after every run, so it must first rule itself out cheaply. `tick` may cancel the trial.
         """
-        return self._imported(self.adviser)(matrix, solution, tick)
+        return self._imported("checks:advise")(matrix, solution, tick)
 
     def working_bytes(self, count: int, pixels: int) -> int:
         """The memory that it needs beyond a static fit and its `stacks`, for `count` frames of `pixels`."""

@@ -81,10 +81,9 @@ class ReflectionMatrix:
         """A state for each iteration. The robust method can `start` from a centred correction of `shape`."""
         matrix = self.fitted
         arguments = matrix.sweeps, matrix.whitening, matrix.working, self.settings
+        robust = self.settings.method == "robust"
         try:
-            yield from (
-                RobustFit(*arguments, start) if self.settings.method == "robust" else ClassicFit(*arguments)
-            )
+            yield from RobustFit(*arguments, start) if robust else ClassicFit(*arguments)
         finally:
             matrix.sweeps.drop_cache()
 

@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 
 from napari_iclass.core.grid import regrid
-from napari_iclass.core.models.changing.halo import halo_widths
-from napari_iclass.core.models.changing.solver import ChangingFit
+from napari_iclass.core.models.changing.solver import ChangingFit, halo_widths
 from napari_iclass.core.similarity import register, score
 from napari_iclass.core.solve.kind import scatterer_changes, why_not_changing
 from tests.changing_scenes import changing, fit, fitted, matrix_and_mean

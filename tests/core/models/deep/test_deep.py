@@ -11,7 +11,7 @@ from scipy import signal
 
 from napari_iclass import Settings, iterate, load_result, plan_memory, reconstruct
 from napari_iclass.core.models.deep import MODEL, depths, search
-from napari_iclass.core.models.deep.advice import FILLED, null_level
+from napari_iclass.core.models.deep.checks import FILLED, null_level
 from napari_iclass.core.models.deep.planes import Planes
 from napari_iclass.core.similarity import score
 from napari_iclass.errors import SettingsError

@@ -1,10 +1,14 @@
-"""Whether to trust the object that was found behind a changing scatterer."""
+"""Whether to trust the object that was found behind a changing scatterer, and whether to suggest one."""
 
+import itertools
+from collections.abc import Callable
+
+from napari_iclass.core.imaging.solution import Solution
 from napari_iclass.core.judge.causes import why_not_judged
 from napari_iclass.core.judge.evidence import ruinous_fault
 from napari_iclass.core.judge.verdict import Doubt, Verdict, verdict_of
-from napari_iclass.core.models.changing.solver import ChangingState
-from napari_iclass.core.solve.kind import MIN_FRAMES
+from napari_iclass.core.models.changing.solver import ChangingFit, ChangingState, whole_mean
+from napari_iclass.core.solve.kind import MIN_FRAMES, scatterer_changes
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 
 # For each cause, the words that follow "Not reliable (…): ".
@@ -27,23 +31,42 @@ ADVICE = {
         "sample still, and keep the whole halo in the field."
     ),
 }
+TRIAL_ITERATIONS = 50  # twice what a fit typically takes
+
+SCATTERER_CHANGES = Doubt(
+    "scatterer_changes",
+    "the scatterer changes between frames. Set the scatterer to changing, with which two halves "
+    "of the frames showed the same object in a short trial.",
+)
 
 
-def judge_changing(matrix: ReflectionMatrix, state: ChangingState) -> Verdict:
+def judge_changing(fit: ChangingFit, state: ChangingState) -> Verdict:
     """Halves agree on whatever all frames share, so the kind of stack is asked first.
 
     Under speckle they would agree on a fixed scatterer's PSF, and on a shaking table on the blurred image.
     """
-    cause: str | None = state.mismatch
+    cause: str | None = fit.mismatch
     if cause is None and not state.settled:
         cause = "unsettled"
-    if cause is None and (state.record.figure or 0) < state.threshold:
+    if cause is None and (state.record.figure or 0) < fit.threshold:
         cause = "halves_disagree"
     if cause == "few_frames":
-        return verdict_of(Doubt(cause, ADVICE[cause], certain=False), None, state.threshold)
+        return verdict_of(Doubt(cause, ADVICE[cause], certain=False), None, fit.threshold)
     doubt = Doubt(cause, ADVICE[cause]) if cause else None
-    if fault := ruinous_fault(matrix):
+    if fault := ruinous_fault(fit.matrix):
         doubt = Doubt(fault.cause, fault.message)
-    doubt = why_not_judged(matrix) or doubt
+    doubt = why_not_judged(fit.matrix) or doubt
     praise = "two halves of the frames show the same object"
-    return verdict_of(doubt, state.record.figure, state.threshold, "agreement of the halves", praise)
+    return verdict_of(doubt, state.record.figure, fit.threshold, "agreement of the halves", praise)
+
+
+def advise(matrix: ReflectionMatrix, solution: Solution, tick: Callable[[], None]) -> Doubt | None:
+    mean = whole_mean(matrix)
+    if solution.verdict.reliable or not scatterer_changes(matrix, mean):
+        return None
+    fit = ChangingFit(matrix, mean)
+    for state in itertools.islice(fit, TRIAL_ITERATIONS):
+        tick()
+        if (state.record.figure or 0) >= fit.threshold:
+            return SCATTERER_CHANGES
+    return None

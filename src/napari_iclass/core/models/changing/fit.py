@@ -1,8 +1,7 @@
 """The changing scatterer's fit, as snapshots. Its correction undoes the object's phase, not a PSF's."""
 
-import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -13,61 +12,33 @@ from napari_iclass.core.imaging.preview import Preview
 from napari_iclass.core.imaging.reweighting import Dehazer, Reweighting
 from napari_iclass.core.imaging.solution import Solution, Tile
 from napari_iclass.core.judge.resolution import ring_correlation
-from napari_iclass.core.judge.verdict import Doubt
 from napari_iclass.core.models.changing.checks import judge_changing
-from napari_iclass.core.models.changing.solver import ChangingFit, ChangingState, signal_power
+from napari_iclass.core.models.changing.solver import ChangingFit, ChangingState, signal_power, whole_mean
 from napari_iclass.core.models.snapshot import Snapshot
 from napari_iclass.core.rings import Rings
-from napari_iclass.core.solve.kind import scatterer_changes
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 
 AUTO_SIGMA = 0.3  # simulated objects and a real double star score within 0.03 of their best here
 MID_BAND_TRANSFER = 0.6  # what a round pupil's speckle keeps, in amplitude, half way to its cutoff
-TRIAL_ITERATIONS = 50  # twice what a fit typically takes
-
-SCATTERER_CHANGES = Doubt(
-    "scatterer_changes",
-    "the scatterer changes between frames. Set the scatterer to changing, with which two halves "
-    "of the frames showed the same object in a short trial.",
-)
 
 
 def snapshots(matrix: ReflectionMatrix, start: np.ndarray | None) -> Iterator[Snapshot]:
-    mean = _whole_mean(matrix)
-    for state in ChangingFit(matrix, mean):
-        found = _Object(matrix, mean, state)
+    fit = ChangingFit(matrix, whole_mean(matrix))
+    for state in fit:
+        found = _Object(fit, state)
         yield Snapshot(state.record, state.iterations_left, state.converged, found, found.solve)
-
-
-def advise(matrix: ReflectionMatrix, solution: Solution, tick: Callable[[], None]) -> Doubt | None:
-    mean = _whole_mean(matrix)
-    if solution.verdict.reliable or not scatterer_changes(matrix, mean):
-        return None
-    for state in itertools.islice(ChangingFit(matrix, mean), TRIAL_ITERATIONS):
-        tick()
-        if (state.record.figure or 0) >= state.threshold:
-            return SCATTERER_CHANGES
-    return None
-
-
-def _whole_mean(matrix: ReflectionMatrix) -> np.ndarray:
-    """The mean frame's spectrum with its level, which a sample that fills the field needs."""
-    mean = matrix.spectra.mean_spectrum.copy()
-    mean[0, 0] = matrix.spectra.mean.sum()
-    return mean
 
 
 class _Object:
     """As one iteration has it. Its half spectra are on the output grid, in camera counts."""
 
-    def __init__(self, matrix: ReflectionMatrix, mean: np.ndarray, state: ChangingState) -> None:
-        self._matrix, self._mean, self._state = matrix, mean, state
+    def __init__(self, fit: ChangingFit, state: ChangingState) -> None:
+        self._fit, self._matrix, self._state = fit, fit.matrix, state
 
-    def preview(self, sigma: float | None, reweighting: Reweighting | None) -> Preview:
+    def preview(self, sigma: float | None, asked: Reweighting) -> Preview:
         (spectrum, mtf, _), sigma = self._spectra, sigma or AUTO_SIGMA
-        return Preview(
-            Dehazer(cpu, spectrum, mtf, self._matrix.shape, "balanced").image(sigma), sigma, "balanced"
-        )
+        image = Dehazer(cpu, spectrum, mtf, self._matrix.shape, "balanced").image(sigma)
+        return Preview(image, sigma, "balanced")
 
     @property
     def phase_mask(self) -> np.ndarray:
@@ -77,7 +48,7 @@ class _Object:
         matrix, state, shape = self._matrix, self._state, self._matrix.shape
         progress("Forming the images", 0, 1)
         spectrum, mtf, halves = self._spectra
-        verdict, resolution = judge_changing(matrix, state), None
+        verdict, resolution = judge_changing(self._fit, state), None
         if verdict.reliable:
             first, second = (np.square(np.maximum(cpu.irfft2(half, shape), 0)) for half in halves)
             resolution = ring_correlation(first, second, matrix.whitening.band)
@@ -106,10 +77,10 @@ class _Object:
         """
         matrix, shape, whitening = self._matrix, self._matrix.shape, self._matrix.whitening
         rings, band, scale = Rings(shape, even=True), whitening.limit, matrix.spectra.scale
-        outline = self._mean * (radius(shape) <= band) * np.float32(scale)
+        outline = self._fit.mean * (radius(shape) <= band) * np.float32(scale)
         # Light is never negative, whatever dark level was taken off.
         outline[0, 0] -= min(cpu.irfft2(outline, shape).min(), 0) * math.prod(shape)
-        transfer = min(MID_BAND_TRANSFER / (math.pi * math.sqrt(math.prod(self._state.halo)) * band), 1)
+        transfer = min(MID_BAND_TRANSFER / (math.pi * math.sqrt(math.prod(self._fit.halo)) * band), 1)
         detail = np.sqrt(signal_power(matrix)) * (scale / transfer)
         modulus = np.hypot(detail, np.abs(outline))
         corrections = map(matrix.sweeps.to_host, self._state.halves)

@@ -8,6 +8,7 @@ of its PSF. With B_m a frame's whitened spectrum, the correction c takes the dir
 Two halves of the frames are fitted apart, to check each other.
 """
 
+import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -18,12 +19,13 @@ import numpy as np
 from napari_iclass.backends.base import DeviceArray
 from napari_iclass.core.grid import divide, energy, frequencies, multiplicity, unit
 from napari_iclass.core.imaging.psf import moved
-from napari_iclass.core.models.changing.halo import halo_widths
 from napari_iclass.core.settings import DEFAULT_TOLERANCE
 from napari_iclass.core.solve.history import Record
-from napari_iclass.core.solve.kind import Mismatch, why_not_changing
+from napari_iclass.core.solve.kind import why_not_changing
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 from napari_iclass.core.solve.sweeps import on_device
+from napari_iclass.core.spectra.transform import Spectra
+from napari_iclass.core.spectra.whitening import Whitening
 
 # The best of a few values, on simulated beads, filaments and cells with halos of 4% to 30% of the field.
 MOMENTUM = 0.9
@@ -37,6 +39,10 @@ GAIN_PER_TOLERANCE = 1 / 12  # so by default the agreement has settled when it g
 PATIENCE = 70  # iterations after which a fit that cannot pass is given up
 TYPICAL_ITERATIONS = 25
 
+SAMPLE_FRAMES, SAMPLE_BINS = 24, 20_000  # enough for a width to about a tenth
+FALL = 0.4  # of the coherence, at which its width is read: well down the slope, and far above chance
+WIDTH_RANGE = (1.5, 0.25)  # from so many pixels to this share of the side
+
 
 @dataclass(frozen=True)
 class ChangingState:
@@ -46,9 +52,6 @@ class ChangingState:
     iterations_left: int  # an estimate
     power: DeviceArray  # Σ corrected frames², which is the halo squared
     halves: tuple[DeviceArray, DeviceArray]  # their corrections, of modulus 1 and in register
-    threshold: float  # the agreement that is needed
-    halo: tuple[float, float]  # its standard deviation along y and x, in pixels of the output
-    mismatch: Mismatch | None  # why the stack is not of the kind that this fit is for
 
 
 class _Half(NamedTuple):
@@ -69,15 +72,15 @@ class ChangingFit:
     """
 
     def __init__(self, matrix: ReflectionMatrix, mean: np.ndarray) -> None:
-        self._matrix, self.sweeps, self._xp = matrix, matrix.sweeps, matrix.backend.xp
-        self._halo = halo_widths(matrix.spectra, matrix.whitening)
-        self._mismatch = why_not_changing(matrix, mean)
+        self.matrix, self.mean, self.sweeps, self._xp = matrix, mean, matrix.sweeps, matrix.backend.xp
+        self.halo = halo_widths(matrix.spectra, matrix.whitening)
+        self.mismatch = why_not_changing(matrix, mean)  # why the stack is not of the kind that this is for
+        self.threshold = min(AGREEMENT_NEEDED + FEW_FRAMES_MARGIN / matrix.spectra.count, 1)
         self._prepare(matrix, mean)
 
     def __iter__(self) -> Iterator[ChangingState]:
-        matrix = self._matrix
+        matrix = self.matrix
         limit, tolerance = matrix.settings.iterations, matrix.settings.effective_tolerance
-        threshold = min(AGREEMENT_NEEDED + FEW_FRAMES_MARGIN / matrix.spectra.count, 1)
         figures: list[float] = []
         try:
             for iteration in range(1, limit + 1):
@@ -87,8 +90,8 @@ class ChangingFit:
                 span = max(MIN_SPAN, iteration // 3)
                 gain = max(figures[-span:]) - max(figures[:-span], default=-1)
                 settled = gain < GAIN_PER_TOLERANCE * (tolerance or DEFAULT_TOLERANCE["robust"])
-                agreed = figure >= threshold
-                hopeless = not agreed or self._mismatch is not None
+                agreed = figure >= self.threshold
+                hopeless = not agreed or self.mismatch is not None
                 converged = tolerance > 0 and agreed and settled
                 ended = converged or (tolerance > 0 and hopeless and iteration >= PATIENCE)
                 left = max(TYPICAL_ITERATIONS - iteration, span) if tolerance else limit
@@ -99,9 +102,6 @@ class ChangingFit:
                     settled=settled or ended,
                     iterations_left=0 if ended else min(left, limit - iteration),
                     halves=aligned,
-                    threshold=threshold,
-                    halo=self._halo,
-                    mismatch=self._mismatch,
                 )
                 if ended:
                     return
@@ -114,12 +114,12 @@ class ChangingFit:
         self._gain = backend.to_device(matrix.on_working_grid(whitening.gain))
         # So that faint frequencies keep pace.
         self._evenness = backend.to_device(matrix.on_working_grid(1 / (whitening.signal + 0.1)))
-        y, x = (np.fft.fftfreq(working[axis]) * shape[axis] / self._halo[axis] for axis in (0, 1))
+        y, x = (np.fft.fftfreq(working[axis]) * shape[axis] / self.halo[axis] for axis in (0, 1))
         window = np.exp(-(y[:, None] ** 2 + x**2) / 2).astype(np.float32)
         self._window = backend.to_device(window - OVERSTEP * window.mean())
 
         fy, fx = frequencies(shape)
-        reach = np.hypot(fy * self._halo[0], fx * self._halo[1]) / SEED_BAND
+        reach = np.hypot(fy * self.halo[0], fx * self.halo[1]) / SEED_BAND
         seed = unit(np, mean.conj(), np.complex64(0)) * (reach <= 1)
         # The halves share the seed, and a blurred outline proves nothing: only finer detail is compared.
         detail = matrix.on_working_grid(signal_power(matrix) * (reach > 2)) * multiplicity(working)
@@ -146,9 +146,9 @@ class ChangingFit:
 
     def _step(self, half: _Half) -> tuple[_Half, DeviceArray]:
         """Frequencies that are pulled weakly get little weight, or their guesses would freeze into ghosts."""
-        xp, sweeps = self._xp, self._matrix.sweeps
+        xp, sweeps = self._xp, self.matrix.sweeps
         gain = (half.correction * (1 + MOMENTUM) - half.previous * MOMENTUM) * self._gain
-        power = sweeps.power(gain, self._matrix.working, half.frames, keep=True)
+        power = sweeps.power(gain, self.matrix.working, half.frames, keep=True)
         pull = sweeps.gradient(gain, self._window, half.frames) * self._gain * self._evenness
         pull *= divide(1, xp.abs(pull).max())
         size = xp.abs(pull)
@@ -158,7 +158,7 @@ class ChangingFit:
 
     def _in_register(self, first: DeviceArray, second: DeviceArray) -> tuple[DeviceArray, DeviceArray]:
         """Each half lies where its own PSFs average out, so the two are moved to meet in the middle."""
-        xp, backend, shape = self._xp, self._matrix.backend, self._matrix.working
+        xp, backend, shape = self._xp, self.matrix.backend, self.matrix.working
         cross = first * second.conj() * self._detail
         peak = np.unravel_index(int(xp.argmax(backend.irfft2(cross, shape))), shape)
         middle = np.array(shape) // 2
@@ -171,3 +171,46 @@ class ChangingFit:
                 shift[axis] -= np.clip(slope / bend, -0.5, 0.5) if bend > 0 else 0
         first = moved(backend, first, shape, tuple(-shift / 2))
         return first, moved(backend, second, shape, tuple(shift / 2))
+
+
+def whole_mean(matrix: ReflectionMatrix) -> np.ndarray:
+    """The mean frame's spectrum with its level, which a sample that fills the field needs."""
+    mean = matrix.spectra.mean_spectrum.copy()
+    mean[0, 0] = matrix.spectra.mean.sum()
+    return mean
+
+
+def halo_widths(spectra: Spectra, whitening: Whitening) -> tuple[float, float]:
+    """The (y, x) standard deviations of the mean PSF, in pixels, found without knowing the object.
+
+    Two frequencies fluctuate together if they are closer than the inverse of the halo's width. The object
+    only turns the phase of their covariance.
+    """
+    height, width = spectra.shape
+    stride = 1 + spectra.power.size // SAMPLE_BINS
+    signal = np.square(whitening.gain) * np.maximum(spectra.power - whitening.noise, 0)
+    # Every few columns, to be stepped along y, and every few rows, to be stepped along x.
+    cuts = (lambda plane: plane[:, ::stride].T, lambda plane: plane[::stride])
+    whitened = (spectra.frame(position) * whitening.gain for position in spectra.spread(SAMPLE_FRAMES))
+    columns, rows = zip(*([cut(frame).copy() for cut in cuts] for frame in whitened), strict=True)
+    return _width(np.array(columns), cuts[0](signal), height), _width(np.array(rows), cuts[1](signal), width)
+
+
+def _width(lines: np.ndarray, signal: np.ndarray, side: int) -> float:
+    """From (frame, line, frequency) values. A Gaussian halo's coherence is exp(-2 (π · width · step)²)."""
+
+    def coherence(step: int) -> float:
+        products = lines[..., step:] * lines[..., :-step].conj()
+        shared = energy(products.sum(0)).sum() - energy(products).sum()  # over pairs of different frames
+        return float(divide(shared, np.sum(signal[:, step:] * signal[:, :-step])))
+
+    narrowest, widest = WIDTH_RANGE[0], WIDTH_RANGE[1] * side
+    nearest = coherence(1)
+    if nearest <= 0:
+        return widest
+    ladder = (round(2 * 1.4**rung) for rung in itertools.count())
+    for step in itertools.takewhile(lambda step: step < side // 4, ladder):
+        if (share := coherence(step) / nearest) < FALL:
+            width = side / math.pi * math.sqrt(-math.log(max(share, 0.01)) / (2 * (step**2 - 1)))
+            return min(max(width, narrowest), widest)
+    return narrowest

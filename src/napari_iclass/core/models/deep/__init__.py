@@ -17,7 +17,6 @@ class Deep(Model):
     must_stop = True  # the search for further planes follows the static fit
     reweightings = "restored", "balanced"
     files = (PLANES_FILE,)
-    adviser = "advice:advise"
     data = "planes:Planes"
     cures = ("other_depth",)
     stacks = 2  # the frames of two planes; those of any more go to scratch files

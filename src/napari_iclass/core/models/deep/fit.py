@@ -1,19 +1,30 @@
-"""Planes at several depths. The ordinary fit comes first, and stands unless a second plane is confirmed."""
+"""Planes at several depths. The ordinary fit comes first, and stands unless a second plane is confirmed.
 
-from collections.abc import Iterator
+Each plane's frames, rid of the others' light, are then finished as a flat sample's.
+"""
+
+from collections import deque
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
+from napari_iclass.backends.threads import Progress
+from napari_iclass.core.grid import cpu, filtered, full_plane, unit
 from napari_iclass.core.imaging.preview import PreviewCache, Previews
+from napari_iclass.core.imaging.reweighting import Dehazer, Reweighting, inverse_mtf
 from napari_iclass.core.imaging.solution import Solution
-from napari_iclass.core.judge.verdict import Doubt, Verdict
-from napari_iclass.core.models.deep.advice import haze_advice
-from napari_iclass.core.models.deep.finishing import deep_solution
+from napari_iclass.core.judge.verdict import Doubt, Verdict, verdict_of
+from napari_iclass.core.models.deep import Deep
+from napari_iclass.core.models.deep.checks import haze_advice, null_level
+from napari_iclass.core.models.deep.depths import find_places
+from napari_iclass.core.models.deep.planes import Planes
 from napari_iclass.core.models.deep.search import search
 from napari_iclass.core.models.deep.solver import PlaneSolver
+from napari_iclass.core.models.deep.unmixing import Plane
 from napari_iclass.core.models.snapshot import Snapshot
+from napari_iclass.core.models.static.finishing import finish
 from napari_iclass.core.models.static.fit import continued
 from napari_iclass.core.solve.history import Record
 from napari_iclass.core.solve.matrix import ReflectionMatrix
@@ -24,6 +35,13 @@ CUT_SHORT = Doubt(
     "unsettled",
     "the run ended before the search for further planes did. Continue, or allow more iterations.",
     certain=False,
+)
+
+LIGHT_LEFT = 0.22  # the `null_level` of the planes' own frames: up to 0.2 with all found, else from 0.23
+REMEDY = "Record more frames or more light. For a tilted sheet, try a still sample and the varying scatterer."
+ORDER_KNOWN = "The planes are in order of depth, but up and down cannot be told apart."
+ORDER_UNKNOWN = (
+    "No pupil fits their PSFs, so the planes' order is unknown, and they are only roughly in register."
 )
 
 
@@ -49,3 +67,74 @@ def _searched(matrix: ReflectionMatrix, last: Snapshot, ordinary: Solution) -> I
 
 def _unless_in_doubt(doubt: Doubt, verdict: Verdict) -> Verdict:
     return verdict.doubted(doubt) if verdict.reliable else verdict
+
+
+def deep_solution(
+    matrix: ReflectionMatrix, ordinary: Solution, solver: PlaneSolver, planes: list[Plane], progress: Progress
+) -> Solution:
+    """Its images are the sums of the planes'. Its correction and PSF are those of the strongest plane."""
+    planes, solutions, nulls = sorted(planes, key=lambda plane: -plane.share), [], []
+    for plane, own in zip(planes, solver.of_each(planes, matrix.spectra, progress), strict=True):
+        start = solver.matrix.on_output_grid(unit(np, plane.otf.conj(), 0))
+        solutions.append(finish(own, deque(own.fit(start), maxlen=1)[0], progress))
+        nulls.append(null_level(own, solutions[-1]))
+    shown = [each for each in solutions if each.verdict.reliable is not False]
+    if not shown:  # the ordinary image is then the best there is
+        verdict = _verdict([ordinary], "some light comes from other depths, but they could not be parted.")
+        return replace(ordinary, verdict=verdict) if ordinary.verdict.reliable else ordinary
+
+    psfs = np.array([each.psf for each in shown])
+    places = find_places(psfs, full_plane(matrix.mtf, matrix.shape), progress)
+    strongest = shown[0]
+    if places:
+        order = np.argsort(places.depths)
+        shown = [each.shifted(shift) for each, shift in zip(shown, places.shifts, strict=True)]
+        strongest, shown = shown[0], [shown[index] for index in order]
+    sigmas: dict[Reweighting, float] = {kind: strongest.auto_sigma[kind] for kind in Deep.reweightings}
+    record = Planes(
+        restored=np.array([_rehazed(each, "restored", matrix.mtf, sigmas["restored"]) for each in shown]),
+        balanced=np.array([_rehazed(each, "balanced", matrix.mtf, sigmas["balanced"]) for each in shown]),
+        psfs=np.array([each.psf for each in shown]),
+        verdicts=tuple(each.verdict for each in shown),
+        depths=np.sort(places.depths) - places.depths.min() if places else None,
+    )
+    shortfall = _shortfall(shown, len(planes), min(nulls))
+    maps = [each.agreement_map for each in shown if each.agreement_map is not None]
+    return replace(
+        strongest,
+        confocal=ordinary.confocal,
+        class_image=np.sqrt(sum(np.square(each.class_image) for each in shown)),
+        restored=record.restored.sum(axis=0),
+        balanced=record.balanced.sum(axis=0),
+        mtf=matrix.mtf,
+        auto_sigma=sigmas,
+        verdict=_verdict(shown, shortfall, ORDER_KNOWN if places else ORDER_UNKNOWN),
+        agreement_map=np.max(maps, axis=0),
+        model_data=record,
+    )
+
+
+def _rehazed(solution: Solution, kind: Reweighting, mtf: np.ndarray, sigma: float) -> np.ndarray:
+    """The image that `mtf` + `sigma` turns into this plane's best, so that one σ serves all the planes."""
+    best = Dehazer.of_image(cpu, solution.start(kind), solution.mtf, kind).image(solution.auto_sigma[kind])
+    return filtered(best, 1 / inverse_mtf(mtf, sigma))
+
+
+def _shortfall(shown: Sequence[Solution], found: int, nulls: float) -> str | None:
+    """What keeps the planes together from being reliable, if anything."""
+    if len(shown) < found:
+        return f"only {len(shown)} of {found} planes could be imaged, and the others' light is left out."
+    if nulls > LIGHT_LEFT:
+        return f"much of the light belongs to none of the {found} planes, so some may be missing."
+    for number, solution in enumerate(shown, 1):
+        if not solution.verdict.reliable:
+            return f"plane {number} of {found} may hold ghosts, or light from other depths."
+    return None
+
+
+def _verdict(shown: Sequence[Solution], shortfall: str | None, order: str = "") -> Verdict:
+    weakest = min((each.verdict for each in shown), key=lambda each: each.figure or 0)
+    doubt = Doubt("faint_plane", f"{shortfall} {REMEDY}", certain=False) if shortfall else None
+    praise = f"unseen frames show the same detail in each of {len(shown)} planes"
+    verdict = verdict_of(doubt, weakest.figure, weakest.threshold, "least held-out agreement", praise)
+    return replace(verdict, message=f"{verdict.message} {order}") if len(shown) > 1 else verdict

@@ -71,15 +71,9 @@ class Planes(ModelData):
     def from_arrays(cls, arrays: Mapping[str, np.ndarray], shape: Shape) -> Self:
         stacks = {field: arrays[saved] for field, saved in _STACKS.items()}
         verdicts = TypeAdapter(tuple[Verdict, ...]).validate_json(str(arrays["planes_verdicts"]))
-        depths = arrays.get("planes_depths")
-        expected: list[tuple[np.ndarray, tuple[int, ...]]] = [
-            (each, (len(verdicts), *shape)) for each in stacks.values()
-        ]
-        if depths is not None:
-            expected.append((depths, (len(verdicts),)))
-        for array, size in expected:
-            if not (
-                array.size and array.shape == size and array.dtype.kind == "f" and np.isfinite(array).all()
-            ):
+        count, depths = len(verdicts), arrays.get("planes_depths")
+        expected: list[tuple[np.ndarray, tuple]] = [(each, (count, *shape)) for each in stacks.values()]
+        for array, size in expected if depths is None else [*expected, (depths, (count,))]:
+            if not (count and array.shape == size and array.dtype.kind == "f" and np.isfinite(array).all()):
                 raise ValueError("the planes do not suit the image")
         return cls(**stacks, verdicts=verdicts, depths=depths)

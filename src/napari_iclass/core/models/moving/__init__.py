@@ -14,7 +14,6 @@ class Moving(Model):
     must_stop = True  # each stage follows the end of another
     reweightings = ("balanced",)
     uncorrected = "mean frame"
-    adviser = "checks:advise"
     cures = ("sample_moves",)
 
     def working_bytes(self, count: int, pixels: int) -> int:

@@ -175,9 +175,8 @@ def _reshaping(matrix: ReflectionMatrix) -> float:
         total, squares = total + modulus, squares + modulus**2
     variance = (squares - total**2 / len(positions)) / (len(positions) - 1) - whitening.noise / 2
     weight = whitening.signal * np.square(whitening.gain)
-    return float(
-        divide(np.sum(variance * weight), np.sum(np.maximum(spectra.power - whitening.noise, 0) * weight))
-    )
+    signal = np.maximum(spectra.power - whitening.noise, 0)
+    return float(divide(np.sum(variance * weight), np.sum(signal * weight)))
 
 
 def _agreement(

@@ -69,7 +69,7 @@ class _Found:
     def disorder(self) -> float:
         return disorder(self._matrix, self.correction)
 
-    def preview(self, sigma: float | None, reweighting: Reweighting | None) -> Preview:
+    def preview(self, sigma: float | None, asked: Reweighting) -> Preview:
         sigma = sigma or self._sigma
         return Preview(self._film.quick(None, sigma), sigma, "balanced")
 

@@ -7,23 +7,17 @@ from napari_iclass.backends.base import Backend, Shape
 from napari_iclass.backends.cuda import CardFullError
 from napari_iclass.backends.threads import Progress, beside
 from napari_iclass.core.grid import circular_mean, cpu, divide, filtered
+from napari_iclass.core.imaging.confocal import confocal, without_grain
 from napari_iclass.core.imaging.psf import centred, clean_psf, moved
 from napari_iclass.core.imaging.restoration import Restoration
-from napari_iclass.core.imaging.reweighting import (
-    Dehazer,
-    Reweighting,
-    confocal,
-    frames_sigma,
-    inverse_mtf,
-    without_grain,
-)
+from napari_iclass.core.imaging.reweighting import Dehazer, Reweighting, frames_sigma, inverse_mtf
 from napari_iclass.core.imaging.solution import Solution, Tile
 from napari_iclass.core.imaging.unwrapped import LinearCorrection
 from napari_iclass.core.judge.causes import judge
 from napari_iclass.core.judge.evidence import Evidence
 from napari_iclass.core.judge.focus import measure_focus
 from napari_iclass.core.judge.resolution import ring_correlation
-from napari_iclass.core.models.static.side_fit import judge_classic
+from napari_iclass.core.models.static.checks import judge_classic
 from napari_iclass.core.solve.fit import State
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 from napari_iclass.core.solve.sweeps import on_device, on_device_alongside
@@ -59,7 +53,6 @@ def finish(matrix: ReflectionMatrix, state: State, progress: Progress) -> Soluti
         uncorrected, class_image, class_sigma = plain()
     progress(stage, 3, 3)
 
-    for_frames = frames_sigma(matrix.spectra.power, matrix.whitening.noise)
     return Solution(
         tile=Tile(0, 0, *matrix.shape),
         confocal=uncorrected,
@@ -67,7 +60,12 @@ def finish(matrix: ReflectionMatrix, state: State, progress: Progress) -> Soluti
         balanced=_without_aliases(balanced, matrix.whitening.band),
         correction=correction,
         mtf=matrix.mtf,
-        auto_sigma={"restored": sigma, "balanced": sigma, "image": class_sigma, "frames": for_frames},
+        auto_sigma={
+            "restored": sigma,
+            "balanced": sigma,
+            "image": class_sigma,
+            "frames": frames_sigma(matrix),
+        },
         verdict=verdict,
         restored=restored,
         psf=psf,
@@ -144,9 +142,9 @@ def _restored(
     def work(backend: Backend) -> tuple[np.ndarray, np.ndarray, float]:
         dehazing = inverse_mtf(backend.to_device(matrix.mtf), sigma)
         restoration = Restoration(backend, matrix, progress)
-        start = filtered(backend.to_device(balanced), dehazing, backend)
+        start = backend.xp.maximum(filtered(backend.to_device(balanced), dehazing, backend), 0)
         psf = clean_psf(backend, backend.to_device(otf), matrix.shape, fitted.whitening)
-        image, psf, explained = restoration.restore(backend.xp.maximum(start, 0), psf, grain)
+        image, psf, explained = restoration.restore(matrix.spectra.mean, start, psf, grain)
         image = backend.to_device(_without_aliases(backend.to_host(image), matrix.whitening.band))
         hazy = backend.to_host(filtered(image, 1 / dehazing, backend))
         return hazy * matrix.spectra.scale, np.fft.fftshift(backend.to_host(psf)), explained

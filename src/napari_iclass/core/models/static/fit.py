@@ -11,17 +11,11 @@ from napari_iclass.backends.threads import ignore_progress
 from napari_iclass.core.imaging.preview import PreviewCache, Previews
 from napari_iclass.core.imaging.solution import Solution
 from napari_iclass.core.judge.causes import IN_THE_FRAMES
-from napari_iclass.core.judge.verdict import Doubt, Verdict
+from napari_iclass.core.judge.verdict import Verdict
 from napari_iclass.core.models.snapshot import Snapshot
 from napari_iclass.core.models.static.finishing import finish
 from napari_iclass.core.solve.held_out import can_hold_out
 from napari_iclass.core.solve.matrix import ReflectionMatrix
-
-SPECKLED_LIGHT = Doubt(
-    "speckled_light",
-    "it is the light that changes between frames, and not the scatterer. Set the scatterer to static, which "
-    "gave a reliable image in a trial.",
-)
 
 
 def snapshots(matrix: ReflectionMatrix, start: np.ndarray | None = None) -> Iterator[Snapshot]:
@@ -60,11 +54,3 @@ def continued(
     yield unfinished(last, typical_iterations)
     for snapshot in itertools.islice(search(matrix, last, ordinary), limit - last.record.iteration):
         yield unfinished(snapshot, 0) if snapshot.iterations_left else snapshot
-
-
-def advise(matrix: ReflectionMatrix, solution: Solution, tick: Callable[[], None]) -> Doubt | None:
-    if solution.verdict.cause != "light_unsteady":
-        return None
-    for snapshot in snapshots(matrix):  # noqa: B007
-        tick()
-    return SPECKLED_LIGHT if snapshot.solve(lambda *_: tick()).verdict.reliable else None

@@ -19,7 +19,6 @@ class Varying(Model):
     must_stop = True  # the local fit follows the static one
     reweightings = "restored", "balanced"
     files = (PSFS_FILE,)
-    adviser = "checks:advise"
     data = "local_psfs:LocalPsfs"
     cures = ("psf_varies",)
     stacks = 1  # the corrected frames

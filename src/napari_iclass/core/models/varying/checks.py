@@ -87,9 +87,8 @@ def local_focus(matrix: ReflectionMatrix, estimate: Estimate) -> Focus:
     """The frames are only filtered, so that nothing of the fitted image is printed on them."""
     frames, grid = WhitenedFrames(matrix), estimate.grid
     unmixer = Unmixer(NodeModel(matrix.backend, grid), estimate.otfs, frames.signal(grid.window))
-    return measure_focus(
-        matrix, matrix.on_output_grid(frames.gain), lambda frame: unmixer.filtered(frame[None])[0]
-    )
+    gain = matrix.on_output_grid(frames.gain)
+    return measure_focus(matrix, gain, lambda frame: unmixer.filtered(frame[None])[0])
 
 
 def after_search(verdict: Verdict, local: bool) -> Verdict:

@@ -1,22 +1,47 @@
-"""The local fit, as snapshots. The ordinary fit comes first, and stands unless local PSFs beat it."""
+"""The local fit as snapshots, and its images. The ordinary fit stands unless local PSFs beat it."""
 
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from scipy import ndimage
 
+from napari_iclass.backends.base import DeviceArray
+from napari_iclass.backends.threads import Progress
+from napari_iclass.core.grid import cpu, divide, filtered, regrid
+from napari_iclass.core.imaging.confocal import with_rms, without_grain
 from napari_iclass.core.imaging.preview import PreviewCache, Previews
+from napari_iclass.core.imaging.psf import GRAIN, resolution_pixels
+from napari_iclass.core.imaging.restoration import MeanMatch, Restoration
+from napari_iclass.core.imaging.reweighting import Dehazer, inverse_mtf
 from napari_iclass.core.imaging.solution import Solution
+from napari_iclass.core.judge.resolution import ring_correlation
 from napari_iclass.core.models.snapshot import Snapshot
 from napari_iclass.core.models.static.fit import continued
-from napari_iclass.core.models.varying.checks import after_search, cut_short
-from napari_iclass.core.models.varying.finishing import local_solution
-from napari_iclass.core.models.varying.search import GridSearch
+from napari_iclass.core.models.varying.checks import (
+    LocalEvidence,
+    after_search,
+    cut_short,
+    judge_local,
+    local_focus,
+)
+from napari_iclass.core.models.varying.frames import WhitenedFrames
+from napari_iclass.core.models.varying.local_psfs import LocalPsfs
+from napari_iclass.core.models.varying.nodes import NodeGrid, NodeModel
+from napari_iclass.core.models.varying.search import GridSearch, VaryingState
+from napari_iclass.core.models.varying.solver import Estimate, Unmixer, lit_nodes, sample_weight
+from napari_iclass.core.solve.held_out import Agreement, HeldOutCheck
 from napari_iclass.core.solve.history import Record
 from napari_iclass.core.solve.matrix import ReflectionMatrix
+from napari_iclass.core.solve.sweeps import on_device, on_device_alongside
+from napari_iclass.core.spectra.whitening import CORNER
 
 TYPICAL_ITERATIONS, LAST_ITERATIONS = 70, 8  # of the local fit, for the progress bar
+
+UNMIXING_STEPS = 3  # more add under 0.005 to a score
+MIN_COVERAGE = 1e-4
+PSF_EXTENT = 1.3  # reaches; the support has fallen to 6% there
 
 
 def snapshots(matrix: ReflectionMatrix, start: np.ndarray | None) -> Iterator[Snapshot]:
@@ -36,3 +61,120 @@ def _searched(matrix: ReflectionMatrix, last: Snapshot, ordinary: Solution) -> I
             solve = partial(local_solution, matrix, ordinary, state)
             snapshot = replace(snapshot, converged=True, pictures=pictures, solve=solve)
         yield snapshot.rejudged(partial(after_search, local=state.best.varies))
+
+
+def local_solution(
+    matrix: ReflectionMatrix, ordinary: Solution, state: VaryingState, progress: Progress
+) -> Solution:
+    """The correction, MTF and PSF stay those of `ordinary`, the best for the whole field at once."""
+    frames, estimate = WhitenedFrames(matrix.fitted), state.best.estimate
+    powers, local = _powers(frames, estimate, progress), _local_psfs(frames, estimate)
+    halves, agreement = (powers["first"], powers["second"]), _agreement(matrix.fitted, powers)
+    balanced, grain = without_grain(matrix, *halves)
+    dehazer = Dehazer.of_image(cpu, balanced, matrix.mtf, "balanced")
+    sigma = dehazer.auto_sigma()
+    start = with_rms(dehazer.image(sigma), 1)
+    predicted = local.scattered(start)
+
+    mean, psf = _with_one_psf(matrix, local, start, predicted)
+    restored, _, _ = Restoration(cpu, matrix, progress).restore(mean, start, psf, grain)
+
+    match = MeanMatch(cpu, matrix.rings, matrix.spectra.mean, predicted)
+    focus, explained = local_focus(matrix, estimate), match.explained(matrix.whitening.band or CORNER)
+    evidence = LocalEvidence(matrix, ordinary.correction, agreement, state.converged, focus, explained)
+    verdict = judge_local(evidence, local)
+    return replace(
+        ordinary,
+        class_image=with_rms(np.sqrt(powers["unwhitened"]), matrix.contrast),
+        balanced=balanced,
+        restored=filtered(restored, 1 / inverse_mtf(matrix.mtf, sigma)) * np.float32(matrix.spectra.scale),
+        auto_sigma={"restored": sigma, "balanced": sigma},
+        verdict=verdict,
+        agreement_map=focus.picture(matrix.shape),
+        resolution=ring_correlation(*halves, matrix.whitening.band) if verdict.reliable else None,
+        model_data=local,
+    )
+
+
+def _with_one_psf(
+    matrix: ReflectionMatrix, local: LocalPsfs, start: np.ndarray, predicted: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mean frame that one PSF would have given, and that PSF, for `Restoration`.
+
+    Only what `start` fails to explain of the real mean is corrected locally, since that adds haze.
+    """
+    mean, whitening = matrix.spectra.mean, matrix.whitening
+
+    def finer(image: np.ndarray, width: float) -> np.ndarray:
+        return image - ndimage.gaussian_filter(image, width)
+
+    real, model = (finer(image, GRAIN * resolution_pixels(whitening)) for image in (mean, predicted))
+    scale = float(divide(np.vdot(real, model), np.vdot(model, model)))
+    unexplained = local.corrected(finer(mean - scale * predicted, whitening.halo))
+    psf = local.after_correction(matrix.shape)
+    return scale * filtered(start, cpu.rfft2(psf)) + unexplained, divide(psf, np.abs(psf).sum())
+
+
+@on_device
+def _powers(frames: WhitenedFrames, estimate: Estimate, progress: Progress) -> dict[str, np.ndarray]:
+    """Σ corrected frames², at the output shape: over each half, the fitted and the held-out frames, and all.
+
+    The last is not whitened. Held-out frames are only filtered, so that no fitted image is printed on them.
+    """
+    backend, spectra, xp, grid = frames.backend, frames.spectra, frames.backend.xp, estimate.grid
+    unmixer = Unmixer(NodeModel(backend, grid), estimate.otfs, frames.signal(grid.window))
+    # More lenient than in the fit, so that the inside of a broad shape counts too.
+    weight = sample_weight(backend, estimate.power, surround=32, local=0.5, floor=0.4)
+    lit = lit_nodes(grid.energies(backend.to_host(weight * weight * estimate.power)))
+    amplitude = backend.to_device(frames.amplitude(frames.shape))
+    # The darkening towards the edge is the filter's own, and must not pass for agreement.
+    flat_field = 1 / xp.sqrt(xp.maximum(unmixer.coverage(), MIN_COVERAGE))
+    names = "first", "second", "fitted", "held out", "unwhitened"
+    powers = {name: xp.zeros(spectra.shape, "float32") for name in names}
+
+    def power(spectrum: DeviceArray) -> DeviceArray:
+        return xp.square(backend.irfft2(regrid(xp, spectrum, frames.shape, spectra.shape), spectra.shape))
+
+    for batch, whitened in frames.batches(range(spectra.count)):
+        progress("Forming the images", batch.start, spectra.count)
+        corrected = linear = unmixer.filtered(whitened)
+        for _ in range(UNMIXING_STEPS):
+            corrected = unmixer.improved(whitened, corrected * weight, lit)
+        for index, position in enumerate(range(batch.start, batch.stop)):
+            spectrum = backend.rfft2(corrected[index])
+            image = power(spectrum)
+            powers["first" if position < spectra.count // 2 else "second"] += image
+            powers["unwhitened"] += power(spectrum * amplitude)
+            if position < spectra.fitted:
+                powers["fitted"] += image
+            else:
+                powers["held out"] += power(backend.rfft2(linear[index] * flat_field))
+    return {name: backend.to_host(image) for name, image in powers.items()}
+
+
+def _agreement(matrix: ReflectionMatrix, powers: dict[str, np.ndarray]) -> Agreement:
+    spectra, gain = matrix.spectra, matrix.whitening.gain.astype(np.complex64)
+    check = HeldOutCheck(cpu, matrix.shape, matrix.shape, matrix.whitening.band)
+    parts = range(spectra.fitted), range(spectra.fitted, spectra.count)
+    uncorrected = check.measure(*(matrix.variance(gain, part) for part in parts))[0]
+    return Agreement(*check.measure(powers["fitted"], powers["held out"]), uncorrected)
+
+
+@on_device_alongside
+def _local_psfs(frames: WhitenedFrames, estimate: Estimate) -> LocalPsfs:
+    backend, grid = frames.backend, estimate.grid
+    whitened, power = estimate.psfs(backend), backend.to_host(estimate.power)
+    psfs = filtered(whitened, frames.amplitude(grid.window))
+    zoom_y, zoom_x = np.divide(frames.spectra.shape, grid.shape)
+    psfs = _resampling(grid, 0, zoom_y) @ psfs @ _resampling(grid, 1, zoom_x).T
+    light = grid.energies(sample_weight(cpu, power) ** 2 * power).reshape(grid.counts).astype(np.float32)
+    rows, columns = grid.rows * zoom_y, grid.columns * zoom_x
+    return LocalPsfs(rows, columns, psfs=divide(psfs, psfs.max()), light=divide(light, light.max()))
+
+
+def _resampling(grid: NodeGrid, axis: int, zoom: float) -> np.ndarray:
+    """The matrix from a window's working pixels, which wrap around 0, to output pixels centred on 0."""
+    length = grid.window[axis]
+    half = int(min(PSF_EXTENT * grid.reach, (length - 1) // 2) * zoom)
+    places = np.arange(-half, half + 1)[:, None] / zoom
+    return np.sinc(places - np.fft.fftfreq(length, 1 / length)).astype(np.float32)

@@ -4,17 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from napari_iclass.core.grid import (
-    blurred,
-    blurred_light,
-    cpu,
-    distances,
-    divide,
-    energy,
-    frequencies,
-    radius,
-    soft_disc,
-)
+from napari_iclass.core.grid import blurred, cpu, distances, divide, energy, radius, soft_disc
 from napari_iclass.core.imaging.solution import Solution
 from napari_iclass.core.judge.causes import OUT_OF_FOCUS
 from napari_iclass.core.judge.verdict import Doubt
@@ -80,24 +70,23 @@ def null_level(matrix: ReflectionMatrix, solution: Solution) -> float:
     That power is Σ |OTF|² over the planes, and one OTF's nulls are not another's. No frame is read.
     """
     whitening, stride = matrix.whitening, 1 + min(matrix.shape) // (2 * SAMPLE_SIDE)
-    fy, fx = (each[::stride, ::stride] for each in frequencies(matrix.shape))
+    share = radius(matrix.shape)[::stride, ::stride] / (whitening.band or 0.5)
     signal = matrix.spectra.power[::stride, ::stride] - whitening.noise
-    ring = np.floor((np.hypot(fy, fx) / (whitening.band or 0.5) - BAND[0]) * (RINGS / (BAND[1] - BAND[0])))
+    ring = np.floor((share - BAND[0]) * (RINGS / (BAND[1] - BAND[0])))
     rings = [values for index in range(RINGS) if len(values := signal[ring == index])]
     relative = [values / values.mean() for values in rings if values.mean() > whitening.noise]
     if sum(map(len, relative)) < MIN_BINS:
         return 0.0
     variance = np.square(solution.confocal[::stride, ::stride])
     rim = np.concatenate([variance[0], variance[-1], variance[:, 0], variance[:, -1]])
-    return float(
-        np.quantile(np.concatenate(relative), 0.1) - FILLED_PER_EDGE * (rim.mean() / variance.mean())
-    )
+    level = np.quantile(np.concatenate(relative), 0.1)
+    return float(level - FILLED_PER_EDGE * (rim.mean() / variance.mean()))
 
 
 def _overlap(*planes: Plane) -> float:
     """The cosine between the outlines of two planes' light."""
     lights = (plane.power * np.square(np.maximum(plane.weight, 0)) for plane in planes)
-    first, second = (blurred_light(light, OUTLINE * min(light.shape)) for light in lights)
+    first, second = (blurred(light, OUTLINE * min(light.shape)) for light in lights)
     return float(divide(np.vdot(first, second), np.linalg.norm(first) * np.linalg.norm(second)))
 
 

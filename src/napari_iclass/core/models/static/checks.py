@@ -1,6 +1,6 @@
-"""A verdict for the classic method, which uses every frame and so has none to be checked on."""
+"""A verdict for the classic method, and whether one fixed PSF would help where another model failed."""
 
-from collections.abc import MutableMapping
+from collections.abc import Callable, MutableMapping
 from dataclasses import replace
 from weakref import WeakKeyDictionary
 
@@ -8,9 +8,11 @@ import numpy as np
 
 from napari_iclass.backends.threads import Progress
 from napari_iclass.core.grid import cpu, divide, multiplicity, regrid
+from napari_iclass.core.imaging.solution import Solution
 from napari_iclass.core.judge.causes import IN_THE_FRAMES, judge
 from napari_iclass.core.judge.evidence import Evidence
 from napari_iclass.core.judge.verdict import Doubt, Verdict, verdict_of
+from napari_iclass.core.models.static import MODEL
 from napari_iclass.core.settings import Settings
 from napari_iclass.core.solve.fit import RobustFit
 from napari_iclass.core.solve.held_out import Agreement
@@ -27,10 +29,15 @@ COLLAPSED = Doubt(
 
 # A stopped run that is continued is judged again, against the same side fit.
 _side_fits: MutableMapping[ReflectionMatrix, tuple[Agreement | None, np.ndarray | None]] = WeakKeyDictionary()
+SPECKLED_LIGHT = Doubt(
+    "speckled_light",
+    "it is the light that changes between frames, and not the scatterer. Set the scatterer to static, which "
+    "gave a reliable image in a trial.",
+)
 
 
 def judge_classic(evidence: Evidence, progress: Progress) -> Verdict:
-    """Reliable if the correction is the one that a robust fit finds, and passes that fit's checks."""
+    """It uses every frame, so none can check it: it must match a robust fit, and pass that fit's checks."""
     matrix = evidence.matrix
     if matrix not in _side_fits:
         _side_fits[matrix] = _side_fit(matrix.independent, progress)
@@ -57,7 +64,7 @@ def _side_fit(matrix: ReflectionMatrix, progress: Progress) -> tuple[Agreement |
             progress("Checking the result", done, done + state.iterations_left)
     finally:
         sweeps.drop_cache()
-    if state is None:
+    if state is None:  # too few frames to hold any out
         return None, None
     return state.agreement, regrid(np, sweeps.to_host(state.iterate.correction), shape, matrix.shape)
 
@@ -68,3 +75,11 @@ def _match(matrix: ReflectionMatrix, first: np.ndarray, second: np.ndarray) -> f
     fine = 2 * matrix.shape[0], 2 * matrix.shape[1]  # the two may lie half a pixel apart
     peak = np.abs(cpu.irfft2(regrid(np, weight * first * second.conj(), matrix.shape, fine), fine)).max()
     return float(divide(peak * fine[0] * fine[1], np.sum(weight * multiplicity(matrix.shape))))
+
+
+def advise(matrix: ReflectionMatrix, solution: Solution, tick: Callable[[], None]) -> Doubt | None:
+    if solution.verdict.cause != "light_unsteady":
+        return None
+    for snapshot in MODEL.fit(matrix):  # noqa: B007
+        tick()
+    return SPECKLED_LIGHT if snapshot.solve(lambda *_: tick()).verdict.reliable else None
