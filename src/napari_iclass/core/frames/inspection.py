@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from napari_iclass.backends.batches import Batches
+from napari_iclass.core.frames.corrections import Mosaic
 from napari_iclass.core.frames.faults import spoilt
 from napari_iclass.core.frames.faults.compression import find_compression
 from napari_iclass.core.frames.faults.field_stop import find_field_stop
-from napari_iclass.core.frames.faults.mosaic import Mosaic, find_mosaic
+from napari_iclass.core.frames.faults.mosaic import find_mosaic
 from napari_iclass.core.frames.faults.saturation import find_saturation
 from napari_iclass.core.frames.faults.stamps import find_stamps
 from napari_iclass.core.frames.faults.wrapping import find_wrap

@@ -7,8 +7,7 @@ import numpy as np
 
 from napari_iclass.backends.base import Backend, DeviceArray
 from napari_iclass.backends.batches import Batches
-from napari_iclass.core.frames.faults.mosaic import Mosaic
-from napari_iclass.core.frames.faults.wrapping import Wrap
+from napari_iclass.core.frames.corrections import Mosaic, Wrap
 from napari_iclass.core.frames.filling import bounding_box, fill_holes
 from napari_iclass.core.frames.selection import Selection
 

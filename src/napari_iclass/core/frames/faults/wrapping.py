@@ -1,28 +1,12 @@
 """Counts that ran off one end of their integer type and came back at the other."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
-from napari_iclass.backends.base import DeviceArray
+from napari_iclass.core.frames.corrections import Wrap
 
 PERIODS = (2**8, 2**16, 2**32)  # by value and not by type, since the file may have been converted since
-
-
-@dataclass(frozen=True)
-class Wrap:
-    period: int
-    cut: float  # stored values from here up belong below those under it
-    signed: bool
-
-    def undo(self, frames: DeviceArray) -> None:
-        """In place, on floats."""
-        period = frames.dtype.type(self.period)
-        if self.signed:
-            frames += (frames < self.cut) * period
-        else:
-            frames -= (frames >= self.cut) * period
 
 
 def find_wrap(low: float, high: float, sample: Callable[[], np.ndarray]) -> Wrap | None:
