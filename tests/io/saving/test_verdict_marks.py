@@ -73,3 +73,14 @@ def test_the_version_2_fixture_still_loads_whole():
     for name, image in (("iclass", loaded.image()), ("psf", loaded.psf), ("agreement", loaded.agreement_map)):
         saved = tifffile.imread(folder / f"{name}.tif")
         np.testing.assert_allclose(image, saved, atol=1e-4 * saved.max())
+
+
+def test_the_version_3_fixture_still_loads_whole():
+    folder = FIXTURES / "result-v3"
+    loaded = load_result(folder)
+    assert (loaded.settings.sample, loaded.reliable) == ("deep", True)
+    assert [verdict.reliable for verdict in loaded.plane_verdicts] == [True, True]
+    assert loaded.depths == pytest.approx([0, 8], abs=0.5)  # as it was simulated
+    for name, image in (("iclass", loaded.image()), ("psf", loaded.psf), ("planes.ome", loaded.planes)):
+        saved = tifffile.imread(folder / f"{name}.tif")
+        np.testing.assert_allclose(image, saved, atol=1e-4 * saved.max())
