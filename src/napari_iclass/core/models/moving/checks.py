@@ -125,7 +125,8 @@ def advise(matrix: ReflectionMatrix, solution: Solution, tick: Callable[[], None
     if not steady:
         changes = _corrected(matrix, correction, with_mean=False)
         lines = np.median([_kurtosis(matrix, each, 4) / _kurtosis(matrix, each, 1) for each in changes])
-        suspect = condemned or scatterer_changes(matrix, spectra.mean_spectrum)
+        unexplained = condemned and verdict.cause != "uneven_focus"  # whose ghosts hold a few lines too
+        suspect = unexplained or scatterer_changes(matrix, spectra.mean_spectrum)
         if lines < (LINES[0] if suspect else LINES[1]):
             return None
     correction, psf = placed(matrix, correction)
