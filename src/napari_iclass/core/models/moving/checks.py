@@ -109,8 +109,8 @@ def advise(matrix: ReflectionMatrix, solution: Solution, tick: Callable[[], None
     """Speckle on a still sample makes a valid film too, so there must first be a sign that it is not that."""
     spectra, verdict = matrix.spectra, solution.verdict
     # Speckle makes the total light flare, which the MTF shows at no cost.
-    steady = matrix.mtf[0, 0] ** 2 < STEADY_FLUX and light_is_steady(spectra)
-    if (verdict.reliable and not steady) or _doubt_of_frames(matrix):
+    flares = matrix.mtf[0, 0] ** 2 >= STEADY_FLUX
+    if (verdict.reliable and flares) or _doubt_of_frames(matrix):
         return None
     correction, condemned = solution.correction, verdict.reliable is False
     if condemned:  # and so perhaps stalled, where no refinement would help
@@ -122,7 +122,7 @@ def advise(matrix: ReflectionMatrix, solution: Solution, tick: Callable[[], None
         correction = min((upright(matrix, each)[0] for each in rivals), key=partial(disorder, matrix))
     refined = Refiner(matrix).refine(upright(matrix, correction)[0])
     correction = next(itertools.islice(refined, TRIAL_ITERATIONS, None))[0]
-    if not steady:
+    if flares or not light_is_steady(spectra):
         changes = _corrected(matrix, correction, with_mean=False)
         lines = np.median([_kurtosis(matrix, each, 4) / _kurtosis(matrix, each, 1) for each in changes])
         unexplained = condemned and verdict.cause != "uneven_focus"  # whose ghosts hold a few lines too
