@@ -15,8 +15,8 @@ import numpy as np
 from qtpy.QtCore import QEventLoop, QTimer
 
 from napari_iclass import reconstruct
-from napari_iclass.plugin.docking import dock_widget
 from napari_iclass.plugin.launch import open_viewer
+from napari_iclass.plugin.widgets.main import dock_widget
 from napari_iclass.simulation import Scene, simulate
 
 QUIET_TURNS = 20  # with no work left, so that the last redraw is counted too

@@ -15,7 +15,7 @@ from napari.settings import get_settings
 from PIL import Image, ImageQt
 from qtpy.QtTest import QTest
 
-from napari_iclass.plugin.docking import dock_widget
+from napari_iclass.plugin.widgets.main import dock_widget
 from napari_iclass.simulation import Scene, simulate
 
 WINDOW = (1366, 768)

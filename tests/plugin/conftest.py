@@ -12,10 +12,9 @@ from npe2 import PluginManager
 from napari_iclass import reconstruct
 from napari_iclass.plugin import controller, run
 from napari_iclass.plugin.display import stage
-from napari_iclass.plugin.docking import dock_widget
 from napari_iclass.plugin.widgets import dialogs
-from napari_iclass.plugin.widgets.main import IClassWidget
-from napari_iclass.plugin.widgets.memory import memory_of
+from napari_iclass.plugin.widgets.dock import memory_of
+from napari_iclass.plugin.widgets.main import IClassWidget, dock_widget
 from napari_iclass.plugin.widgets.plot import Plot
 from tests.plugin.driving import FRAMES, PATIENCE, User
 

@@ -7,7 +7,7 @@ import sys
 SCRIPT = """
 import atexit
 import napari
-from napari_iclass.plugin.docking import dock_widget
+from napari_iclass.plugin.widgets.main import dock_widget
 
 viewer = napari.Viewer()
 atexit.register(print, "Qt objects may go")

@@ -11,8 +11,8 @@ from napari_iclass import Settings, load_result, open_stack, reconstruct
 from napari_iclass.errors import InputError, SaveError
 from napari_iclass.io.settings_file import load_settings, save_settings
 from napari_iclass.io.stack import open_dataset
-from napari_iclass.plugin.docking import dock_widget
 from napari_iclass.plugin.widgets import dialogs
+from napari_iclass.plugin.widgets.main import dock_widget
 from tests.plugin.driving import FRAMES
 from tests.scenes import assert_close
 

@@ -10,9 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from napari_iclass import Settings, reconstruct
 from napari_iclass.core.calibration import Calibration
 from napari_iclass.errors import SettingsError
-from napari_iclass.plugin.docking import dock_widget
-from napari_iclass.plugin.inputs.crop import crop_from
-from napari_iclass.plugin.inputs.layer_stack import frame_axes, layer_stack
+from napari_iclass.plugin.inputs.layer_stack import crop_from, frame_axes, layer_stack
+from napari_iclass.plugin.widgets.main import dock_widget
 from tests.plugin.driving import FRAMES
 from tests.scenes import assert_close
 

@@ -11,8 +11,8 @@ from qtpy.QtGui import QDragEnterEvent, QDropEvent
 from qtpy.QtWidgets import QApplication
 
 from napari_iclass.plugin import samples
-from napari_iclass.plugin.docking import dock_widget
 from napari_iclass.plugin.inputs.layer_stack import layer_stack
+from napari_iclass.plugin.widgets.main import dock_widget
 from tests.plugin.driving import FRAMES, SCENE
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*QDragEnterEvent:DeprecationWarning")  # older Qt's only form

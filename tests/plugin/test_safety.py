@@ -12,7 +12,7 @@ from napari._app_model import get_app_model
 from qtpy.QtCore import Qt
 
 from napari_iclass.errors import DeviceError
-from napari_iclass.plugin.docking import dock_widget
+from napari_iclass.plugin.widgets.main import dock_widget
 from tests.plugin.driving import FRAMES, PATIENCE, User
 from tests.scenes import assert_close
 

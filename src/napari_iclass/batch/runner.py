@@ -18,8 +18,7 @@ from napari_iclass.core.settings import Settings
 from napari_iclass.errors import IClassError, InputError, ResultExistsError, SaveError, SettingsError
 from napari_iclass.io import atomic
 from napari_iclass.io.saving.manifest import read_manifest
-from napari_iclass.io.saving.rescue import rescuing
-from napari_iclass.io.saving.result_folder import ALWAYS_WRITTEN, check_folder, check_writable
+from napari_iclass.io.saving.result_folder import ALWAYS_WRITTEN, check_folder, check_writable, rescuing
 from napari_iclass.io.saving.results import Rendering, save_rendering
 from napari_iclass.io.series import filenames
 from napari_iclass.io.settings_file import RESULT_FILE, SavedSettings

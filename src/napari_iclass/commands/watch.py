@@ -22,8 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     from napari_iclass.io.following import Follower
-    from napari_iclass.io.saving.rescue import rescuing
-    from napari_iclass.io.saving.result_folder import check_folder
+    from napari_iclass.io.saving.result_folder import check_folder, rescuing
     from napari_iclass.live import Live, Update
     from napari_iclass.result import Result
 

@@ -7,11 +7,10 @@ from napari.utils.notifications import show_warning
 from qtpy.QtCore import QPoint, QRect, QSize, Qt
 
 from napari_iclass.io.stack import Dataset, Stack
-from napari_iclass.plugin.docking import dock_widget
 from napari_iclass.plugin.messages import as_plain_text
 from napari_iclass.plugin.reader import image_layer
 from napari_iclass.plugin.widgets.dock import dock_of
-from napari_iclass.plugin.widgets.main import MIN_WIDTH, IClassWidget
+from napari_iclass.plugin.widgets.main import MIN_WIDTH, IClassWidget, dock_widget
 
 WINDOW = QSize(1600, 1000)  # room for an image of 700 pixels between the docks
 

@@ -14,11 +14,11 @@ from napari_iclass.io.stack import Dataset, open_dataset
 from napari_iclass.io.volume import SeveralStacksError
 from napari_iclass.plugin import pictures
 from napari_iclass.plugin.display.outputs import layer_options, placement
-from napari_iclass.plugin.docking import current_widget
 from napari_iclass.plugin.inputs.dropped_files import DATASET_KEY, DroppedFiles, is_ours
 from napari_iclass.plugin.messages import as_plain_text
 from napari_iclass.plugin.pictures import FILM, IMAGE, MAKERS, PHASE_MASK
 from napari_iclass.plugin.session import Session
+from napari_iclass.plugin.widgets.main import current_widget
 from napari_iclass.result import load_result
 
 LayerData: TypeAlias = tuple[Any, ...]

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from napari_iclass.errors import IClassError, ResultExistsError, SaveError
-from napari_iclass.plugin.docking import current_widget
 from napari_iclass.plugin.messages import as_plain_text
 from napari_iclass.plugin.session import OUTPUT_KEY, Output
+from napari_iclass.plugin.widgets.main import current_widget
 
 
 def write_result(

@@ -12,8 +12,7 @@ from napari_iclass.core.models.registry import model_for
 from napari_iclass.core.settings import Settings
 from napari_iclass.errors import SettingsError
 from napari_iclass.io.saving.film import check_film
-from napari_iclass.io.saving.rescue import rescuing
-from napari_iclass.io.saving.result_folder import check_folder, result_files
+from napari_iclass.io.saving.result_folder import check_folder, rescuing, result_files
 from napari_iclass.io.saving.results import is_result
 from napari_iclass.io.settings_file import SavedSettings
 from napari_iclass.io.stack import Provenance

@@ -1,7 +1,9 @@
-"""Which files in a folder are a result's, and whether a new result may take their place."""
+"""Which files in a folder are a result's, whether a new result may go there, and where it goes if not."""
 
 import os
-from collections.abc import Collection
+import tempfile
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from napari_iclass.core.models.registry import models
@@ -112,3 +114,28 @@ def _recorded_checksums(path: Path) -> dict[str, str] | None:
     except InputError as error:
         raise SaveError(f"The earlier result is never overwritten unread: {error}") from error
     return files if isinstance(files, dict) else {}
+
+
+@contextmanager
+def rescuing(save: Callable[[Path], object], name: str) -> Iterator[None]:
+    """If the block cannot save, `save` to a new temporary or home folder, and say where in the error."""
+    try:
+        yield
+    except SaveError as error:
+        for parent in (tempfile.gettempdir, Path.home):
+            with suppress(OSError, RuntimeError, SaveError):
+                spare = _saved_under(Path(parent()), save, name)
+                break
+        else:
+            raise
+        raise SaveError(f"{error} The result was kept in {spare}: move it from there.") from error
+
+
+def _saved_under(parent: Path, save: Callable[[Path], object], name: str) -> Path:
+    holder = Path(tempfile.mkdtemp(prefix="iclass-rescued-", dir=parent))
+    try:
+        save(holder / name)
+    except SaveError:
+        holder.rmdir()
+        raise
+    return holder / name

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from napari.layers import Image
+from napari.layers import Image, Shapes
 
 from napari_iclass.core.calibration import Calibration
-from napari_iclass.errors import IClassError
+from napari_iclass.errors import IClassError, SettingsError
 from napari_iclass.io.axes import AXIS_NAMES
 from napari_iclass.io.following import Follower
 from napari_iclass.io.saving.film import LazyFilm
@@ -208,3 +208,22 @@ def _source_of(frames: LayerFrames, index: Index, path: str) -> StackSource | No
     except IClassError:
         return None
     return stack.source if same else None
+
+
+def crop_from(shapes: Shapes, image: Image) -> tuple[int, int, int, int]:
+    """(top, bottom, left, right) of the pixels whose centres the newest rectangle covers."""
+    drawn = zip(shapes.data, shapes.shape_type, strict=False)
+    rectangles = [corners for corners, kind in drawn if kind == "rectangle"]
+    if not rectangles:
+        raise SettingsError(f"{shapes.name} holds no rectangle. Draw one, or set the crop shape to none.")
+    lead = (0.0,) * (image.ndim - 2)
+    world = [shapes.data_to_world(corner)[-2:] for corner in rectangles[-1]]
+    corners = np.array([image.world_to_data((*lead, *corner))[-2:] for corner in world]).round(3)
+    sides = shape_of(image)[-2:]
+    top, left = np.clip(np.ceil(corners.min(axis=0)), 0, sides).astype(int).tolist()
+    bottom, right = np.clip(np.floor(corners.max(axis=0)) + 1, 0, sides).astype(int).tolist()
+    if top >= bottom or left >= right:
+        raise SettingsError(
+            f"The rectangle in {shapes.name} lies outside {image.name}. Move it onto the frames."
+        )
+    return top, bottom, left, right

@@ -15,7 +15,7 @@ from napari_iclass.plugin.inputs import layer_stack
 from napari_iclass.plugin.inputs.layer_stack import Index, LayerStack, index_in_view, is_stack
 from napari_iclass.plugin.samples import TRUTH_KEY
 from napari_iclass.plugin.session import output_of
-from napari_iclass.plugin.widgets.memory import memory_of
+from napari_iclass.plugin.widgets.dock import memory_of
 from napari_iclass.plugin.widgets.parts import Choice, caption, row, tighten
 
 NO_LAYERS = "Drop a stack of frames here, or press Open."

@@ -1,11 +1,12 @@
 """The dock widget: pick a stack, press Run, tune σ."""
 
+import threading
 from contextlib import suppress
 from functools import partial
 from typing import Any
 
 from magicgui.widgets import Container
-from napari import Viewer
+from napari import Viewer, current_viewer
 from qtpy.QtCore import QEvent, QPoint, Qt, QTimer
 from qtpy.QtGui import QKeySequence, QShortcut
 from qtpy.QtWidgets import QApplication, QFrame, QScrollArea, QVBoxLayout, QWidget
@@ -22,12 +23,11 @@ from napari_iclass.plugin.widgets import dock
 from napari_iclass.plugin.widgets.follow import FollowPanel
 from napari_iclass.plugin.widgets.input_panel import InputPanel
 from napari_iclass.plugin.widgets.insets import Insets
-from napari_iclass.plugin.widgets.lifetime import Lifetime
+from napari_iclass.plugin.widgets.lifetime import Lifetime, guard_quitting
 from napari_iclass.plugin.widgets.name_guard import guard_name
 from napari_iclass.plugin.widgets.opener import OPEN_TIP, Opener
 from napari_iclass.plugin.widgets.parts import Fold, Text, column, row, tighten
 from napari_iclass.plugin.widgets.progress_panel import ProgressPanel
-from napari_iclass.plugin.widgets.quitting import guard_quitting
 from napari_iclass.plugin.widgets.result_panel import ResultPanel
 from napari_iclass.plugin.widgets.settings_form import SettingsForm
 from napari_iclass.plugin.widgets.tools.toolbox import Toolbox
@@ -314,3 +314,17 @@ class IClassWidget(Container):
             self.controller.close()
             with suppress(RuntimeError):  # Qt has deleted them with the window
                 self.insets.refresh()
+
+
+def dock_widget(viewer: Viewer) -> IClassWidget:
+    """The viewer's I-CLASS widget, which is added and shown if need be."""
+    widget = dock.widget_of(viewer) or IClassWidget(viewer)
+    dock.reveal(widget)
+    return widget
+
+
+def current_widget() -> IClassWidget | None:
+    """That of the window in use, if there is one and this is its thread."""
+    viewer = current_viewer()
+    is_usable = isinstance(viewer, Viewer) and threading.current_thread() is threading.main_thread()
+    return dock_widget(viewer) if is_usable else None

@@ -11,11 +11,11 @@ from napari_iclass.core.settings import Settings
 from napari_iclass.io.settings_file import SavedSettings, load_settings, save_settings
 from napari_iclass.plugin.controller import Controller
 from napari_iclass.plugin.display.stage import View
-from napari_iclass.plugin.inputs.crop import crop_from
+from napari_iclass.plugin.inputs.layer_stack import crop_from
 from napari_iclass.plugin.messages import AUTOMATIC, as_tooltip, in_words
 from napari_iclass.plugin.session import Display
 from napari_iclass.plugin.widgets import dialogs
-from napari_iclass.plugin.widgets.memory import memory_of
+from napari_iclass.plugin.widgets.dock import memory_of
 from napari_iclass.plugin.widgets.panel import Panel
 from napari_iclass.plugin.widgets.parts import Choice, column, entry, form, numbers, row
 
