@@ -11,9 +11,8 @@ def changing(target="beads", frames=30, shape=(80, 80), **options):
     return recorded(target, frames, shape, **{"even_light": True, "unstable_scatterer": True, **options})
 
 
-def matrix_and_mean(frames):
-    matrix = load(select(frames, Settings(align=False)), "cpu").field.whole
-    return matrix, matrix.spectra.mean_spectrum
+def matrix_of(frames):
+    return load(select(frames, Settings(align=False)), "cpu").field.whole
 
 
 def fit(frames, device="cpu", **fields):

@@ -78,11 +78,11 @@ def test_a_stuck_diffuser_is_named_and_never_enough():
 def test_advice_is_tried_seldom_and_stands_in_between(monkeypatch):
     trials = []
 
-    def advised(matrix, *others, advised=advice.advised):
+    def advised(matrix, *others, advised=advice.find_advice):
         trials.append(matrix.spectra.count)
         return advised(matrix, *others)
 
-    monkeypatch.setattr(advice, "advised", advised)
+    monkeypatch.setattr(advice, "find_advice", advised)
     updates = updates_at([14, 15, 16], recorded(**CHANGING).frames)
     assert [update.result.suggested_scatterer for update in updates] == ["changing"] * 3
     assert len([count for count in trials if count >= 14]) == 1

@@ -21,7 +21,7 @@ from napari_iclass.core.reconstruction import Reconstruction
 from napari_iclass.core.settings import Settings
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 from napari_iclass.core.steadying import Steadier, Steps
-from napari_iclass.core.tiles.layout import lay_tiles
+from napari_iclass.core.tiles import lay_tiles
 from napari_iclass.io.chunks import readable
 
 CHUNK_SHARE = 0.1  # of the memory: each thread may hold a chunk, and a copy of it while it is joined

@@ -16,7 +16,7 @@ from napari_iclass.core.models.advice import advised
 from napari_iclass.core.models.snapshot import Snapshot
 from napari_iclass.core.solve.history import Record
 from napari_iclass.core.solve.matrix import ReflectionMatrix
-from napari_iclass.core.tiles.stitching import Stitcher
+from napari_iclass.core.tiles import Stitcher
 from napari_iclass.result import Result
 from napari_iclass.scheduling import map_jobs
 

@@ -22,7 +22,7 @@ from napari_iclass.core.settings import Settings
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 from napari_iclass.core.spectra.edges import FrameTransform
 from napari_iclass.core.spectra.transform import load_spectra
-from napari_iclass.core.tiles.layout import border_guard
+from napari_iclass.core.tiles import border_guard
 
 
 class WholeField:

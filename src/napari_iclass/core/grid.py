@@ -11,6 +11,9 @@ TINY = 1e-30  # far below any signal, while float32 still holds it and its recip
 
 cpu = CpuBackend()  # for the work that stays on the host, whichever device solves
 
+GRADED_RINGS = 24
+STEPS = 20_000  # per cycle per pixel, in which a profile is interpolated
+
 
 def divide(numerator: Any, denominator: Any) -> Any:
     """numerator / denominator, for a denominator that is 0 or more; 0 / 0 gives 0.
@@ -100,6 +103,11 @@ def shift_ramps(shape: Shape, shift: tuple[float, float]) -> tuple[np.ndarray, n
     return rows, columns
 
 
+def moved(backend: Backend, spectrum: DeviceArray, shape: Shape, shift: tuple[float, float]) -> DeviceArray:
+    rows, columns = (backend.to_device(ramp) for ramp in shift_ramps(shape, shift))
+    return spectrum * rows * columns
+
+
 def overlap(source: Shape, target: Shape) -> Overlap:
     """The blocks of frequencies that images of two shapes, covering one field, have in common."""
     if source == target:
@@ -169,3 +177,37 @@ def unit(xp: Any, values: DeviceArray, fallback: DeviceArray) -> DeviceArray:
     """values / |values|, or `fallback` where that is undefined."""
     size = xp.abs(values)
     return xp.where(size > TINY, divide(values, size), fallback)
+
+
+class Rings:
+    """Averages of a half spectrum over rings of equal frequency.
+
+    They are few, and narrow near the centre where spectra change fast; or `even`, a frequency step wide.
+    """
+
+    def __init__(self, shape: Shape, even: bool = False) -> None:
+        frequency = radius(shape)
+        if even:
+            position = np.ceil(frequency * min(shape) - 0.01)
+        else:
+            position = np.sqrt(frequency * 2**0.5) * GRADED_RINGS + 0.5
+        self._ring, self._steps = position.astype(np.intp).ravel(), _steps(frequency)
+        sizes = np.bincount(self._ring)
+        self._filled = np.flatnonzero(sizes)
+        self.sizes = sizes[self._filled]
+        self.frequencies = self.mean(frequency)
+
+    def mean(self, values: np.ndarray) -> np.ndarray:
+        return np.bincount(self._ring, values.ravel())[self._filled] / self.sizes
+
+    def spread(self, profile: np.ndarray, shape: Shape | None = None) -> np.ndarray:
+        """The spectrum that has this profile, for images of this shape or of another."""
+        table = np.interp(np.arange(STEPS) / STEPS, self.frequencies, profile).astype(np.float32)
+        return table[self._steps if shape is None else _steps(radius(shape))]
+
+    def smoothed(self, power: np.ndarray) -> np.ndarray:
+        return np.exp(self.spread(np.log(self.mean(power) + TINY)))
+
+
+def _steps(frequency: np.ndarray) -> np.ndarray:
+    return (frequency * STEPS + 0.5).astype(np.intp)

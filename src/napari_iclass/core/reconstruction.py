@@ -24,7 +24,7 @@ from napari_iclass.core.models.protocol import Model
 from napari_iclass.core.models.registry import model_for
 from napari_iclass.core.settings import Scatterer, Settings
 from napari_iclass.core.solve.history import Record
-from napari_iclass.core.tiles.layout import blend, contact_sheet, lay_tiles
+from napari_iclass.core.tiles import blend, contact_sheet, lay_tiles
 from napari_iclass.errors import InputError
 
 if TYPE_CHECKING:

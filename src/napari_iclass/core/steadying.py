@@ -23,6 +23,7 @@ from napari_iclass.core.frames.source import Excerpt, FrameSource
 from napari_iclass.core.models.registry import model_for
 from napari_iclass.core.settings import Settings
 from napari_iclass.core.solve import trial
+from napari_iclass.core.solve.fit import fit
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 from napari_iclass.core.spectra.alignment import find_shifts, span
 from napari_iclass.core.spectra.shifting import AlignedFrames
@@ -143,10 +144,11 @@ class Steadier:
             source = steps.of(positions).applied(excerpt, batches)
             spectra = load_spectra(source, (height, width), settings, False, batches)
             matrix = ReflectionMatrix(spectra, settings, backend, "uncached")
-            for state in matrix.fit():  # noqa: B007
+            for state in fit(matrix):  # noqa: B007
                 report()
             quieting = quieting or trial.Quieting(spectra, matrix.whitening)
-            merit = matrix.merit(state.iterate.correction)
+            fitted = matrix.fitted
+            merit = trial.merit(fitted, fitted.working, state.iterate.correction, fitted.spectra.count)
             # Levelling a few emitters makes the frames quiet by taking their signal away.
             yield merit if steps.flicker and steps.flicker.wild else merit + quieting.merit(spectra)
 

@@ -8,8 +8,7 @@ import pytest
 
 from napari_iclass import Settings, iterate, reconstruct
 from napari_iclass.core.similarity import register, score
-from napari_iclass.core.tiles.layout import blend, lay_tiles
-from napari_iclass.core.tiles.stitching import Stitcher
+from napari_iclass.core.tiles import Stitcher, blend, lay_tiles
 from napari_iclass.errors import InputError
 from tests.scenes import assert_close, recorded, solved
 

@@ -4,8 +4,7 @@ import numpy as np
 from numpy.polynomial.legendre import legvander
 
 from napari_iclass.backends.base import Shape
-from napari_iclass.core.grid import blurred, circular_mean, distances, divide, energy, radius
-from napari_iclass.core.rings import Rings
+from napari_iclass.core.grid import Rings, blurred, circular_mean, distances, divide, energy, radius
 from napari_iclass.core.spectra.edges import FrameTransform
 from napari_iclass.errors import InputError
 

@@ -7,8 +7,7 @@ import numpy as np
 from scipy import optimize, special
 
 from napari_iclass.backends import complex_fft
-from napari_iclass.core.grid import cpu, divide, energy, multiplicity, radius
-from napari_iclass.core.rings import Rings
+from napari_iclass.core.grid import Rings, cpu, divide, energy, multiplicity, radius
 
 # RAAR's β, and for how many iterations. It roams near 1 and settles lower; 0.8 and 0.98 seldom found a pupil.
 SCHEDULE = ((0.94, 1000), (0.6, 60))

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_iclass.backends.base import DeviceArray
-from napari_iclass.core.grid import divide, gaussian_filter, phase_picture, resized
-from napari_iclass.core.imaging.psf import centring_shift, moved
+from napari_iclass.core.grid import divide, gaussian_filter, moved, phase_picture, resized
+from napari_iclass.core.imaging.psf import centring_shift
 from napari_iclass.core.imaging.reweighting import Dehazer, Reweighting, frames_sigma, inverse_mtf
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 from napari_iclass.core.solve.sweeps import on_device, on_device_alongside

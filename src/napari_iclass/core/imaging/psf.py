@@ -3,15 +3,7 @@
 import numpy as np
 
 from napari_iclass.backends.base import Backend, DeviceArray, Shape
-from napari_iclass.core.grid import (
-    blurred,
-    circular_mean,
-    distances,
-    divide,
-    gaussian_filter,
-    regrid,
-    shift_ramps,
-)
+from napari_iclass.core.grid import blurred, circular_mean, distances, divide, gaussian_filter, moved, regrid
 from napari_iclass.core.spectra.whitening import Whitening
 
 FAR = 0.45  # of the shorter side: from there on the estimate is taken to be noise
@@ -37,11 +29,6 @@ def centring_shift(
     """The shift that centres the PSF, in working pixels but whole ones of `shape`, and the PSF's sign."""
     (y, x), sign = locate_psf(backend, correction.conj() * amplitude, working)
     return (round(y * shape[0]) * working[0] / shape[0], round(x * shape[1]) * working[1] / shape[1]), sign
-
-
-def moved(backend: Backend, spectrum: DeviceArray, shape: Shape, shift: tuple[float, float]) -> DeviceArray:
-    rows, columns = (backend.to_device(ramp) for ramp in shift_ramps(shape, shift))
-    return spectrum * rows * columns
 
 
 def centred(

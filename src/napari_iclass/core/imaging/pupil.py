@@ -12,9 +12,9 @@ from napari_iclass.backends.base import Shape
 from napari_iclass.backends.fft import fast_length
 from napari_iclass.backends.threads import Progress, ignore_progress
 from napari_iclass.core import grid
+from napari_iclass.core.grid import Rings
 from napari_iclass.core.imaging.outline import laid_out
 from napari_iclass.core.imaging.phase_retrieval import Fit, PhaseRetrieval
-from napari_iclass.core.rings import Rings
 from napari_iclass.errors import InputError, SettingsError
 
 STARTS = (3, 12)  # the most for the largest and for small grids; on a strong scatterer many stall

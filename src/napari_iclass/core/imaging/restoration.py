@@ -12,9 +12,8 @@ import numpy as np
 from napari_iclass.backends.base import Backend, DeviceArray
 from napari_iclass.backends.threads import Progress
 from napari_iclass.core.grid import TINY, blurred, divide, energy, filtered, gaussian_filter, mirrored, radius
+from napari_iclass.core.imaging.confocal import BLUR_REACH, padded_otf, padded_shape
 from napari_iclass.core.imaging.psf import resolution_pixels
-from napari_iclass.core.imaging.unwrapped import BLUR_REACH, padded_otf, padded_shape
-from napari_iclass.core.rings import Rings
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 from napari_iclass.core.spectra.edges import tukey
 from napari_iclass.core.spectra.whitening import CORNER, DETAIL_BAND
@@ -34,16 +33,18 @@ SCALES = (1, 2.5, 6, 15)  # resolution pixels, between which that is decided sep
 class MeanMatch:
     """The mean frame against a prediction of it, in each ring: their cross-power, and the power of each."""
 
-    def __init__(self, backend: Backend, rings: Rings, mean: DeviceArray, predicted: DeviceArray) -> None:
+    def __init__(
+        self, backend: Backend, matrix: ReflectionMatrix, mean: DeviceArray, predicted: DeviceArray
+    ) -> None:
         window = backend.to_device(np.outer(*(tukey(side, 0.5) for side in mean.shape)))
         real, model = (backend.rfft2((image - image.mean()) * window) for image in (mean, predicted))
         products = (real * model.conj()).real, energy(model), energy(real)
-        self.shared, self.own, self.total = (rings.mean(backend.to_host(each)) for each in products)
-        self._frequencies = rings.frequencies
+        self.shared, self.own, self.total = (matrix.rings.mean(backend.to_host(each)) for each in products)
+        self._share = matrix.rings.frequencies / (matrix.whitening.band or CORNER)  # of the band
 
-    def explained(self, band: float) -> float:
+    def explained(self) -> float:
         """Their correlation, averaged over the rings of middle frequency."""
-        detail = (self._frequencies > DETAIL_BAND[0] * band) & (self._frequencies < DETAIL_BAND[1] * band)
+        detail = (self._share > DETAIL_BAND[0]) & (self._share < DETAIL_BAND[1])
         correlations = divide(detail * self.shared, np.sqrt(self.own * self.total))
         return float(correlations.sum() / max(detail.sum(), 1))
 
@@ -95,7 +96,8 @@ class Restoration:
         shows by how much; a speckled PSF cannot be sharper than a clear pupil allows.
         """
         backend, rings, band = self._backend, self._rings, self._matrix.whitening.band or CORNER
-        match, power = MeanMatch(backend, rings, mean, predicted), rings.mean(backend.to_host(energy(otf)))
+        match = MeanMatch(backend, self._matrix, mean, predicted)
+        power = rings.mean(backend.to_host(energy(otf)))
         frequency, beyond_halo = rings.frequencies, min(1 / self._halo, 0.3 * band)
         first = min(int(np.searchsorted(frequency, beyond_halo)), len(frequency) - 1)
         middle = slice(first, max(first + 2, int(np.searchsorted(frequency, band / 4))))
@@ -108,7 +110,7 @@ class Restoration:
         boost = np.clip(divide(match.shared, max(scale, TINY) * match.own), 1, most)
         boost = np.minimum(boost * np.maximum(boost / USUAL_BOOST, 1) ** 2, most)
         boost[: first + 1], boost[frequency > band] = 1, 1
-        return scale, boost, match.explained(band)
+        return scale, boost, match.explained()
 
     def _deconvolved(self, residual: DeviceArray, otf: DeviceArray) -> DeviceArray:
         """residual · conj(OTF) / (|OTF|² + floor), less what is smoother than `BACKGROUND`."""

@@ -9,8 +9,7 @@ import numpy as np
 
 from napari_iclass.backends.base import Shape
 from napari_iclass.core.calibration import Calibration
-from napari_iclass.core.grid import cpu
-from napari_iclass.core.imaging.psf import moved
+from napari_iclass.core.grid import cpu, moved
 from napari_iclass.core.imaging.reweighting import Reweighting
 from napari_iclass.core.judge.resolution import Resolution
 from napari_iclass.core.judge.verdict import Verdict

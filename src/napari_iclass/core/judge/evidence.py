@@ -121,10 +121,9 @@ class Evidence:
 
         A featureless sample under speckle can look the same, but its light varies and a correction helps it.
         """
-        spectra = self.matrix.spectra
-        if self.corrected and not light_is_steady(spectra):
+        if self.corrected and not light_is_steady(self.matrix.spectra):
             return False
-        return scatterer_changes(self.matrix, spectra.mean_spectrum)
+        return scatterer_changes(self.matrix)
 
     @cached_property
     def _changes(self) -> float:

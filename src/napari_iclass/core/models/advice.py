@@ -6,28 +6,32 @@ from napari_iclass.backends.threads import Progress
 from napari_iclass.core.imaging.solution import Solution
 from napari_iclass.core.judge.causes import IN_THE_FRAMES
 from napari_iclass.core.judge.verdict import Doubt
-from napari_iclass.core.models.registry import model_for, models
+from napari_iclass.core.models.registry import PACKAGES, model_for, models
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 
 STAGE = "Looking for a better model"
 NO_MODEL_HELPS = IN_THE_FRAMES | {"unsettled", "few_frames", "small_field", "collapsed"}
-
 GROWTH = 1.5  # of the frames between two trials, so that all of them cost about three times the last
 
 
 def advised(matrix: ReflectionMatrix, solution: Solution, progress: Progress) -> Solution:
     """`solution`, with the verdict's cause and remedy from the first other model whose trial gains."""
-    verdict, ran = solution.verdict, model_for(matrix.settings)
-    if verdict.cause in NO_MODEL_HELPS or matrix.settings.svd:
-        return solution
-    default = next(iter(models().values()))
+    return _doubted(solution, find_advice(matrix, solution, progress))
+
+
+def find_advice(matrix: ReflectionMatrix, solution: Solution, progress: Progress) -> Doubt | None:
+    if solution.verdict.cause in NO_MODEL_HELPS or matrix.settings.svd:
+        return None
+    ran = model_for(matrix.settings)
     for model in models().values():
-        if model is ran or (model.refines_default and ran is not default):
-            continue
-        if advice := model.advise(matrix, solution, lambda: progress(STAGE, 0, 1)):
-            doubt = advice._replace(certain=advice.certain or verdict.reliable is False)
-            return replace(solution, verdict=verdict.doubted(doubt), resolution=None)
-    return solution
+        applies = model is not ran and (ran.name == PACKAGES[0] or not model.refines_default)
+        if applies and (doubt := model.advise(matrix, solution, lambda: progress(STAGE, 0, 1))):
+            return doubt._replace(certain=doubt.certain or solution.verdict.reliable is False)
+    return None
+
+
+def _doubted(solution: Solution, doubt: Doubt | None) -> Solution:
+    return replace(solution, verdict=solution.verdict.doubted(doubt), resolution=None) if doubt else solution
 
 
 class SparingAdviser:
@@ -45,12 +49,5 @@ class SparingAdviser:
         if verdict.cause in NO_MODEL_HELPS:
             return solution
         if count >= GROWTH * self._tried_at or (verdict.reliable and self._doubt is None):
-            solution = advised(matrix, solution, progress)
-            self._tried_at, self._doubt, found = count, None, solution.verdict
-            if found.cause and found != verdict:
-                sentence = found.message.partition(": ")[2]
-                self._doubt = Doubt(found.cause, sentence, certain=found.reliable is False)
-            return solution
-        if self._doubt is None:
-            return solution
-        return replace(solution, verdict=verdict.doubted(self._doubt), resolution=None)
+            self._doubt, self._tried_at = find_advice(matrix, solution, progress), count
+        return _doubted(solution, self._doubt)

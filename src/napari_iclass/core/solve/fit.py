@@ -6,16 +6,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from napari_iclass.backends.base import DeviceArray, Shape
+from napari_iclass.backends.base import DeviceArray
 from napari_iclass.core.settings import Settings
 from napari_iclass.core.solve import trial
 from napari_iclass.core.solve.held_out import Agreement, HeldOutCheck, can_hold_out, threshold_for
 from napari_iclass.core.solve.history import History, Record
+from napari_iclass.core.solve.matrix import ReflectionMatrix, working_shape
 from napari_iclass.core.solve.schedule import FIRST_SUBSET, FrameSchedule
 from napari_iclass.core.solve.solvers import ClassicSolver, Iterate, RobustSolver
 from napari_iclass.core.solve.stopping import StoppingRule
-from napari_iclass.core.solve.sweeps import Sweeps, on_device
-from napari_iclass.core.spectra.whitening import Whitening
+from napari_iclass.core.solve.sweeps import on_device
 
 # A fit with no lock after `trial.ITERATIONS` is tried in supports of these widths: a narrow one, and none.
 OTHER_SUPPORTS = 0.55, math.inf
@@ -33,13 +33,22 @@ class State:
     iterations_left: int  # an estimate
 
 
+def fit(matrix: ReflectionMatrix, start: np.ndarray | None = None) -> Iterator[State]:
+    """A state for each iteration. The robust method can `start` from a centred correction."""
+    matrix, robust = matrix.fitted, matrix.settings.method == "robust"
+    try:
+        yield from RobustFit(matrix, matrix.settings, start) if robust else ClassicFit(matrix)
+    finally:
+        matrix.sweeps.drop_cache()
+
+
 class ClassicFit:
     """The paper's: all the frames in every iteration, until the correction stops moving."""
 
     @on_device
-    def __init__(self, sweeps: Sweeps, whitening: Whitening, shape: Shape, settings: Settings) -> None:
-        self.sweeps, self._settings = sweeps, settings
-        self._solver, self._frames = ClassicSolver(sweeps, whitening, shape), range(sweeps.spectra.count)
+    def __init__(self, matrix: ReflectionMatrix) -> None:
+        self.sweeps, self._settings = matrix.sweeps, matrix.settings
+        self._solver, self._frames = ClassicSolver(matrix, matrix.working), range(matrix.spectra.count)
 
     def __iter__(self) -> Iterator[State]:
         limit = self._settings.iterations
@@ -66,26 +75,20 @@ class ClassicFit:
 class RobustFit:
     """Searches on a growing subset until held-out frames confirm it, then closes on all the frames.
 
-    It joins a `RobustSolver`, a `FrameSchedule` and a `StoppingRule`. `shape` is the working grid. `start` is
-    a centred correction on the spectra's own grid; a search from there takes no subset, which would blur it.
+    It joins a `RobustSolver`, a `FrameSchedule` and a `StoppingRule`. `start` is a centred correction on the
+    spectra's own grid; a search from there takes no subset, which would blur it.
     """
 
     @on_device
-    def __init__(
-        self,
-        sweeps: Sweeps,
-        whitening: Whitening,
-        shape: Shape,
-        settings: Settings,
-        start: np.ndarray | None = None,
-    ) -> None:
-        spectra = sweeps.spectra
-        self.sweeps, self._whitening, self._has_start = sweeps, whitening, start is not None
+    def __init__(self, matrix: ReflectionMatrix, settings: Settings, start: np.ndarray | None = None) -> None:
+        spectra, whitening = matrix.spectra, matrix.whitening
+        self.shape = shape = working_shape(matrix.shape, "robust", whitening.band)
+        self.sweeps, self._matrix, self._has_start = matrix.sweeps, matrix, start is not None
         self._history = History(threshold_for(spectra.shape, whitening.band))
-        self._solver = RobustSolver(sweeps, whitening, shape, start)
+        self._solver = RobustSolver(matrix, shape, start)
         self._schedule = FrameSchedule(spectra, shape, spectra.fitted if self._has_start else FIRST_SUBSET)
         self._rule = StoppingRule(self._history, settings.iterations, settings.effective_tolerance)
-        self._check = HeldOutCheck(sweeps.backend, shape, spectra.shape, whitening.band)
+        self._check = HeldOutCheck(matrix.backend, shape, spectra.shape, whitening.band)
         self._power: DeviceArray | None = None  # of the last iteration
         self._uncorrected: dict[range, float] = {}  # each subset's held-out figure with no correction
 
@@ -144,14 +147,13 @@ class RobustFit:
     @on_device
     def _in_best_support(self, frames: range) -> RobustSolver:
         """The present solver, or one that did better in as many iterations with another support."""
-        sweeps, whitening, shape = self.sweeps, self._whitening, self._solver.shape
-        narrow, unconfined = (RobustSolver(sweeps, whitening, shape, width=each) for each in OTHER_SUPPORTS)
+        narrow, unconfined = (RobustSolver(self._matrix, self.shape, width=each) for each in OTHER_SUPPORTS)
         for rival in (narrow, unconfined):
             for _ in range(trial.ITERATIONS):
                 rival.accept(rival.advance(frames))
         solvers = narrow, self._solver, unconfined
-        count = min(sweeps.spectra.count, 2 * SUPPORT_TRIAL_FRAMES)
-        merits = [trial.merit(sweeps, whitening, shape, solver.correction, count) for solver in solvers]
+        count = min(self.sweeps.spectra.count, 2 * SUPPORT_TRIAL_FRAMES)
+        merits = [trial.merit(self._matrix, self.shape, solver.correction, count) for solver in solvers]
         return solvers[trial.winner(merits, prices=[rank * trial.WIDER_SUPPORT_PRICE for rank in range(3)])]
 
     @on_device
@@ -162,7 +164,7 @@ class RobustFit:
         return iterate, None if held_out is None else self._agreement(iterate, frames, held_out)
 
     def _agreement(self, iterate: Iterate, frames: range, held_out: range) -> Agreement:
-        gain, shape, power = self._solver.gain, self._solver.shape, self.sweeps.power
+        gain, shape, power = self._solver.gain, self.shape, self.sweeps.power
         unseen = power(iterate.tried * gain, shape, held_out)
         figure, finest, peaks = self._check.measure(iterate.power, unseen)
         if len(self._history) == 0 and not self._has_start:

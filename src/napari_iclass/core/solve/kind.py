@@ -5,8 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from napari_iclass.core.grid import cpu, divide, radius
-from napari_iclass.core.rings import Rings
+from napari_iclass.core.grid import Rings, cpu, divide, radius
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 from napari_iclass.core.spectra.transform import Spectra
 
@@ -18,30 +17,30 @@ DETAIL_BAND = (0.2, 0.7)  # as shares of the highest frequency that holds signal
 # Each limit lies in the gap between simulated benches of the two kinds, and allows for a real double star.
 MIN_TWINKLE = 0.75  # the first figure of `_detail`
 FEATURELESS, MAX_FIXED_DETAIL = 0.02, 2.0  # its second; the higher limit leaves room for unscattered light
-STEADY_FLUX = 0.2  # of `_flux`
+STEADY_FLUX = 0.2  # see `light_is_steady`
 MAX_IN_REGISTER = 0.35  # of `_share_in_register`
 
 
-def scatterer_changes(matrix: ReflectionMatrix, mean: np.ndarray) -> bool:
-    """Whether this is steady light through a changing scatterer. `mean` is the mean frame's spectrum."""
-    return why_not_changing(matrix, mean) is None
+def scatterer_changes(matrix: ReflectionMatrix) -> bool:
+    """Whether this is steady light through a changing scatterer."""
+    return why_not_changing(matrix) is None
 
 
-def why_not_changing(matrix: ReflectionMatrix, mean: np.ndarray) -> Mismatch | None:
+def why_not_changing(matrix: ReflectionMatrix) -> Mismatch | None:
     spectra, whitening, rings = matrix.spectra, matrix.whitening, Rings(matrix.shape, even=True)
     if spectra.count < MIN_FRAMES:
         return "few_frames"
     lit = np.minimum(spectra.power, rings.spread(rings.mean(spectra.power))) > 2 * whitening.noise
     if (bins := _detail_bins(matrix, lit)) is None:
         return "only_noise"
-    contrast, fixed_detail = _detail(spectra, mean, bins)
+    contrast, fixed_detail = _detail(spectra, bins)
     if contrast < MIN_TWINKLE or fixed_detail > MAX_FIXED_DETAIL:
         return "scatterer_static"
     if light_is_steady(spectra, rings):
         return None
     # Flicker, or light that spills over the edge, hides that sign. Then the frames must share no pattern.
     gain = whitening.gain * (radius(matrix.shape) / whitening.limit > DETAIL_BAND[0])
-    if fixed_detail < FEATURELESS and _share_in_register(matrix, mean, gain) < MAX_IN_REGISTER:
+    if fixed_detail < FEATURELESS and _share_in_register(matrix, gain) < MAX_IN_REGISTER:
         return None
     return "light_unsteady"
 
@@ -70,13 +69,13 @@ def _detail_bins(matrix: ReflectionMatrix, lit: np.ndarray) -> np.ndarray | None
     return bins[:: 1 + len(bins) // SAMPLE_BINS] if len(bins) >= MIN_BINS else None
 
 
-def _detail(spectra: Spectra, mean: np.ndarray, bins: np.ndarray) -> tuple[float, float]:
+def _detail(spectra: Spectra, bins: np.ndarray) -> tuple[float, float]:
     """Two medians over the frequencies in `bins`.
 
     The contrast of the power from frame to frame is 1 for a new PSF, and 0 for mere movement. The mean's
     power over that of the fluctuations is 0 for a new PSF, whereas a fixed one leaves its speckle there.
     """
-    fixed = mean.ravel()[bins]
+    fixed = spectra.mean_spectrum.ravel()[bins]
     frames = spectra.sample(spectra.spread(SAMPLE_FRAMES), bins)
     powers = np.square(np.abs(frames + fixed), dtype=float)
     contrast = np.median(divide(powers.std(0, ddof=1), powers.mean(0)))
@@ -86,30 +85,29 @@ def _detail(spectra: Spectra, mean: np.ndarray, bins: np.ndarray) -> tuple[float
 
 
 def light_is_steady(spectra: Spectra, rings: Rings | None = None) -> bool:
-    return not spectra.levelled and _flux(spectra, rings or Rings(spectra.shape, even=True)) < STEADY_FLUX
-
-
-def _flux(spectra: Spectra, rings: Rings) -> float:
-    """The variance of the total light, over that of the liveliest ring of frequencies.
+    """Judged by the variance of the total light, over that of the liveliest ring of frequencies.
 
     Speckled light gives about 1. A scatterer only moves light about, and gives nearly 0.
     """
+    if spectra.levelled:
+        return False
+    rings = rings or Rings(spectra.shape, even=True)
     # Drift livens the rings too, but hardly from one frame to the next.
     steps = np.zeros_like(spectra.power)
     for one, other in itertools.pairwise(map(spectra.frame, range(min(spectra.count, SAMPLE_FRAMES)))):
         steps += np.square(np.abs(other - one))
-    return max(float(divide(power[0, 0], rings.mean(power)[1:].max())) for power in (spectra.power, steps))
+    flux = max(float(divide(power[0, 0], rings.mean(power)[1:].max())) for power in (spectra.power, steps))
+    return flux < STEADY_FLUX
 
 
-def _share_in_register(matrix: ReflectionMatrix, mean: np.ndarray, gain: np.ndarray) -> float:
+def _share_in_register(matrix: ReflectionMatrix, gain: np.ndarray) -> float:
     """Near 1 if the frames hold one pattern at different shifts, as a shaken static scatterer gives.
 
     The shifts that best match each pair among three frames then add up to nothing.
     """
     spectra, shape = matrix.spectra, matrix.working
     frames = [
-        matrix.on_working_grid((spectra.frame(position) + mean) * gain)
-        for position in spectra.spread(MATCHED_FRAMES)
+        matrix.on_working_grid(spectra.whole(position) * gain) for position in spectra.spread(MATCHED_FRAMES)
     ]
     shifts = {
         (i, j): np.array(np.unravel_index(cpu.irfft2(frames[i] * frames[j].conj(), shape).argmax(), shape))

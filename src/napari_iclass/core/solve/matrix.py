@@ -1,21 +1,17 @@
 """The virtual reflection matrix of one isoplanatic field, held as the spectra whose covariance it is."""
 
-from collections.abc import Iterator
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 
-from napari_iclass.backends.base import Backend, DeviceArray
+from napari_iclass.backends.base import Backend, Shape
+from napari_iclass.backends.fft import fast_length
 from napari_iclass.backends.stores import new_store
 from napari_iclass.backends.threads import Progress, ignore_progress
-from napari_iclass.core.grid import TINY, divide, half_shape, multiplicity, regrid
+from napari_iclass.core.grid import TINY, Rings, divide, half_shape, multiplicity, regrid
 from napari_iclass.core.memory_plan import Mode
-from napari_iclass.core.rings import Rings
-from napari_iclass.core.settings import Settings
-from napari_iclass.core.solve import trial
-from napari_iclass.core.solve.fit import ClassicFit, RobustFit, State
-from napari_iclass.core.solve.solvers import working_shape
+from napari_iclass.core.settings import Method, Settings
 from napari_iclass.core.solve.sweeps import Sweeps, on_device
 from napari_iclass.core.spectra.patterns import Patterns, find_patterns
 from napari_iclass.core.spectra.svd import keep_components, mixed
@@ -23,6 +19,9 @@ from napari_iclass.core.spectra.transform import Spectra
 from napari_iclass.core.spectra.whitening import whiten
 
 OUTLINE_WEIGHT = 4  # times the MTF of a typical frequency
+WORKING_BAND = 0.48  # where the band's edge falls on a cropped grid, in cycles per pixel
+MIN_WORKING_SIDE = 64
+MAX_SLOW_SIDE = 256  # up to here the classic method keeps even a prime grid, and so is exact
 
 
 class ReflectionMatrix:
@@ -64,7 +63,7 @@ class ReflectionMatrix:
 
     @property
     def fitted(self) -> "ReflectionMatrix":
-        """The one that `fit` works on."""
+        """The one that a fit of one PSF works on."""
         return self.independent if self.settings.method == "robust" else self
 
     @cached_property
@@ -76,21 +75,6 @@ class ReflectionMatrix:
         store = new_store(len(mixtures), half_shape(self.shape), np.complex64, self._mode != "cached")
         spectra = mixed(self.spectra, mixtures, store, ignore_progress)
         return ReflectionMatrix(spectra, self.settings, self.backend, "uncached")
-
-    def fit(self, start: np.ndarray | None = None) -> Iterator[State]:
-        """A state for each iteration. The robust method can `start` from a centred correction of `shape`."""
-        matrix = self.fitted
-        arguments = matrix.sweeps, matrix.whitening, matrix.working, self.settings
-        robust = self.settings.method == "robust"
-        try:
-            yield from RobustFit(*arguments, start) if robust else ClassicFit(*arguments)
-        finally:
-            matrix.sweeps.drop_cache()
-
-    def merit(self, correction: DeviceArray) -> float:
-        """That of a correction which `fit` found, on all the frames: see `trial.merit`."""
-        matrix = self.fitted
-        return trial.merit(matrix.sweeps, matrix.whitening, matrix.working, correction, matrix.spectra.count)
 
     @cached_property
     def contrast(self) -> float:
@@ -113,3 +97,13 @@ class ReflectionMatrix:
         """What `frames`, filtered by `gain`, add to each pixel's variance."""
         power = self.sweeps.power(self.backend.to_device(gain), self.shape, frames)
         return self.backend.to_host(power) / self.spectra.degrees_of_freedom
+
+
+def working_shape(shape: Shape, method: Method, band: float) -> Shape:
+    """The grid to iterate on: quick to transform and, for the robust method, no finer than the signal."""
+    if method == "classic":
+        height, width = (side if side <= MAX_SLOW_SIDE else fast_length(side) for side in shape)
+    else:
+        share = band / WORKING_BAND if 0 < band < 0.85 * WORKING_BAND else 1
+        height, width = (fast_length(max(round(side * share), min(side, MIN_WORKING_SIDE))) for side in shape)
+    return height, width

@@ -5,11 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from napari_iclass.backends.base import DeviceArray, Shape
-from napari_iclass.backends.fft import fast_length
 from napari_iclass.core.grid import TINY, divide, gaussian_filter, half_shape, radius, regrid, unit
-from napari_iclass.core.settings import Method
-from napari_iclass.core.solve.sweeps import Sweeps
-from napari_iclass.core.spectra.whitening import Whitening
+from napari_iclass.core.solve.matrix import ReflectionMatrix
 
 MOMENTUM = 0.8
 SATURATION = 1.5  # the weight is half its most at this many times the mean power
@@ -20,7 +17,6 @@ OVERSTEP = 0.95  # share of the local mean weight, which only holds the correcti
 SURROUND = 12  # working pixels over which that mean is taken
 # The power is too grainy to use as it is. Blurred more, it lets fine detail lock in out of register.
 SMOOTHING = 1.1  # working pixels
-WORKING_BAND = 0.48  # where the band's edge falls on a cropped grid, in cycles per pixel
 # The PSF is sought within the first number of halos, plus the second for each frame.
 SUPPORT = 1.6, 0.1  # at 1.2 its tails were lost; 1.5 and 2 did equally well
 SEARCH_SUPPORT = 1.0, 0.02  # until the fit locks in; a halo of half the field never did with a wider one
@@ -28,8 +24,6 @@ SEARCH_SUPPORT = 1.0, 0.02  # until the fit locks in; a halo of half the field n
 # one locks in sooner with all of a halo that is flat across the field.
 WIDEST_SEARCH, FLAT_HALO = 0.22, 0.5
 MIN_SUPPORT = 0.06  # of the field, in case the halo was measured too small
-MIN_WORKING_SIDE = 64
-MAX_SLOW_SIDE = 256  # up to here the classic method keeps even a prime grid, and so is exact
 
 
 @dataclass(frozen=True)
@@ -44,16 +38,6 @@ class Iterate:
     halves: tuple[DeviceArray, ...] = ()  # after a single pass: `power` for each half of the frames
 
 
-def working_shape(shape: Shape, method: Method, band: float) -> Shape:
-    """The grid to iterate on: quick to transform and, for the robust method, no finer than the signal."""
-    if method == "classic":
-        height, width = (side if side <= MAX_SLOW_SIDE else fast_length(side) for side in shape)
-    else:
-        share = band / WORKING_BAND if 0 < band < 0.85 * WORKING_BAND else 1
-        height, width = (fast_length(max(round(side * share), min(side, MIN_WORKING_SIDE))) for side in shape)
-    return height, width
-
-
 class ClassicSolver:
     """The paper's iteration, which maximises Σ power². With A a frame's half spectrum and c the correction:
 
@@ -62,11 +46,10 @@ class ClassicSolver:
     c     = unit(Σ conj(A) · rfft2(weight · a))       where weight = power
     """
 
-    def __init__(self, sweeps: Sweeps, whitening: Whitening, shape: Shape) -> None:
-        self.sweeps, self.shape = sweeps, shape
-        backend, spectra = sweeps.backend, sweeps.spectra
-        self._xp = backend.xp
-        signal = regrid(np, whitening.signal, spectra.shape, shape)
+    def __init__(self, matrix: ReflectionMatrix, shape: Shape) -> None:
+        backend, spectra = matrix.backend, matrix.spectra
+        self.sweeps, self.shape, self._xp = matrix.sweeps, shape, backend.xp
+        signal = regrid(np, matrix.whitening.signal, spectra.shape, shape)
         self._change_weights = backend.to_device(divide(signal, float(signal.sum())))
         self.correction = self._xp.ones(half_shape(shape), "complex64")
         # Frames of unit variance keep fourth powers within float32, whatever the camera's range.
@@ -115,16 +98,11 @@ class RobustSolver(ClassicSolver):
     sparse_saturation = SPARSE_SATURATION
 
     def __init__(
-        self,
-        sweeps: Sweeps,
-        whitening: Whitening,
-        shape: Shape,
-        start: np.ndarray | None = None,
-        width: float = 1,
+        self, matrix: ReflectionMatrix, shape: Shape, start: np.ndarray | None = None, width: float = 1
     ) -> None:
         """`start` is a centred correction on the spectra's own grid. `width` scales the PSF's support."""
-        super().__init__(sweeps, whitening, shape)
-        backend, field = sweeps.backend, sweeps.spectra.shape
+        super().__init__(matrix, shape)
+        backend, field, whitening = matrix.backend, matrix.shape, matrix.whitening
         self.gain = backend.to_device(regrid(np, whitening.gain, field, shape))
         self._smoothing = backend.to_device(gaussian_filter(shape, SMOOTHING))
         self._sharpening = backend.to_device(1 - OVERSTEP * gaussian_filter(shape, SURROUND))

@@ -11,7 +11,8 @@ import numpy as np
 from napari_iclass.backends.base import DeviceArray, Shape
 from napari_iclass.core.grid import TINY, divide, radius, regrid
 from napari_iclass.core.solve.held_out import HeldOutCheck, fisher
-from napari_iclass.core.solve.sweeps import Sweeps, on_device
+from napari_iclass.core.solve.matrix import ReflectionMatrix
+from napari_iclass.core.solve.sweeps import on_device
 from napari_iclass.core.spectra.transform import Spectra
 from napari_iclass.core.spectra.whitening import DETAIL_BAND, Whitening
 
@@ -28,13 +29,13 @@ def winner(merits: Sequence[float], prices: Sequence[float]) -> int:
 
 
 @on_device
-def merit(sweeps: Sweeps, whitening: Whitening, shape: Shape, correction: DeviceArray, count: int) -> float:
+def merit(matrix: ReflectionMatrix, shape: Shape, correction: DeviceArray, count: int) -> float:
     """How well the two halves of the first `count` frames agree, under a correction on the working grid.
 
     Whatever looks like the mean frame is taken out of each frame first: it is the same picture in all of
     them, so it would agree for nothing. The skew would be no guide, since smeared emitters flare more rarely.
     """
-    backend, xp, spectra = sweeps.backend, sweeps.backend.xp, sweeps.spectra
+    backend, xp, spectra, whitening = matrix.backend, matrix.backend.xp, matrix.spectra, matrix.whitening
     gain = backend.to_device(regrid(np, whitening.gain, spectra.shape, shape)) * correction
 
     def corrected(spectrum: DeviceArray) -> DeviceArray:

@@ -11,8 +11,7 @@ from napari_iclass.backends.stores import Store, editing, fetch, pick
 from napari_iclass.backends.threads import add_up
 from napari_iclass.core.frames.repairs import Fault
 from napari_iclass.core.frames.source import FrameSource
-from napari_iclass.core.grid import cpu, divide, energy, half_shape, resampled
-from napari_iclass.core.rings import Rings
+from napari_iclass.core.grid import Rings, cpu, divide, energy, half_shape, resampled
 from napari_iclass.core.settings import Settings
 from napari_iclass.core.spectra.edges import FrameTransform
 
@@ -64,6 +63,10 @@ class Spectra:
     def frame(self, position: int) -> np.ndarray:
         """The spectrum of one frame less the mean of all."""
         return self.store.read(slice(position, position + 1))[0] + self.offsets[int(position >= self.fitted)]
+
+    def whole(self, position: int) -> np.ndarray:
+        """The same with the mean left in."""
+        return self.frame(position) + self.mean_spectrum
 
     def spread(self, count: int) -> list[int]:
         """The positions of up to `count` frames, evenly from the first to the last."""

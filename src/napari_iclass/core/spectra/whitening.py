@@ -6,8 +6,7 @@ import numpy as np
 from scipy import ndimage, special
 
 from napari_iclass.backends.base import Shape
-from napari_iclass.core.grid import cpu, distances, divide, energy, radius
-from napari_iclass.core.rings import Rings
+from napari_iclass.core.grid import Rings, cpu, distances, divide, energy, radius
 from napari_iclass.core.spectra.transform import Spectra
 
 NOISE_QUANTILE = 0.03  # a speckled OTF has nulls, so even without empty corners the lowest bins are noise

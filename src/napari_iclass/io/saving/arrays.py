@@ -9,7 +9,7 @@ import numpy as np
 from napari_iclass.core.imaging.solution import ModelData, Solution
 from napari_iclass.core.models.registry import model_for
 from napari_iclass.core.reconstruction import Reconstruction
-from napari_iclass.core.tiles.layout import lay_tiles
+from napari_iclass.core.tiles import lay_tiles
 from napari_iclass.io.saving.manifest import Manifest, damaged
 
 _IMAGES, _SPECTRA = ("confocal", "class_image", "balanced"), ("correction", "mtf")

@@ -5,7 +5,7 @@ from napari_iclass.core.grid import regrid
 from napari_iclass.core.models.changing.solver import ChangingFit, halo_widths
 from napari_iclass.core.similarity import register, score
 from napari_iclass.core.solve.kind import scatterer_changes, why_not_changing
-from tests.changing_scenes import changing, fit, fitted, matrix_and_mean
+from tests.changing_scenes import changing, fit, fitted, matrix_of
 from tests.scenes import noise, recorded
 
 
@@ -22,8 +22,8 @@ def test_the_object_is_found_where_it_lies_and_the_run_stops(target, shape):
 
 
 def test_halves_that_lie_apart_are_brought_into_register():
-    matrix, mean = matrix_and_mean(changing(knock=4).frames)
-    *_, state = ChangingFit(matrix, mean)
+    matrix = matrix_of(changing(knock=4).frames)
+    *_, state = ChangingFit(matrix)
     modulus = regrid(np, np.sqrt(matrix.spectra.power), matrix.shape, matrix.working)
     assert np.hypot(*register(*(np.fft.irfft2(half * modulus) for half in state.halves)).shift) < 0.2
     assert state.record.figure > 0.8
@@ -43,14 +43,14 @@ def test_a_tolerance_of_zero_runs_every_iteration():
 @pytest.mark.parametrize("halo", [6, 14])
 @pytest.mark.parametrize("target", ["beads", "cells"])
 def test_the_halo_is_measured_whatever_the_object(target, halo):
-    matrix, _ = matrix_and_mean(changing(target, 24, (90, 120), halo=halo).frames)
+    matrix = matrix_of(changing(target, 24, (90, 120), halo=halo).frames)
     # The simulator's halo is a 1/e radius.
     assert halo_widths(matrix.spectra, matrix.whitening) == pytest.approx((halo / 2**0.5,) * 2, rel=0.25)
 
 
 @pytest.mark.parametrize("options", [{}, {"flicker": 0.05}, {"bleaching": 0.4}, {"shake": 2}], ids=str)
 def test_a_changing_scatterer_is_recognised(options):
-    assert scatterer_changes(*matrix_and_mean(changing(**options).frames))
+    assert scatterer_changes(matrix_of(changing(**options).frames))
 
 
 @pytest.mark.parametrize(
@@ -69,8 +69,8 @@ def test_a_changing_scatterer_is_recognised(options):
     ids=str,
 )
 def test_a_static_scatterer_is_not_taken_for_one(options, mismatch):
-    assert why_not_changing(*matrix_and_mean(recorded("filaments", **options).frames)) == mismatch
+    assert why_not_changing(matrix_of(recorded("filaments", **options).frames)) == mismatch
 
 
 def test_noise_is_not_taken_for_one():
-    assert not scatterer_changes(*matrix_and_mean(noise(20, (64, 64))))
+    assert not scatterer_changes(matrix_of(noise(20, (64, 64))))

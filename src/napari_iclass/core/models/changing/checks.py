@@ -7,7 +7,7 @@ from napari_iclass.core.imaging.solution import Solution
 from napari_iclass.core.judge.causes import why_not_judged
 from napari_iclass.core.judge.evidence import ruinous_fault
 from napari_iclass.core.judge.verdict import Doubt, Verdict, verdict_of
-from napari_iclass.core.models.changing.solver import ChangingFit, ChangingState, whole_mean
+from napari_iclass.core.models.changing.solver import ChangingFit, ChangingState
 from napari_iclass.core.solve.kind import MIN_FRAMES, scatterer_changes
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 
@@ -61,10 +61,9 @@ def judge_changing(fit: ChangingFit, state: ChangingState) -> Verdict:
 
 
 def advise(matrix: ReflectionMatrix, solution: Solution, tick: Callable[[], None]) -> Doubt | None:
-    mean = whole_mean(matrix)
-    if solution.verdict.reliable or not scatterer_changes(matrix, mean):
+    if solution.verdict.reliable or not scatterer_changes(matrix):
         return None
-    fit = ChangingFit(matrix, mean)
+    fit = ChangingFit(matrix)
     for state in itertools.islice(fit, TRIAL_ITERATIONS):
         tick()
         if (state.record.figure or 0) >= fit.threshold:

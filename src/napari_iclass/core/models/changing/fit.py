@@ -7,15 +7,14 @@ from functools import cached_property
 import numpy as np
 
 from napari_iclass.backends.threads import Progress
-from napari_iclass.core.grid import cpu, divide, phase_picture, radius, resampled, unit
+from napari_iclass.core.grid import Rings, cpu, divide, phase_picture, radius, resampled, unit
 from napari_iclass.core.imaging.preview import Preview
 from napari_iclass.core.imaging.reweighting import Dehazer, Reweighting
 from napari_iclass.core.imaging.solution import Solution, Tile
 from napari_iclass.core.judge.resolution import ring_correlation
 from napari_iclass.core.models.changing.checks import judge_changing
-from napari_iclass.core.models.changing.solver import ChangingFit, ChangingState, signal_power, whole_mean
+from napari_iclass.core.models.changing.solver import ChangingFit, ChangingState, signal_power
 from napari_iclass.core.models.snapshot import Snapshot
-from napari_iclass.core.rings import Rings
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 
 AUTO_SIGMA = 0.3  # simulated objects and a real double star score within 0.03 of their best here
@@ -23,7 +22,7 @@ MID_BAND_TRANSFER = 0.6  # what a round pupil's speckle keeps, in amplitude, hal
 
 
 def snapshots(matrix: ReflectionMatrix, start: np.ndarray | None) -> Iterator[Snapshot]:
-    fit = ChangingFit(matrix, whole_mean(matrix))
+    fit = ChangingFit(matrix)
     for state in fit:
         found = _Object(fit, state)
         yield Snapshot(state.record, state.iterations_left, state.converged, found, found.solve)

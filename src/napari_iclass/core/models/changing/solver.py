@@ -17,8 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_iclass.backends.base import DeviceArray
-from napari_iclass.core.grid import divide, energy, frequencies, multiplicity, unit
-from napari_iclass.core.imaging.psf import moved
+from napari_iclass.core.grid import divide, energy, frequencies, moved, multiplicity, unit
 from napari_iclass.core.settings import DEFAULT_TOLERANCE
 from napari_iclass.core.solve.history import Record
 from napari_iclass.core.solve.kind import why_not_changing
@@ -66,17 +65,16 @@ def signal_power(matrix: ReflectionMatrix) -> np.ndarray:
 
 
 class ChangingFit:
-    """Grows the object's phase outwards from the low frequencies, until the halves stop agreeing better.
+    """Grows the object's phase outwards from the low frequencies, until the halves stop agreeing better."""
 
-    `mean` is the mean frame's spectrum, on the grid and in the units of the matrix's spectra.
-    """
-
-    def __init__(self, matrix: ReflectionMatrix, mean: np.ndarray) -> None:
-        self.matrix, self.mean, self.sweeps, self._xp = matrix, mean, matrix.sweeps, matrix.backend.xp
+    def __init__(self, matrix: ReflectionMatrix) -> None:
+        self.matrix, self.sweeps, self._xp = matrix, matrix.sweeps, matrix.backend.xp
+        self.mean = matrix.spectra.mean_spectrum.copy()
+        self.mean[0, 0] = matrix.spectra.mean.sum()  # a sample that fills the field needs its level
         self.halo = halo_widths(matrix.spectra, matrix.whitening)
-        self.mismatch = why_not_changing(matrix, mean)  # why the stack is not of the kind that this is for
+        self.mismatch = why_not_changing(matrix)  # why the stack is not of the kind that this is for
         self.threshold = min(AGREEMENT_NEEDED + FEW_FRAMES_MARGIN / matrix.spectra.count, 1)
-        self._prepare(matrix, mean)
+        self._prepare(matrix)
 
     def __iter__(self) -> Iterator[ChangingState]:
         matrix = self.matrix
@@ -109,7 +107,7 @@ class ChangingFit:
             matrix.sweeps.drop_cache()
 
     @on_device
-    def _prepare(self, matrix: ReflectionMatrix, mean: np.ndarray) -> None:
+    def _prepare(self, matrix: ReflectionMatrix) -> None:
         backend, shape, working, whitening = matrix.backend, matrix.shape, matrix.working, matrix.whitening
         self._gain = backend.to_device(matrix.on_working_grid(whitening.gain))
         # So that faint frequencies keep pace.
@@ -120,7 +118,7 @@ class ChangingFit:
 
         fy, fx = frequencies(shape)
         reach = np.hypot(fy * self.halo[0], fx * self.halo[1]) / SEED_BAND
-        seed = unit(np, mean.conj(), np.complex64(0)) * (reach <= 1)
+        seed = unit(np, self.mean.conj(), np.complex64(0)) * (reach <= 1)
         # The halves share the seed, and a blurred outline proves nothing: only finer detail is compared.
         detail = matrix.on_working_grid(signal_power(matrix) * (reach > 2)) * multiplicity(working)
         self._detail = backend.to_device(divide(detail, float(detail.sum())))
@@ -171,13 +169,6 @@ class ChangingFit:
                 shift[axis] -= np.clip(slope / bend, -0.5, 0.5) if bend > 0 else 0
         first = moved(backend, first, shape, tuple(-shift / 2))
         return first, moved(backend, second, shape, tuple(shift / 2))
-
-
-def whole_mean(matrix: ReflectionMatrix) -> np.ndarray:
-    """The mean frame's spectrum with its level, which a sample that fills the field needs."""
-    mean = matrix.spectra.mean_spectrum.copy()
-    mean[0, 0] = matrix.spectra.mean.sum()
-    return mean
 
 
 def halo_widths(spectra: Spectra, whitening: Whitening) -> tuple[float, float]:

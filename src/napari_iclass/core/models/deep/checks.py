@@ -4,14 +4,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from napari_iclass.core.grid import blurred, cpu, distances, divide, energy, radius, soft_disc
+from napari_iclass.core.grid import Rings, blurred, cpu, distances, divide, energy, radius, soft_disc
 from napari_iclass.core.imaging.solution import Solution
 from napari_iclass.core.judge.causes import OUT_OF_FOCUS
 from napari_iclass.core.judge.verdict import Doubt
 from napari_iclass.core.models.deep.search import search
 from napari_iclass.core.models.deep.solver import PlaneSolver
 from napari_iclass.core.models.deep.unmixing import Plane
-from napari_iclass.core.rings import Rings
 from napari_iclass.core.solve.held_out import can_hold_out
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 

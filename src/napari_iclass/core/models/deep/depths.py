@@ -7,10 +7,9 @@ import numpy as np
 
 from napari_iclass.backends import complex_fft
 from napari_iclass.backends.threads import Progress
-from napari_iclass.core.grid import cpu, divide, energy, radius
+from napari_iclass.core.grid import Rings, cpu, divide, energy, radius
 from napari_iclass.core.imaging.phase_retrieval import SPECKLE_BAND, Fit, PhaseRetrieval
 from napari_iclass.core.imaging.pupil import PIXEL_BUDGET, radius_from_mtf, small_psfs
-from napari_iclass.core.rings import Rings
 
 DEFOCUS = np.arange(-40, 40.5)  # radians at the pupil's rim; a match is about 4 wide
 STARTS = (2, 8)  # of the phase retrieval: the most for the largest and for small grids

@@ -26,6 +26,7 @@ from napari_iclass.core.models.deep.unmixing import Plane
 from napari_iclass.core.models.snapshot import Snapshot
 from napari_iclass.core.models.static.finishing import finish
 from napari_iclass.core.models.static.fit import continued
+from napari_iclass.core.solve.fit import fit
 from napari_iclass.core.solve.history import Record
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 
@@ -76,7 +77,7 @@ def deep_solution(
     planes, solutions, nulls = sorted(planes, key=lambda plane: -plane.share), [], []
     for plane, own in zip(planes, solver.of_each(planes, matrix.spectra, progress), strict=True):
         start = solver.matrix.on_output_grid(unit(np, plane.otf.conj(), 0))
-        solutions.append(finish(own, deque(own.fit(start), maxlen=1)[0], progress))
+        solutions.append(finish(own, deque(fit(own, start), maxlen=1)[0], progress))
         nulls.append(null_level(own, solutions[-1]))
     shown = [each for each in solutions if each.verdict.reliable is not False]
     if not shown:  # the ordinary image is then the best there is

@@ -73,7 +73,7 @@ def _refined(
 
 def _proposed(solver: PlaneSolver, planes: list[Plane]) -> Generator[Stage, None, Plane]:
     remainder = solver.remainder(planes)
-    fit = RobustFit(remainder.sweeps, remainder.whitening, remainder.working, remainder.settings)
+    fit = RobustFit(remainder, remainder.settings)
     for state in fit.search(PROPOSAL_ITERATIONS):  # with no closing, as the held-out frames must judge it
         if state.record.iteration % PROPOSAL_STRIDE == 0:
             yield Stage(planes, state.record.change)

@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 
 from napari_iclass.backends.threads import Progress
-from napari_iclass.core.grid import blurred, cpu, divide, frequencies, gaussian_filter, radius
+from napari_iclass.core.grid import blurred, blurred_light, cpu, divide, frequencies, gaussian_filter, radius
 from napari_iclass.core.imaging.outline import Outline, ripple_match
 from napari_iclass.core.imaging.solution import Solution
 from napari_iclass.core.judge.verdict import Doubt, Verdict, verdict_of
@@ -125,7 +125,7 @@ def advise(matrix: ReflectionMatrix, solution: Solution, tick: Callable[[], None
     if not steady:
         changes = _corrected(matrix, correction, with_mean=False)
         lines = np.median([_kurtosis(matrix, each, 4) / _kurtosis(matrix, each, 1) for each in changes])
-        suspect = condemned or scatterer_changes(matrix, spectra.mean_spectrum)
+        suspect = condemned or scatterer_changes(matrix)
         if lines < (LINES[0] if suspect else LINES[1]):
             return None
     correction, psf = placed(matrix, correction)
@@ -151,7 +151,7 @@ def _doubt_of_film(matrix: ReflectionMatrix, correction: np.ndarray, outline: Ou
     if outline.overfills and pointness > OVERFILLED_POINTNESS:
         return LONE_SPOT
     psf, limit = _levelled(matrix, [correction.conj() * np.sqrt(spectra.power)]), MAX_STRUCTURE
-    if spectra.count < MIN_FRAMES or scatterer_changes(matrix, spectra.mean_spectrum):
+    if spectra.count < MIN_FRAMES or scatterer_changes(matrix):
         spotlike = pointness > SPOTS[0] or _pointness(matrix, psf[0]) > SPOTS[1]
         limit = STEADY_STRUCTURES[1] if spotlike else STEADY_STRUCTURES[0]
     return ROLES_SWAPPED if _structure(matrix, psf) > limit * _structure(matrix, film) else None
@@ -164,8 +164,7 @@ def _pointness(matrix: ReflectionMatrix, spectrum: np.ndarray) -> float:
 
 
 def _some_frames_misfit(matrix: ReflectionMatrix, psf: np.ndarray) -> bool:
-    spectra = matrix.spectra
-    frames = (spectra.frame(position) + spectra.mean_spectrum for position in spectra.spread(6))
+    frames = map(matrix.spectra.whole, matrix.spectra.spread(CHECKED_FRAMES // 2))
     matches = np.array([ripple_match(psf, cpu.irfft2(frame, matrix.shape)) for frame in frames])
     matches = matches[np.isfinite(matches)]
     return len(matches) > 1 and matches.min() < MISFIT * np.median(matches)
@@ -180,7 +179,7 @@ def _reshaping(matrix: ReflectionMatrix) -> float:
     positions = spectra.spread(CHECKED_FRAMES)
     total, squares = np.zeros((2, *spectra.power.shape))
     for position in positions:
-        modulus = np.abs(spectra.frame(position) + spectra.mean_spectrum).astype(float)
+        modulus = np.abs(spectra.whole(position)).astype(float)
         total, squares = total + modulus, squares + modulus**2
     variance = (squares - total**2 / len(positions)) / (len(positions) - 1) - whitening.noise / 2
     weight = whitening.signal * np.square(whitening.gain)
@@ -209,10 +208,8 @@ def _agreement(
 
 
 def _corrected(matrix: ReflectionMatrix, correction: np.ndarray, with_mean: bool) -> list[np.ndarray]:
-    spectra = matrix.spectra
-    mean = spectra.mean_spectrum if with_mean else 0
-    positions = spectra.spread(CHECKED_FRAMES // 2)
-    return _levelled(matrix, ((spectra.frame(position) + mean) * correction for position in positions))
+    read = matrix.spectra.whole if with_mean else matrix.spectra.frame
+    return _levelled(matrix, (read(at) * correction for at in matrix.spectra.spread(CHECKED_FRAMES // 2)))
 
 
 def _levelled(matrix: ReflectionMatrix, spectra: Iterable[np.ndarray]) -> list[np.ndarray]:
@@ -241,6 +238,6 @@ def _structure(matrix: ReflectionMatrix, spectra: list[np.ndarray]) -> float:
     images = [cpu.irfft2(spectrum, matrix.working) for spectrum in spectra]
     power = np.mean([divide(image * image, image.var()) for image in images], axis=0)
     near = blurred(power, 2)
-    envelope = np.maximum(blurred(power, max(float(near.sum() / np.linalg.norm(near)) / 4, 2)), 0)
+    envelope = blurred_light(power, max(float(near.sum() / np.linalg.norm(near)) / 4, 2))
     kurtosis = np.median([_kurtosis(matrix, spectrum, 4) for spectrum in spectra])
     return float(kurtosis * envelope.mean() ** 2 / np.mean(envelope * envelope))

@@ -6,9 +6,8 @@ the even spectrum that speckle has. The halo's envelope is then the least that m
 
 import numpy as np
 
-from napari_iclass.core.grid import TINY, blurred, cpu, distances, divide, gaussian_filter, radius
+from napari_iclass.core.grid import TINY, blurred, cpu, distances, divide, gaussian_filter, moved, radius
 from napari_iclass.core.imaging.outline import Outline, centre_of, cleared
-from napari_iclass.core.imaging.psf import moved
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 
 # As shares of the halo's width. Each is the best of a few values on 16 films.
@@ -23,7 +22,7 @@ def upright(matrix: ReflectionMatrix, correction: np.ndarray) -> tuple[np.ndarra
     spectra = matrix.spectra
     gain, skew, light = correction * matrix.whitening.gain, 0.0, np.zeros(matrix.shape, np.float32)
     for position in spectra.spread(PLACING_FRAMES):
-        frame = cpu.irfft2((spectra.frame(position) + spectra.mean_spectrum) * gain, matrix.shape)
+        frame = cpu.irfft2(spectra.whole(position) * gain, matrix.shape)
         frame = divide(frame, frame.std())
         skew += float(np.sum(frame * frame * frame))
         light += np.square(frame * frame)

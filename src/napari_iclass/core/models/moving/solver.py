@@ -42,7 +42,7 @@ class FilmSolver(RobustSolver):
 
     @on_device
     def __init__(self, matrix: ReflectionMatrix, start: np.ndarray | None, halo: float) -> None:
-        super().__init__(matrix.sweeps, matrix.whitening, matrix.working, start, halo / matrix.whitening.halo)
+        super().__init__(matrix, matrix.working, start, halo / matrix.whitening.halo)
 
     @on_device
     def step(self, frames: range, searching: bool) -> tuple[np.ndarray, float]:
@@ -63,7 +63,7 @@ class Refiner:
         gain = whitening.gain * matrix.rings.smoothed(spectra.power) ** 0.25 * detail
         self._frames = []
         for position in spectra.spread(SAMPLE_FRAMES):
-            frame = matrix.on_working_grid((spectra.frame(position) + spectra.mean_spectrum) * gain)
+            frame = matrix.on_working_grid(spectra.whole(position) * gain)
             self._frames.append(self.sweeps.to_device(divide(frame, np.sqrt(energy(frame).sum()))))
         self._blur = self.sweeps.to_device(gaussian_filter(matrix.working, BLUR))
         signal = matrix.on_working_grid(whitening.signal)

@@ -17,7 +17,6 @@ from napari_iclass.core.settings import Settings
 from napari_iclass.core.solve.fit import RobustFit
 from napari_iclass.core.solve.held_out import Agreement
 from napari_iclass.core.solve.matrix import ReflectionMatrix
-from napari_iclass.core.solve.solvers import working_shape
 
 SIDE_FIT_ITERATIONS = 200
 MIN_MATCH = 0.7
@@ -55,18 +54,17 @@ def judge_classic(evidence: Evidence, progress: Progress) -> Verdict:
 
 
 def _side_fit(matrix: ReflectionMatrix, progress: Progress) -> tuple[Agreement | None, np.ndarray | None]:
-    sweeps, whitening = matrix.sweeps, matrix.whitening
-    shape = working_shape(matrix.shape, "robust", whitening.band)
-    state = None
+    fit, state = RobustFit(matrix, Settings()), None
     try:
-        for state in RobustFit(sweeps, whitening, shape, Settings()).search(SIDE_FIT_ITERATIONS):
+        for state in fit.search(SIDE_FIT_ITERATIONS):
             done = state.record.iteration
             progress("Checking the result", done, done + state.iterations_left)
     finally:
-        sweeps.drop_cache()
+        matrix.sweeps.drop_cache()
     if state is None:  # too few frames to hold any out
         return None, None
-    return state.agreement, regrid(np, sweeps.to_host(state.iterate.correction), shape, matrix.shape)
+    correction = matrix.sweeps.to_host(state.iterate.correction)
+    return state.agreement, regrid(np, correction, fit.shape, matrix.shape)
 
 
 def _match(matrix: ReflectionMatrix, first: np.ndarray, second: np.ndarray) -> float:

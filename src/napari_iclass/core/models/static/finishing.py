@@ -6,13 +6,12 @@ from scipy import ndimage
 from napari_iclass.backends.base import Backend, Shape
 from napari_iclass.backends.cuda import CardFullError
 from napari_iclass.backends.threads import Progress, beside
-from napari_iclass.core.grid import circular_mean, cpu, divide, filtered
-from napari_iclass.core.imaging.confocal import confocal, without_grain
-from napari_iclass.core.imaging.psf import centred, clean_psf, moved
+from napari_iclass.core.grid import circular_mean, cpu, divide, filtered, moved
+from napari_iclass.core.imaging.confocal import LinearCorrection, confocal, without_grain
+from napari_iclass.core.imaging.psf import centred, clean_psf
 from napari_iclass.core.imaging.restoration import Restoration
 from napari_iclass.core.imaging.reweighting import Dehazer, Reweighting, frames_sigma, inverse_mtf
 from napari_iclass.core.imaging.solution import Solution, Tile
-from napari_iclass.core.imaging.unwrapped import LinearCorrection
 from napari_iclass.core.judge.causes import judge
 from napari_iclass.core.judge.evidence import Evidence
 from napari_iclass.core.judge.focus import measure_focus

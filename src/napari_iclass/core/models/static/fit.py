@@ -14,13 +14,14 @@ from napari_iclass.core.judge.causes import IN_THE_FRAMES
 from napari_iclass.core.judge.verdict import Verdict
 from napari_iclass.core.models.snapshot import Snapshot
 from napari_iclass.core.models.static.finishing import finish
+from napari_iclass.core.solve.fit import fit
 from napari_iclass.core.solve.held_out import can_hold_out
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 
 
 def snapshots(matrix: ReflectionMatrix, start: np.ndarray | None = None) -> Iterator[Snapshot]:
     cache = PreviewCache(matrix)
-    for state in matrix.fit(start):
+    for state in fit(matrix, start):
         pictures = Previews(cache, state.record.iteration, state.iterate.tried, state.iterate.power)
         solve = partial(finish, matrix, state)
         yield Snapshot(state.record, state.iterations_left, state.converged, pictures, solve)

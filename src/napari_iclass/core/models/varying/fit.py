@@ -19,13 +19,7 @@ from napari_iclass.core.imaging.solution import Solution
 from napari_iclass.core.judge.resolution import ring_correlation
 from napari_iclass.core.models.snapshot import Snapshot
 from napari_iclass.core.models.static.fit import continued
-from napari_iclass.core.models.varying.checks import (
-    LocalEvidence,
-    after_search,
-    cut_short,
-    judge_local,
-    local_focus,
-)
+from napari_iclass.core.models.varying import checks
 from napari_iclass.core.models.varying.frames import WhitenedFrames
 from napari_iclass.core.models.varying.local_psfs import LocalPsfs
 from napari_iclass.core.models.varying.nodes import NodeGrid, NodeModel
@@ -35,32 +29,31 @@ from napari_iclass.core.solve.held_out import Agreement, HeldOutCheck
 from napari_iclass.core.solve.history import Record
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 from napari_iclass.core.solve.sweeps import on_device, on_device_alongside
-from napari_iclass.core.spectra.whitening import CORNER
 
 TYPICAL_ITERATIONS, LAST_ITERATIONS = 70, 8  # of the local fit, for the progress bar
-
 UNMIXING_STEPS = 3  # more add under 0.005 to a score
 MIN_COVERAGE = 1e-4
 PSF_EXTENT = 1.3  # reaches; the support has fallen to 6% there
 
 
 def snapshots(matrix: ReflectionMatrix, start: np.ndarray | None) -> Iterator[Snapshot]:
-    return continued(matrix, start, _searched, TYPICAL_ITERATIONS, cut_short)
+    return continued(matrix, start, _searched, TYPICAL_ITERATIONS, checks.cut_short)
 
 
 def _searched(matrix: ReflectionMatrix, last: Snapshot, ordinary: Solution) -> Iterator[Snapshot]:
     cache, fitted = PreviewCache(matrix), matrix.fitted
     centred = fitted.sweeps.to_device(fitted.on_working_grid(ordinary.correction))
-    for state in GridSearch(fitted, ordinary.verdict.cause == "uneven_focus").run(ordinary.correction):
-        iteration = last.record.iteration + state.iteration
+    search = GridSearch(fitted, suspected=ordinary.verdict.cause == "uneven_focus")
+    for done, state in enumerate(search.run(ordinary.correction), 1):
+        iteration = last.record.iteration + done
         record = Record(iteration, state.change, state.current.figure, state.frames)
-        left = 0 if state.converged else max(TYPICAL_ITERATIONS - state.iteration, LAST_ITERATIONS)
+        left = 0 if state.converged else max(TYPICAL_ITERATIONS - done, LAST_ITERATIONS)
         snapshot = replace(last, record=record, iterations_left=left)
         if state.best.varies:
             pictures = Previews(cache, iteration, centred, state.best.estimate.power, unmixed=True)
             solve = partial(local_solution, matrix, ordinary, state)
             snapshot = replace(snapshot, converged=True, pictures=pictures, solve=solve)
-        yield snapshot.rejudged(partial(after_search, local=state.best.varies))
+        yield snapshot.rejudged(partial(checks.after_search, local=state.best.varies))
 
 
 def local_solution(
@@ -79,10 +72,10 @@ def local_solution(
     mean, psf = _with_one_psf(matrix, local, start, predicted)
     restored, _, _ = Restoration(cpu, matrix, progress).restore(mean, start, psf, grain)
 
-    match = MeanMatch(cpu, matrix.rings, matrix.spectra.mean, predicted)
-    focus, explained = local_focus(matrix, estimate), match.explained(matrix.whitening.band or CORNER)
-    evidence = LocalEvidence(matrix, ordinary.correction, agreement, state.converged, focus, explained)
-    verdict = judge_local(evidence, local)
+    focus = checks.local_focus(matrix, estimate)
+    explained = MeanMatch(cpu, matrix, matrix.spectra.mean, predicted).explained()
+    evidence = checks.LocalEvidence(matrix, ordinary.correction, agreement, state.converged, focus, explained)
+    verdict = checks.judge_local(evidence, local)
     return replace(
         ordinary,
         class_image=with_rms(np.sqrt(powers["unwhitened"]), matrix.contrast),

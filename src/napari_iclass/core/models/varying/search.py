@@ -5,9 +5,8 @@ apart. So the fit spreads from one spot: a node that learns from light which its
 stays in register with it. Grids are compared by what frames that they never saw make of them.
 """
 
-import itertools
 import math
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Generator, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,14 +18,7 @@ from napari_iclass.core.memory_plan import solving_bytes
 from napari_iclass.core.models.varying import MAX_REDUNDANCY, MODEL, window_bytes
 from napari_iclass.core.models.varying.frames import WhitenedFrames
 from napari_iclass.core.models.varying.nodes import NodeGrid
-from napari_iclass.core.models.varying.solver import (
-    GRAIN,
-    SURROUND,
-    Estimate,
-    Limits,
-    NodeSolver,
-    sample_weight,
-)
+from napari_iclass.core.models.varying.solver import GRAIN, SURROUND, Estimate, Limits, NodeSolver
 from napari_iclass.core.solve.held_out import HeldOutCheck
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 from napari_iclass.core.solve.sweeps import on_device, on_device_alongside
@@ -66,7 +58,6 @@ class Trial:
 
 @dataclass(frozen=True, eq=False)
 class VaryingState:
-    iteration: int
     change: float  # how far the local OTFs moved, as an rms share; for small changes, radians
     frames: int  # how many were fitted
     current: Trial
@@ -96,7 +87,7 @@ class GridSearch:
         signal = frames.signal(frames.shape)
         enough = math.ceil(divide(SEARCH_FRAMES * np.count_nonzero(signal), signal.sum()))
         self._count = enough if 0 < 1.25 * enough < spectra.fitted else spectra.fitted
-        self._iteration, self._change = 0, 0.0
+        self._change = 0.0
         self._best: Trial | None = None
 
     def run(self, correction: np.ndarray) -> Iterator[VaryingState]:
@@ -108,7 +99,7 @@ class GridSearch:
         if best.varies and self._count < fitted:
             self._count, self._best = fitted, None
             best = yield from self._refit(best, best.estimate.grid)
-        yield VaryingState(self._iteration + 1, self._change, self._count, best, best, converged=True)
+        yield VaryingState(self._change, self._count, best, best, converged=True)
 
     def _choose_grid(self, one: Trial) -> Stage:
         """A coarser grid starts from a finer one. A finer one is grown anew, free of the other's faults."""
@@ -169,17 +160,15 @@ class GridSearch:
         return self._stage(grid, trial.estimate.grid.interpolated(self._psfs(trial), grid))
 
     def _stage(
-        self, grid: NodeGrid, psfs: np.ndarray, limited: Iterable[Limits] = (), settling: int = SETTLING
+        self, grid: NodeGrid, psfs: np.ndarray, limited: Sequence[Limits] = (), settling: int = SETTLING
     ) -> Stage:
         """An iteration for each of the `limited`, and then up to `settling` without limits."""
         solver = NodeSolver(self._frames, self._corrected, self._count, grid, psfs)
         del psfs  # as large as all the OTFs
-        free = zip(itertools.repeat(Limits()), range(1, settling + 1))
-        for limits, settled in itertools.chain(zip(limited, itertools.repeat(0)), free):
+        for settled, limits in enumerate([*limited, *[Limits()] * settling], 1 - len(limited)):
             trial, self._change = self._advance(solver, limits)
             best = trial if self._best is None or self._beats(trial, self._best) else self._best
-            self._iteration += 1
-            yield VaryingState(self._iteration, self._change, self._count, trial, best)
+            yield VaryingState(self._change, self._count, trial, best)
             if settled >= MIN_SETTLING and self._change < TOLERANCE:
                 break
         self._best = best
@@ -189,18 +178,13 @@ class GridSearch:
     def _advance(self, solver: NodeSolver, limits: Limits) -> tuple[Trial, float]:
         """Agreement alone is nearly as high with one patch sharp as with all; contrast alone favours blobs.
 
-        So merit = atanh(agreement) + log(contrast): on these scales a gain counts the same at any level. The
-        contrast is how strongly the held-out frames' light gathers on the fitted detail.
+        So merit = atanh(agreement) + log(contrast): on these scales a gain counts the same at any level.
         """
-        backend, (estimate, change) = self._frames.backend, solver.advance(limits)
+        estimate, change = solver.advance(limits)
         figure, finest, _ = self._check.measure(estimate.power, estimate.held_out_power)
         agreement = float(np.arctanh(np.clip([figure, finest], -0.999, 0.999)).mean())
-        weight = sample_weight(backend, estimate.power)
-        detail = weight - blurred_light(weight, SURROUND, backend)
-        light = blurred_light(estimate.power, SURROUND, backend)
-        gathered = divide((detail * estimate.held_out_power).sum(), estimate.held_out_power.sum())
-        contrast = divide(float(gathered), float(divide((detail * detail * light).sum(), light.sum())) ** 0.5)
-        return Trial(estimate, figure, agreement + math.log(max(contrast, MIN_CONTRAST))), change
+        contrast = max(estimate.contrast(self._frames.backend), MIN_CONTRAST)
+        return Trial(estimate, figure, agreement + math.log(contrast)), change
 
     def _beats(self, trial: Trial, other: Trial) -> bool:
         """More nodes have to earn their place."""

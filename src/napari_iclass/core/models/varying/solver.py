@@ -55,6 +55,14 @@ class Estimate:
         psfs = [backend.to_host(backend.irfft2(otf, self.grid.window)) for otf in self.otfs]
         return np.reshape(psfs, (*self.grid.counts, *self.grid.window))
 
+    def contrast(self, backend: Backend) -> float:
+        """How strongly the held-out frames' light gathers on the fitted detail, over that detail's rms."""
+        weight = sample_weight(backend, self.power)
+        detail = weight - blurred_light(weight, SURROUND, backend)
+        light = blurred_light(self.power, SURROUND, backend)
+        gathered = divide((detail * self.held_out_power).sum(), self.held_out_power.sum())
+        return divide(float(gathered), float(divide((detail * detail * light).sum(), light.sum())) ** 0.5)
+
 
 def sample_weight(
     backend: Backend,

@@ -1,1 +1,0 @@
-"""A field cut into tiles, and put together again."""
