@@ -9,26 +9,14 @@ import numpy as np
 from napari_iclass.backends.base import DeviceArray, Shape
 from napari_iclass.backends.batches import cut
 from napari_iclass.backends.stores import fetch
-from napari_iclass.core.grid import (
-    TINY,
-    cpu,
-    distances,
-    divide,
-    energy,
-    frequencies,
-    multiplicity,
-    radius,
-    regrid,
-)
+from napari_iclass.core.grid import TINY, cpu, divide, frequencies, multiplicity, radius, regrid
 from napari_iclass.core.models.varying import BATCH_PIXELS
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 
 CARD_BATCH_SHARE = 8  # a frame in a node model needs about so many times the room of one in a plain sweep
-REACH_PER_WIDTH = 2.2  # a Gaussian halo's PSF has under 1% of its energy further out than so many widths
+REACH_PER_HALO = 1.52  # a Gaussian halo's PSF has under 1% of its energy further out than this
 MIN_REACH = 20.0  # working pixels; whitening spreads even a narrow PSF, which may also lie off centre
 MAX_REACH = 0.45  # of the longer side, which keeps the first grid within the memory plan
-RIPPLE_BAND = (0.1, 0.7)  # shares of the band: past the halo's own peak, and well above the noise
-RIPPLE_FRAMES = 64
 
 
 class WhitenedFrames:
@@ -41,7 +29,8 @@ class WhitenedFrames:
     def __init__(self, matrix: ReflectionMatrix) -> None:
         self.backend, self.sweeps, self.spectra = matrix.backend, matrix.sweeps, matrix.spectra
         self.shape, self.band = matrix.working, matrix.whitening.band
-        power = _ring_means(self.spectra.power, _ring_numbers(self.spectra.shape))
+        ring = np.rint(radius(matrix.shape) * min(matrix.shape)).astype(int).ravel()
+        power = np.bincount(ring, self.spectra.power.ravel()) / np.bincount(ring).clip(1)
         power[0] = power[1]  # levelling empties the zero frequency
         power = np.maximum(power, TINY)
         # With no band the spectrum is flat, and there is no telling signal from noise.
@@ -49,12 +38,12 @@ class WhitenedFrames:
         share[np.arange(len(share)) > (self.band or 1) * min(self.spectra.shape)] = 0
         self._signal, self._amplitude = share, np.sqrt(power / power.max())
 
-        self._rms = self._on_grid(np.sqrt(power), self.shape)
-        gain = np.sqrt(self.signal(self.shape)) / self._rms
+        gain = np.sqrt(self.signal(self.shape)) / self._on_grid(np.sqrt(power), self.shape)
         gain[0, 0] = 0
         variance = np.sum(self.signal(self.shape) * multiplicity(self.shape))
         self.gain = gain * np.float32(divide(math.prod(self.shape), variance**0.5))
-        self.reach = max(min(REACH_PER_WIDTH * self._halo_width(), MAX_REACH * max(self.shape)), MIN_REACH)
+        halo = matrix.whitening.halo * self.shape[0] / matrix.shape[0]
+        self.reach = max(min(REACH_PER_HALO * halo, MAX_REACH * max(self.shape)), MIN_REACH)
 
     def signal(self, shape: Shape) -> np.ndarray:
         """The signal's share of the power at each frequency of a window of working pixels."""
@@ -86,32 +75,3 @@ class WhitenedFrames:
         (fy, fx), (zoom_y, zoom_x) = frequencies(shape), np.divide(self.spectra.shape, self.shape)
         ring = np.hypot(fy / zoom_y, fx / zoom_x) * min(self.spectra.shape)
         return np.interp(ring, np.arange(len(rings)), rings).astype(np.float32)
-
-    def _halo_width(self) -> float:
-        """The radius that holds half the energy of the PSFs' autocorrelation, less its central peak.
-
-        That is the transform of the ripple on the power spectrum. Two halves of the frames share the PSFs'
-        ripple but not that of their own speckle, so the product of theirs has no floor.
-        """
-        spectra, shape, ring = self.spectra, self.shape, _ring_numbers(self.shape)
-        frequency = radius(shape) / radius(shape)[self.gain > 0].max(initial=1e-3)
-        inside = (frequency > RIPPLE_BAND[0]) & (frequency < RIPPLE_BAND[1])
-        product = np.ones(shape, np.float32)
-        for half in np.array_split(np.arange(min(spectra.fitted, RIPPLE_FRAMES)), 2):
-            power = np.zeros(ring.shape, np.float32)
-            for at in half:
-                stored = spectra.store.read(slice(at, at + 1))[0]
-                power += energy(regrid(np, stored, spectra.shape, shape) / self._rms)
-            ripple = divide(power, _ring_means(power, ring)[ring]) - 1
-            product *= cpu.irfft2(ripple * inside, shape)
-        distance = np.rint(distances(shape)).astype(int)
-        enclosed = np.cumsum(np.bincount(distance.ravel(), product.ravel())[: max(shape) // 2])
-        return float(np.argmax(enclosed >= enclosed.max() / 2))
-
-
-def _ring_numbers(shape: Shape) -> np.ndarray:
-    return np.rint(radius(shape) * min(shape)).astype(int)
-
-
-def _ring_means(values: np.ndarray, ring: np.ndarray) -> np.ndarray:
-    return np.bincount(ring.ravel(), values.ravel()) / np.maximum(np.bincount(ring.ravel()), 1)
