@@ -10,7 +10,7 @@ from napari_iclass.backends.threads import Progress, ignore_progress
 from napari_iclass.core.field import WholeField
 from napari_iclass.core.memory_plan import MemoryPlan, plan_run
 from napari_iclass.core.settings import Settings
-from napari_iclass.core.spectra.svd import decompose
+from napari_iclass.core.spectra.patterns import decompose
 from napari_iclass.core.tiles import lay_tiles
 from napari_iclass.io.stack import Provenance, unpack
 from napari_iclass.loading import load, select

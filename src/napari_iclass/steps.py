@@ -1,14 +1,14 @@
 """What `iterate` yields."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from napari_iclass.backends.cpu import CpuBackend, thread_count
 from napari_iclass.backends.threads import Progress, ignore_progress, marked
-from napari_iclass.core.field import TiledField, WholeField, solve_tile
+from napari_iclass.core.field import Field, TiledField, WholeField, solve_tile
 from napari_iclass.core.imaging.preview import Preview
 from napari_iclass.core.imaging.reweighting import DEFAULT_REWEIGHTING, Reweighting, check_display
 from napari_iclass.core.imaging.solution import Solution
@@ -23,7 +23,7 @@ from napari_iclass.scheduling import map_jobs
 Adviser = Callable[[ReflectionMatrix, Solution, Progress], Solution]
 
 
-class Step(ABC):
+class Step:
     """A run after one more iteration or, with tiles, one more tile.
 
     Pictures are made only when asked for, from any thread, and stay valid as the run goes on.
@@ -44,16 +44,14 @@ class Step(ABC):
         How many took part.
     """
 
-    unit = "iteration"
-
-    def __init__(
-        self, unsolved: Result, history: list[Record], limit: int, iterations_left: int, converged: bool
-    ) -> None:
-        self._unsolved, self._history = unsolved, history
-        record = history[-1]
-        self.iteration, self.limit = record.iteration, limit
+    def __init__(self, unsolved: Result, history: list[Record], snapshot: Snapshot, field: Field) -> None:
+        self._unsolved, self._history, self._snapshot, self._field = unsolved, history, snapshot, field
+        record, gave_up = snapshot.record, not (snapshot.iterations_left or snapshot.converged)
+        self.unit = "tile" if unsolved.tiled else "iteration"
+        limit = len(unsolved.boxes) if unsolved.tiled else unsolved.settings.iterations
+        self.iteration, self.limit = record.iteration, record.iteration if gave_up else limit
         self.change, self.figure, self.frames = record.change, record.figure, record.frames
-        self.iterations_left, self.converged = iterations_left, converged
+        self.iterations_left, self.converged = snapshot.iterations_left, snapshot.converged
         self.device, self.device_note = unsolved.device, unsolved.backend.note
         self.calibration = unsolved.calibration
         self.reweightings = unsolved.model.reweightings
@@ -62,7 +60,6 @@ class Step(ABC):
     def history(self) -> tuple[Record, ...]:
         return tuple(self._history[: self.iteration])
 
-    @abstractmethod
     def preview(self, sigma: float | None = None, reweighting: Reweighting | None = None) -> Preview:
         """Make an image that is quicker and rougher than the result's: it may use only some of the frames.
 
@@ -78,13 +75,15 @@ class Step(ABC):
         Preview
             The `image`, and the `sigma` and `reweighting` that it was made with.
         """
+        check_display(sigma, reweighting)
+        default = DEFAULT_REWEIGHTING[self._unsolved.settings.method]
+        return self._snapshot.pictures.preview(sigma, reweighting or default)
 
     @property
-    @abstractmethod
     def phase_mask(self) -> np.ndarray:
         """The correction's phase in radians, with zero frequency in the middle."""
+        return self._snapshot.pictures.phase_mask
 
-    @abstractmethod
     def result(self, progress: Progress = ignore_progress, *, adviser: Adviser | None = advised) -> Result:
         """Finish the images and the verdict. The run can still go on.
 
@@ -100,60 +99,42 @@ class Step(ABC):
         Result
             The result, were the run to end here.
         """
-
-
-class FitStep(Step):
-    def __init__(
-        self, unsolved: Result, matrix: ReflectionMatrix, history: list[Record], snapshot: Snapshot
-    ) -> None:
-        gave_up = not (snapshot.iterations_left or snapshot.converged)
-        limit = len(history) if gave_up else unsolved.settings.iterations
-        super().__init__(unsolved, history, limit, snapshot.iterations_left, snapshot.converged)
-        self._matrix, self._snapshot = matrix, snapshot
-
-    def preview(self, sigma: float | None = None, reweighting: Reweighting | None = None) -> Preview:
-        check_display(sigma, reweighting)
-        default = DEFAULT_REWEIGHTING[self._unsolved.settings.method]
-        return self._snapshot.pictures.preview(sigma, reweighting or default)
-
-    @property
-    def phase_mask(self) -> np.ndarray:
-        return self._snapshot.pictures.phase_mask
-
-    def result(self, progress: Progress = ignore_progress, *, adviser: Adviser | None = advised) -> Result:
+        if isinstance(tiles := self._snapshot.pictures, _Stitched):
+            return self._unsolved.solved(tiles.result.solutions)
         solution = self._snapshot.finish(self.history, progress := marked(progress))
-        return self._unsolved.solved((adviser(self._matrix, solution, progress) if adviser else solution,))
+        matrix = self._field.matrix(solution.tile)
+        return self._unsolved.solved((adviser(matrix, solution, progress) if adviser else solution,))
 
 
-class TileStep(Step):
-    unit = "tile"
+@dataclass
+class _Stitched:
+    """The pictures of the first `count` tiles."""
 
-    def __init__(self, unsolved: Result, history: list[Record], stitcher: Stitcher) -> None:
-        done, total = len(history), len(unsolved.boxes)
-        super().__init__(unsolved, history, total, total - done, converged=done == total)
-        self._stitcher = stitcher
-
-    def preview(self, sigma: float | None = None, reweighting: Reweighting | None = None) -> Preview:
-        sigma, reweighting = self._so_far.display(sigma, reweighting)
-        return Preview(self._so_far.image(sigma, reweighting), sigma, reweighting)
-
-    @property
-    def phase_mask(self) -> np.ndarray:
-        return self._so_far.phase_mask
-
-    def result(self, progress: Progress = ignore_progress, *, adviser: Adviser | None = advised) -> Result:
-        return self._unsolved.solved(self._so_far.solutions)
+    unsolved: Result
+    stitcher: Stitcher
+    count: int
 
     @cached_property
-    def _so_far(self) -> Result:
-        return self._unsolved.solved(self._stitcher.aligned(self.iteration))
+    def result(self) -> Result:
+        return self.unsolved.solved(self.stitcher.aligned(self.count))
+
+    def preview(self, sigma: float | None, asked: Reweighting) -> Preview:
+        sigma, asked = self.result.display(sigma, asked)
+        return Preview(self.result.image(sigma, asked), sigma, asked)
+
+    @property
+    def phase_mask(self) -> np.ndarray:
+        return self.result.phase_mask
+
+    def last(self, progress: Progress) -> Solution:
+        return self.result.solutions[-1]
 
 
 def fit_steps(unsolved: Result, field: WholeField, start: np.ndarray | None) -> Iterator[Step]:
     history: list[Record] = []
     for snapshot in unsolved.model.fit(field.whole, start):
         history.append(snapshot.record)
-        yield FitStep(unsolved, field.whole, history, snapshot)
+        yield Step(unsolved, history, snapshot, field)
 
 
 def tile_steps(unsolved: Result, field: TiledField, scheduler: str | None) -> Iterator[Step]:
@@ -166,4 +147,5 @@ def tile_steps(unsolved: Result, field: TiledField, scheduler: str | None) -> It
         stitcher.add(solution)
         last = solution.history[-1]
         history.append(Record(len(history) + 1, last.change, solution.verdict.figure, last.frames))
-        yield TileStep(unsolved, history, stitcher)
+        left, so_far = len(tiles) - len(history), _Stitched(unsolved, stitcher, len(history))
+        yield Step(unsolved, history, Snapshot(history[-1], left, left == 0, so_far, so_far.last), field)

@@ -53,7 +53,8 @@ def blend(solutions: Sequence[Solution], images: Iterable[np.ndarray], shape: Sh
     if solutions[0].tile.shape == shape:
         return next(iter(images))
     total, weights = np.zeros((2, *shape), np.float32)
-    window = np.outer(*(_fade(side) for side in solutions[0].tile.shape))
+    fades = (np.sin(np.pi * (np.arange(side) + 0.5) / side) ** 4 + 1e-6 for side in solutions[0].tile.shape)
+    window = np.outer(*(fade.astype(np.float32) for fade in fades))
     for solution, image in zip(solutions, images, strict=True):
         weight = window * DOUBTED_WEIGHT if solution.verdict.reliable is False else window
         total[solution.tile.slices] += weight * image
@@ -71,10 +72,6 @@ def contact_sheet(
     for tile, picture in zip(tiles, pictures, strict=True):
         sheet[tops.index(tile.top), :, lefts.index(tile.left)] = picture
     return sheet.reshape(len(tops) * height, -1)
-
-
-def _fade(length: int) -> np.ndarray:
-    return (np.sin(np.pi * (np.arange(length) + 0.5) / length) ** 4 + 1e-6).astype(np.float32)
 
 
 class Link(NamedTuple):

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from napari_iclass.backends.batches import Batches
-from napari_iclass.core.frames.corrections import Mosaic
 from napari_iclass.core.frames.faults import spoilt
 from napari_iclass.core.frames.faults.compression import find_compression
 from napari_iclass.core.frames.faults.field_stop import find_field_stop
@@ -15,7 +14,7 @@ from napari_iclass.core.frames.faults.mosaic import find_mosaic
 from napari_iclass.core.frames.faults.saturation import find_saturation
 from napari_iclass.core.frames.faults.stamps import find_stamps
 from napari_iclass.core.frames.faults.wrapping import find_wrap
-from napari_iclass.core.frames.readout import Readout, normalised
+from napari_iclass.core.frames.readout import Mosaic, Readout, normalised
 from napari_iclass.core.frames.repairs import Fault, Repairs
 from napari_iclass.core.frames.selection import Selection
 from napari_iclass.core.frames.statistics import FrameStatistics, measure_frames

@@ -31,11 +31,6 @@ class PreviewCache:
         self.auto_sigma: dict[Reweighting, tuple[int, float]] = {}  # the iteration that found it, and σ
 
     @cached_property
-    def light(self) -> float:
-        spectra = self.source.spectra
-        return float(spectra.mean.mean() - spectra.mean.min()) * spectra.scale
-
-    @cached_property
     def mtf(self) -> DeviceArray:
         return self.matrix.backend.to_device(self.matrix.on_working_grid(self.source.mtf))
 
@@ -82,7 +77,9 @@ class Previews:
             self._dehazers[kind] = self._dehazer(kind, power)
         image, sigma = self._dehazed(kind, sigma)
         if asked == "restored":
-            image *= divide(self._shared.light, float(image.mean()))
+            spectra = self._shared.source.spectra
+            light = float(spectra.mean.mean() - spectra.mean.min()) * spectra.scale
+            image *= divide(light, float(image.mean()))
         return Preview(image, sigma, asked)
 
     @cached_property

@@ -7,8 +7,7 @@ import numpy as np
 
 from napari_iclass.core.frames.repairs import Fault
 from napari_iclass.core.grid import divide, energy, radius
-from napari_iclass.core.judge.focus import Focus
-from napari_iclass.core.judge.isoplanatism import psf_variation
+from napari_iclass.core.judge.focus import Focus, psf_variation
 from napari_iclass.core.solve.held_out import Agreement, threshold_for
 from napari_iclass.core.solve.kind import light_is_steady, scatterer_changes, twinkle
 from napari_iclass.core.solve.matrix import ReflectionMatrix

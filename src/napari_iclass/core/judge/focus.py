@@ -1,4 +1,4 @@
-"""Where in the field the corrected frames are in focus.
+"""Where in the field the corrected frames are in focus, and whether all its parts see one PSF.
 
 Speckle that is seen sharply flares upwards; seen through a wrong correction it swings as far down as up.
 The fit looks only at squares, so it cannot have made this skew, not even in the frames that it saw.
@@ -12,9 +12,10 @@ import numpy as np
 from scipy import ndimage
 
 from napari_iclass.backends.base import DeviceArray, Shape
-from napari_iclass.core.grid import TINY, divide, energy, gaussian_filter
+from napari_iclass.core.grid import TINY, cpu, distances, divide, energy, gaussian_filter
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 from napari_iclass.core.solve.sweeps import on_device_alongside
+from napari_iclass.core.spectra.edges import tukey
 
 PIXELS, FRAMES = 2_000_000, (4, 24)  # the pixels that are looked at in all, and the fewest and most frames
 CELLS, RIM, WINDOW = 32, 4, 1.5  # cells: along a side of the field, in its rim, and in the blur over them
@@ -22,6 +23,11 @@ NO_SKEW, FULL_SKEW = 0.2, 0.85  # of speckle that is wholly out of focus, and wh
 FAINT_CELL = 0.1  # of the mean light
 LOST_SKEW, BEST_SHARE = 0.4, 0.1  # light is lost under this share of the skew that this share of it reaches
 COARSEST = 0.1  # of the band: the halo's blur flares upwards too, so it is filtered out
+
+PARTS = 3  # along each side of the field
+MAX_SIDE = 96  # of a part, in working pixels. Ghosts further apart are so many that the skew shows them
+VARIATION_PIXELS, VARIATION_FRAMES = 1_000_000, (4, 12)  # as `PIXELS` and `FRAMES`
+OWN_PEAK = 3.5  # working pixels, within which the sample's shape decides the autocorrelation
 
 
 @dataclass(frozen=True)
@@ -115,3 +121,37 @@ def _cell_means(images: DeviceArray) -> DeviceArray:
     rows, columns, top, left = height // tall, width // wide, height % tall // 2, width % wide // 2
     strips = images[:, top : top + rows * tall, left : left + columns * wide].reshape(count, rows, tall, -1)
     return strips.sum(axis=2).reshape(count, rows, columns, wide).sum(axis=3) / (tall * wide)
+
+
+def psf_variation(matrix: ReflectionMatrix, correction: np.ndarray) -> float:
+    """The share of the parts' autocorrelation that is their own, and that two sets of frames agree on.
+
+    The whole field's power spectrum has been whitened. Under one PSF that whitens each part's too; under
+    several, each part keeps a pattern of its own, which shows as side peaks of its autocorrelation.
+    The share is Σ w · own₁ · own₂ / Σ w · a₁ · a₂ over the parts and lags, where a is a part's normalised
+    autocorrelation in one set, own is a less that of all parts, and w the part's light.
+    It is 0 for one PSF, and nears 1 for many. The frames must be independent.
+    """
+    spectra, shape = matrix.spectra, matrix.working
+    height, width = (min(side // 2, MAX_SIDE) for side in shape)
+    count = min(int(np.clip(VARIATION_PIXELS // (shape[0] * shape[1]), *VARIATION_FRAMES)), spectra.count)
+    if count < VARIATION_FRAMES[0] or min(height, width) < 4 * OWN_PEAK:
+        return 0.0
+    # In a large field the parts are spread over it, but stay clear of its edges.
+    tops, lefts = (
+        np.linspace(side / 4, 3 * side / 4, PARTS).astype(int) - size // 2
+        for side, size in zip(shape, (height, width), strict=True)
+    )
+    window, gain = np.outer(tukey(height, 0.6), tukey(width, 0.6)), correction * matrix.whitening.gain
+    powers = np.zeros((2, PARTS**2, height, width // 2 + 1), np.float32)
+    for turn, position in enumerate(spectra.spread(count)):
+        frame = cpu.irfft2(matrix.on_working_grid(spectra.frame(position) * gain), shape)
+        parts = np.array([frame[top : top + height, left : left + width] for top in tops for left in lefts])
+        powers[2 * turn // count] += energy(cpu.rfft2(parts * window))
+
+    lags = cpu.irfft2(powers, (height, width)).astype(np.float64)
+    light = lags[:, :, :1, :1] + TINY
+    own = lags / light - lags.sum(1, keepdims=True) / light.sum(1, keepdims=True)
+    weight = light.sum(0)
+    shared = np.sum(weight * own[0] * own[1] * (distances((height, width)) > OWN_PEAK))
+    return float(divide(shared, np.sum(weight * (lags / light).prod(0))))

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -27,49 +28,34 @@ ONE_PASS_FRAMES = 32  # so many are weighted by the last iteration's image, once
 class State:
     record: Record
     iterate: Iterate
-    agreement: Agreement | None  # the latest
-    converged: bool
-    settled: bool  # near enough to the end to be judged
     iterations_left: int  # an estimate
+    settled: bool  # near enough to the end to be judged
+    converged: bool = False
+    agreement: Agreement | None = None  # the latest
 
 
 def fit(matrix: ReflectionMatrix, start: np.ndarray | None = None) -> Iterator[State]:
     """A state for each iteration. The robust method can `start` from a centred correction."""
     matrix, robust = matrix.fitted, matrix.settings.method == "robust"
     try:
-        yield from RobustFit(matrix, matrix.settings, start) if robust else ClassicFit(matrix)
+        yield from RobustFit(matrix, matrix.settings, start) if robust else _classic_fit(matrix)
     finally:
         matrix.sweeps.drop_cache()
 
 
-class ClassicFit:
+def _classic_fit(matrix: ReflectionMatrix) -> Iterator[State]:
     """The paper's: all the frames in every iteration, until the correction stops moving."""
-
-    @on_device
-    def __init__(self, matrix: ReflectionMatrix) -> None:
-        self.sweeps, self._settings = matrix.sweeps, matrix.settings
-        self._solver, self._frames = ClassicSolver(matrix, matrix.working), range(matrix.spectra.count)
-
-    def __iter__(self) -> Iterator[State]:
-        limit = self._settings.iterations
-        for iteration in range(1, limit + 1):
-            iterate = self._advance()
-            self._solver.accept(iterate)
-            converged = iterate.change < self._settings.effective_tolerance
-            yield State(
-                record=Record(iteration, iterate.change, None, len(self._frames)),
-                iterate=iterate,
-                agreement=None,
-                converged=converged,
-                settled=converged,
-                iterations_left=0 if converged else limit - iteration,
-            )
-            if converged:
-                return
-
-    @on_device
-    def _advance(self) -> Iterate:
-        return self._solver.advance(self._frames)
+    limit, frames = matrix.settings.iterations, range(matrix.spectra.count)
+    solver = matrix.sweeps.attempt(partial(ClassicSolver, matrix, matrix.working))
+    for iteration in range(1, limit + 1):
+        iterate = matrix.sweeps.attempt(partial(solver.advance, frames))
+        solver.accept(iterate)
+        record = Record(iteration, iterate.change, None, len(frames))
+        converged = iterate.change < matrix.settings.effective_tolerance
+        left = 0 if converged else limit - iteration
+        yield State(record, iterate, iterations_left=left, settled=converged, converged=converged)
+        if converged:
+            return
 
 
 class RobustFit:
@@ -135,14 +121,8 @@ class RobustFit:
             solver.halt()
         self._power = iterate.power
         record = history.add(iterate.change, len(frames), agreement)
-        return State(
-            record=record,
-            iterate=iterate,
-            agreement=history.agreement,
-            converged=False,
-            settled=self._rule.settled(),
-            iterations_left=self._rule.iterations_left(),
-        )
+        left, settled = self._rule.iterations_left(), self._rule.settled()
+        return State(record, iterate, iterations_left=left, settled=settled, agreement=history.agreement)
 
     @on_device
     def _in_best_support(self, frames: range) -> RobustSolver:

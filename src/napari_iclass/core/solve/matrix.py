@@ -13,8 +13,7 @@ from napari_iclass.core.grid import TINY, Rings, divide, half_shape, multiplicit
 from napari_iclass.core.memory_plan import Mode
 from napari_iclass.core.settings import Method, Settings
 from napari_iclass.core.solve.sweeps import Sweeps, on_device
-from napari_iclass.core.spectra.patterns import Patterns, find_patterns
-from napari_iclass.core.spectra.svd import keep_components, mixed
+from napari_iclass.core.spectra.patterns import Patterns, find_patterns, keep_components, mixed
 from napari_iclass.core.spectra.transform import Spectra
 from napari_iclass.core.spectra.whitening import whiten
 

@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 from scipy import ndimage
 
-from napari_iclass.core.frames.corrections import SITES, Mosaic
+from napari_iclass.core.frames.readout import SITES, Mosaic
 
 BLOCK = 8  # pixels a side over which each site is averaged, against noise
 MIN_IMBALANCE = 1.08  # strongest over weakest site; the columns of a grey sensor differ by a few percent

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from napari_iclass.core.frames.corrections import Wrap
+from napari_iclass.core.frames.readout import Wrap
 
 PERIODS = (2**8, 2**16, 2**32)  # by value and not by type, since the file may have been converted since
 

@@ -24,8 +24,7 @@ from napari_iclass.core.models.deep.search import search
 from napari_iclass.core.models.deep.solver import PlaneSolver
 from napari_iclass.core.models.deep.unmixing import Plane
 from napari_iclass.core.models.snapshot import Snapshot
-from napari_iclass.core.models.static.finishing import finish
-from napari_iclass.core.models.static.fit import continued
+from napari_iclass.core.models.static.fit import continued, finish
 from napari_iclass.core.solve.fit import fit
 from napari_iclass.core.solve.history import Record
 from napari_iclass.core.solve.matrix import ReflectionMatrix

@@ -1,4 +1,4 @@
-"""The fit of one PSF, as snapshots: alone, or as the first stage of another model's."""
+"""The fit of one PSF, alone or as the first stage of another model, and its images and verdict."""
 
 import itertools
 from collections.abc import Callable, Iterator
@@ -6,17 +6,34 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from scipy import ndimage
 
-from napari_iclass.backends.threads import ignore_progress
+from napari_iclass.backends.base import Backend, Shape
+from napari_iclass.backends.cuda import CardFullError
+from napari_iclass.backends.threads import Progress, beside, ignore_progress
+from napari_iclass.core.grid import circular_mean, cpu, divide, filtered, moved
+from napari_iclass.core.imaging.confocal import LinearCorrection, confocal, without_grain
 from napari_iclass.core.imaging.preview import PreviewCache, Previews
-from napari_iclass.core.imaging.solution import Solution
-from napari_iclass.core.judge.causes import IN_THE_FRAMES
+from napari_iclass.core.imaging.psf import centred, clean_psf
+from napari_iclass.core.imaging.restoration import Restoration
+from napari_iclass.core.imaging.reweighting import Dehazer, Reweighting, frames_sigma, inverse_mtf
+from napari_iclass.core.imaging.solution import Solution, Tile
+from napari_iclass.core.judge.causes import IN_THE_FRAMES, judge
+from napari_iclass.core.judge.evidence import Evidence
+from napari_iclass.core.judge.focus import measure_focus
+from napari_iclass.core.judge.resolution import ring_correlation
 from napari_iclass.core.judge.verdict import Verdict
 from napari_iclass.core.models.snapshot import Snapshot
-from napari_iclass.core.models.static.finishing import finish
-from napari_iclass.core.solve.fit import fit
+from napari_iclass.core.models.static.checks import judge_classic
+from napari_iclass.core.solve.fit import State, fit
 from napari_iclass.core.solve.held_out import can_hold_out
 from napari_iclass.core.solve.matrix import ReflectionMatrix
+from napari_iclass.core.solve.sweeps import on_device, on_device_alongside
+
+OVERFILLING_HALO = 0.54  # of the longer side; a PSF that fills the field evenly measures 0.58
+COMPACT = 0.5  # the length of the light's circular mean, which a sample half as wide as the field reaches
+# The blur in pixels, which sets in between these bands. It raised the mean score of 22 such benches by 0.014.
+ALIAS_BLUR, ALIASED_BANDS = 0.5, (0.46, 0.52)
 
 
 def snapshots(matrix: ReflectionMatrix, start: np.ndarray | None = None) -> Iterator[Snapshot]:
@@ -55,3 +72,130 @@ def continued(
     yield unfinished(last, typical_iterations)
     for snapshot in itertools.islice(search(matrix, last, ordinary), limit - last.record.iteration):
         yield unfinished(snapshot, 0) if snapshot.iterations_left else snapshot
+
+
+def finish(matrix: ReflectionMatrix, state: State, progress: Progress) -> Solution:
+    stage = "Forming the images"
+    progress(stage, 0, 3)
+    correction, (first, second) = _centred_with_halves(matrix.fitted, state)
+    progress(stage, 1, 3)
+
+    def plain_images() -> tuple[np.ndarray, np.ndarray, float]:
+        uncorrected, class_image = confocal(matrix, np.ones_like(correction)), confocal(matrix, correction)
+        return uncorrected, class_image, _best_sigma(matrix, class_image, "image")
+
+    # Those take passes over all the frames, and the rest only one core, so they overlap well.
+    with beside(plain_images, matrix.sweeps.layout.lanes > 1) as plain:
+        balanced, grain = without_grain(matrix, first, second)
+        sigma = _best_sigma(matrix, balanced, "balanced")
+        restored, psf, explained = _restored(matrix, correction, balanced, sigma, grain, progress)
+        focus = measure_focus(matrix, correction * matrix.whitening.gain)
+        skew = None if matrix.settings.svd else focus
+        evidence = Evidence(matrix, correction, state.agreement, state.settled, skew, explained)
+        classic = matrix.settings.method == "classic"
+        verdict = judge_classic(evidence, progress) if classic else judge(evidence)
+        resolution = ring_correlation(first, second, matrix.whitening.band) if verdict.reliable else None
+        progress(stage, 2, 3)
+        uncorrected, class_image, class_sigma = plain()
+    progress(stage, 3, 3)
+
+    return Solution(
+        tile=Tile(0, 0, *matrix.shape),
+        confocal=uncorrected,
+        class_image=class_image,
+        balanced=_without_aliases(balanced, matrix.whitening.band),
+        correction=correction,
+        mtf=matrix.mtf,
+        auto_sigma={
+            "restored": sigma,
+            "balanced": sigma,
+            "image": class_sigma,
+            "frames": frames_sigma(matrix),
+        },
+        verdict=verdict,
+        restored=restored,
+        psf=psf,
+        agreement_map=focus.picture(matrix.shape),
+        resolution=resolution,
+    )
+
+
+@on_device
+def _centred_with_halves(matrix: ReflectionMatrix, state: State) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The final correction, and the powers that it gives the two halves of the Wiener-deconvolved frames."""
+    backend, spectra, iterate = matrix.backend, matrix.spectra, state.iterate
+    # A last iteration that hardly moved has made the halves already.
+    made = bool(state.converged and iterate.halves and matrix.working == matrix.shape)
+    final, amplitude = iterate.tried if made else iterate.correction, backend.to_device(matrix.psf_amplitude)
+    correction, (y, x) = centred(backend, final, amplitude, matrix.working, matrix.shape)
+    # Behind a halo that overfills the camera, the whole sample lies well within the field.
+    overfilled = matrix.whitening.halo > OVERFILLING_HALO * max(matrix.shape)
+    linear = LinearCorrection(matrix, correction)
+
+    parts = range(spectra.count // 2), range(spectra.count // 2, spectra.count)
+    if spectra.holds_mean or (not overfilled and linear.matters()):
+        powers = [linear.power(part) for part in parts]
+    elif made:
+        powers = [backend.xp.roll(half, (round(y), round(x)), (0, 1)) for half in iterate.halves]
+    else:
+        gain = correction * backend.to_device(matrix.whitening.gain)
+        powers = [matrix.sweeps.power(gain, matrix.shape, part) for part in parts]
+    recentre = overfilled and matrix.settings.method == "robust"
+    found, halves = backend.to_host(correction), [backend.to_host(power) for power in powers]
+    return _with_sample_centred(found, halves) if recentre else (found, halves)
+
+
+def _with_sample_centred(
+    correction: np.ndarray, halves: list[np.ndarray]
+) -> tuple[np.ndarray, list[np.ndarray]]:
+    """A PSF that fills the field has no centre, and would leave the sample anywhere, even across an edge."""
+    power = halves[0] + halves[1]
+    light = np.square(np.maximum(power / power.mean() - 1, 0))
+    if min(abs(np.fft.rfft(light.sum(axis))[1]) for axis in (0, 1)) <= COMPACT * light.sum():
+        return correction, halves
+    shape: Shape = power.shape
+    y, x = (round(side * (0.5 - middle)) for side, middle in zip(shape, circular_mean(light), strict=True))
+    # Frequencies outside the band stay as they are.
+    correction = np.where(correction == 1, correction, moved(cpu, correction, shape, (y, x)))
+    return correction, [np.roll(half, (y, x), (0, 1)) for half in halves]
+
+
+def _without_aliases(image: np.ndarray, band: float) -> np.ndarray:
+    """Speckle as fine as the pixels makes a spot's brightness depend on where it falls among them."""
+    width = float(np.interp(band, ALIASED_BANDS, (0, ALIAS_BLUR)))
+    return ndimage.gaussian_filter(image, width, mode="nearest") if width else image
+
+
+@on_device_alongside
+def _best_sigma(matrix: ReflectionMatrix, image: np.ndarray, kind: Reweighting) -> float:
+    return Dehazer.of_image(matrix.backend, image, matrix.mtf, kind).auto_sigma()
+
+
+def _restored(
+    matrix: ReflectionMatrix,
+    correction: np.ndarray,
+    balanced: np.ndarray,
+    sigma: float,
+    grain: np.ndarray,
+    progress: Progress,
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """The image that turns into the restored one at this σ, the PSF, and how well they explain the mean."""
+    fitted = matrix.fitted
+    noise = fitted.whitening.noise if fitted.whitening.band else 0
+    amplitude = np.sqrt(np.maximum(fitted.spectra.power - noise, 0))
+    otf = divide(correction.conj() * amplitude * (fitted.whitening.gain > 0), float(amplitude.max()))
+
+    def work(backend: Backend) -> tuple[np.ndarray, np.ndarray, float]:
+        dehazing = inverse_mtf(backend.to_device(matrix.mtf), sigma)
+        restoration = Restoration(backend, matrix, progress)
+        start = backend.xp.maximum(filtered(backend.to_device(balanced), dehazing, backend), 0)
+        psf = clean_psf(backend, backend.to_device(otf), matrix.shape, fitted.whitening)
+        image, psf, explained = restoration.restore(matrix.spectra.mean, start, psf, grain)
+        image = backend.to_device(_without_aliases(backend.to_host(image), matrix.whitening.band))
+        hazy = backend.to_host(filtered(image, 1 / dehazing, backend))
+        return hazy * matrix.spectra.scale, np.fft.fftshift(backend.to_host(psf)), explained
+
+    try:
+        return matrix.sweeps.alongside(lambda: work(matrix.backend))
+    except CardFullError:  # it needs more images at once than an iteration does
+        return work(cpu)

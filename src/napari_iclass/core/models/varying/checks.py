@@ -12,8 +12,7 @@ from napari_iclass.core.imaging.solution import Solution
 from napari_iclass.core.judge.causes import OUT_OF_FOCUS, judge
 from napari_iclass.core.judge.checks import FAINT_VARIATION
 from napari_iclass.core.judge.evidence import Evidence
-from napari_iclass.core.judge.focus import Focus, measure_focus
-from napari_iclass.core.judge.isoplanatism import psf_variation
+from napari_iclass.core.judge.focus import Focus, measure_focus, psf_variation
 from napari_iclass.core.judge.verdict import Doubt, Verdict
 from napari_iclass.core.models.varying.frames import WhitenedFrames
 from napari_iclass.core.models.varying.local_psfs import LocalPsfs
