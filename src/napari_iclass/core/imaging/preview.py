@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_iclass.backends.base import DeviceArray
-from napari_iclass.core.grid import divide, gaussian_filter, phase_picture, resized
-from napari_iclass.core.imaging.psf import centring_shift, moved
+from napari_iclass.core.grid import divide, gaussian_filter, moved, phase_picture, resized
+from napari_iclass.core.imaging.psf import centring_shift
 from napari_iclass.core.imaging.reweighting import Dehazer, Reweighting, frames_sigma, inverse_mtf
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 from napari_iclass.core.solve.sweeps import on_device, on_device_alongside
@@ -29,11 +29,6 @@ class PreviewCache:
     def __init__(self, source: ReflectionMatrix) -> None:
         self.source, self.matrix = source, source.fitted
         self.auto_sigma: dict[Reweighting, tuple[int, float]] = {}  # the iteration that found it, and σ
-
-    @cached_property
-    def light(self) -> float:
-        spectra = self.source.spectra
-        return float(spectra.mean.mean() - spectra.mean.min()) * spectra.scale
 
     @cached_property
     def mtf(self) -> DeviceArray:
@@ -82,7 +77,9 @@ class Previews:
             self._dehazers[kind] = self._dehazer(kind, power)
         image, sigma = self._dehazed(kind, sigma)
         if asked == "restored":
-            image *= divide(self._shared.light, float(image.mean()))
+            spectra = self._shared.source.spectra
+            light = float(spectra.mean.mean() - spectra.mean.min()) * spectra.scale
+            image *= divide(light, float(image.mean()))
         return Preview(image, sigma, asked)
 
     @cached_property

@@ -3,19 +3,20 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from napari_iclass.backends.base import DeviceArray, Shape
+from napari_iclass.backends.base import DeviceArray
 from napari_iclass.core.settings import Settings
 from napari_iclass.core.solve import trial
 from napari_iclass.core.solve.held_out import Agreement, HeldOutCheck, can_hold_out, threshold_for
 from napari_iclass.core.solve.history import History, Record
+from napari_iclass.core.solve.matrix import ReflectionMatrix, working_shape
 from napari_iclass.core.solve.schedule import FIRST_SUBSET, FrameSchedule
 from napari_iclass.core.solve.solvers import ClassicSolver, Iterate, RobustSolver
 from napari_iclass.core.solve.stopping import StoppingRule
-from napari_iclass.core.solve.sweeps import Sweeps, on_device
-from napari_iclass.core.spectra.whitening import Whitening
+from napari_iclass.core.solve.sweeps import on_device
 
 # A fit with no lock after `trial.ITERATIONS` is tried in supports of these widths: a narrow one, and none.
 OTHER_SUPPORTS = 0.55, math.inf
@@ -27,65 +28,53 @@ ONE_PASS_FRAMES = 32  # so many are weighted by the last iteration's image, once
 class State:
     record: Record
     iterate: Iterate
-    agreement: Agreement | None  # the latest
-    converged: bool
-    settled: bool  # near enough to the end to be judged
     iterations_left: int  # an estimate
+    settled: bool  # near enough to the end to be judged
+    converged: bool = False
+    agreement: Agreement | None = None  # the latest
 
 
-class ClassicFit:
+def fit(matrix: ReflectionMatrix, start: np.ndarray | None = None) -> Iterator[State]:
+    """A state for each iteration. The robust method can `start` from a centred correction."""
+    matrix, robust = matrix.fitted, matrix.settings.method == "robust"
+    try:
+        yield from RobustFit(matrix, matrix.settings, start) if robust else _classic_fit(matrix)
+    finally:
+        matrix.sweeps.drop_cache()
+
+
+def _classic_fit(matrix: ReflectionMatrix) -> Iterator[State]:
     """The paper's: all the frames in every iteration, until the correction stops moving."""
-
-    @on_device
-    def __init__(self, sweeps: Sweeps, whitening: Whitening, shape: Shape, settings: Settings) -> None:
-        self.sweeps, self._settings = sweeps, settings
-        self._solver, self._frames = ClassicSolver(sweeps, whitening, shape), range(sweeps.spectra.count)
-
-    def __iter__(self) -> Iterator[State]:
-        limit = self._settings.iterations
-        for iteration in range(1, limit + 1):
-            iterate = self._advance()
-            self._solver.accept(iterate)
-            converged = iterate.change < self._settings.effective_tolerance
-            yield State(
-                record=Record(iteration, iterate.change, None, len(self._frames)),
-                iterate=iterate,
-                agreement=None,
-                converged=converged,
-                settled=converged,
-                iterations_left=0 if converged else limit - iteration,
-            )
-            if converged:
-                return
-
-    @on_device
-    def _advance(self) -> Iterate:
-        return self._solver.advance(self._frames)
+    limit, frames = matrix.settings.iterations, range(matrix.spectra.count)
+    solver = matrix.sweeps.attempt(partial(ClassicSolver, matrix, matrix.working))
+    for iteration in range(1, limit + 1):
+        iterate = matrix.sweeps.attempt(partial(solver.advance, frames))
+        solver.accept(iterate)
+        record = Record(iteration, iterate.change, None, len(frames))
+        converged = iterate.change < matrix.settings.effective_tolerance
+        left = 0 if converged else limit - iteration
+        yield State(record, iterate, iterations_left=left, settled=converged, converged=converged)
+        if converged:
+            return
 
 
 class RobustFit:
     """Searches on a growing subset until held-out frames confirm it, then closes on all the frames.
 
-    It joins a `RobustSolver`, a `FrameSchedule` and a `StoppingRule`. `shape` is the working grid. `start` is
-    a centred correction on the spectra's own grid; a search from there takes no subset, which would blur it.
+    It joins a `RobustSolver`, a `FrameSchedule` and a `StoppingRule`. `start` is a centred correction on the
+    spectra's own grid; a search from there takes no subset, which would blur it.
     """
 
     @on_device
-    def __init__(
-        self,
-        sweeps: Sweeps,
-        whitening: Whitening,
-        shape: Shape,
-        settings: Settings,
-        start: np.ndarray | None = None,
-    ) -> None:
-        spectra = sweeps.spectra
-        self.sweeps, self._whitening, self._has_start = sweeps, whitening, start is not None
+    def __init__(self, matrix: ReflectionMatrix, settings: Settings, start: np.ndarray | None = None) -> None:
+        spectra, whitening = matrix.spectra, matrix.whitening
+        self.shape = shape = working_shape(matrix.shape, "robust", whitening.band)
+        self.sweeps, self._matrix, self._has_start = matrix.sweeps, matrix, start is not None
         self._history = History(threshold_for(spectra.shape, whitening.band))
-        self._solver = RobustSolver(sweeps, whitening, shape, start)
+        self._solver = RobustSolver(matrix, shape, start)
         self._schedule = FrameSchedule(spectra, shape, spectra.fitted if self._has_start else FIRST_SUBSET)
         self._rule = StoppingRule(self._history, settings.iterations, settings.effective_tolerance)
-        self._check = HeldOutCheck(sweeps.backend, shape, spectra.shape, whitening.band)
+        self._check = HeldOutCheck(matrix.backend, shape, spectra.shape, whitening.band)
         self._power: DeviceArray | None = None  # of the last iteration
         self._uncorrected: dict[range, float] = {}  # each subset's held-out figure with no correction
 
@@ -132,26 +121,19 @@ class RobustFit:
             solver.halt()
         self._power = iterate.power
         record = history.add(iterate.change, len(frames), agreement)
-        return State(
-            record=record,
-            iterate=iterate,
-            agreement=history.agreement,
-            converged=False,
-            settled=self._rule.settled(),
-            iterations_left=self._rule.iterations_left(),
-        )
+        left, settled = self._rule.iterations_left(), self._rule.settled()
+        return State(record, iterate, iterations_left=left, settled=settled, agreement=history.agreement)
 
     @on_device
     def _in_best_support(self, frames: range) -> RobustSolver:
         """The present solver, or one that did better in as many iterations with another support."""
-        sweeps, whitening, shape = self.sweeps, self._whitening, self._solver.shape
-        narrow, unconfined = (RobustSolver(sweeps, whitening, shape, width=each) for each in OTHER_SUPPORTS)
+        narrow, unconfined = (RobustSolver(self._matrix, self.shape, width=each) for each in OTHER_SUPPORTS)
         for rival in (narrow, unconfined):
             for _ in range(trial.ITERATIONS):
                 rival.accept(rival.advance(frames))
         solvers = narrow, self._solver, unconfined
-        count = min(sweeps.spectra.count, 2 * SUPPORT_TRIAL_FRAMES)
-        merits = [trial.merit(sweeps, whitening, shape, solver.correction, count) for solver in solvers]
+        count = min(self.sweeps.spectra.count, 2 * SUPPORT_TRIAL_FRAMES)
+        merits = [trial.merit(self._matrix, self.shape, solver.correction, count) for solver in solvers]
         return solvers[trial.winner(merits, prices=[rank * trial.WIDER_SUPPORT_PRICE for rank in range(3)])]
 
     @on_device
@@ -162,7 +144,7 @@ class RobustFit:
         return iterate, None if held_out is None else self._agreement(iterate, frames, held_out)
 
     def _agreement(self, iterate: Iterate, frames: range, held_out: range) -> Agreement:
-        gain, shape, power = self._solver.gain, self._solver.shape, self.sweeps.power
+        gain, shape, power = self._solver.gain, self.shape, self.sweeps.power
         unseen = power(iterate.tried * gain, shape, held_out)
         figure, finest, peaks = self._check.measure(iterate.power, unseen)
         if len(self._history) == 0 and not self._has_start:
