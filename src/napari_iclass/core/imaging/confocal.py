@@ -37,7 +37,7 @@ def covariance_columns(
     probes = [probe * gain.conj() for gain in gains]
     sums = np.zeros((len(gains), *probe.shape), np.complex64)
     for position in range(spectra.count):
-        spectrum = spectra.stored(position)
+        spectrum = spectra.store.read(slice(position, position + 1))[0]
         for total, each in zip(sums, probes, strict=True):
             total += spectrum * np.vdot(each, spectrum).real
     sums *= spectra.scale**2 / spectra.degrees_of_freedom

@@ -46,7 +46,7 @@ def fit(matrix: ReflectionMatrix, start: np.ndarray | None = None) -> Iterator[S
 def _classic_fit(matrix: ReflectionMatrix) -> Iterator[State]:
     """The paper's: all the frames in every iteration, until the correction stops moving."""
     limit, frames = matrix.settings.iterations, range(matrix.spectra.count)
-    solver = matrix.sweeps.attempt(partial(ClassicSolver, matrix, matrix.working))
+    solver = matrix.sweeps.attempt(lambda: ClassicSolver(matrix, matrix.working))
     for iteration in range(1, limit + 1):
         iterate = matrix.sweeps.attempt(partial(solver.advance, frames))
         solver.accept(iterate)
@@ -68,7 +68,7 @@ class RobustFit:
     @on_device
     def __init__(self, matrix: ReflectionMatrix, settings: Settings, start: np.ndarray | None = None) -> None:
         spectra, whitening = matrix.spectra, matrix.whitening
-        self.shape = shape = working_shape(matrix.shape, "robust", whitening.band)
+        self.shape = shape = working_shape(matrix.shape, settings.method, whitening.band)
         self.sweeps, self._matrix, self._has_start = matrix.sweeps, matrix, start is not None
         self._history = History(threshold_for(spectra.shape, whitening.band))
         self._solver = RobustSolver(matrix, shape, start)

@@ -11,7 +11,7 @@ from napari_iclass.backends.stores import Store, editing, fetch, pick
 from napari_iclass.backends.threads import add_up
 from napari_iclass.core.frames.repairs import Fault
 from napari_iclass.core.frames.source import FrameSource
-from napari_iclass.core.grid import Rings, cpu, divide, energy, half_shape, resampled
+from napari_iclass.core.grid import Rings, divide, energy, half_shape, resampled
 from napari_iclass.core.settings import Settings
 from napari_iclass.core.spectra.edges import FrameTransform
 
@@ -56,8 +56,8 @@ class Spectra:
     def fitted(self) -> int:
         return self.count - self.held_out
 
-    def stored(self, position: int, backend: Backend = cpu) -> DeviceArray:
-        """One spectrum as it is kept, on that backend's device. Do not write to it."""
+    def stored(self, position: int, backend: Backend) -> DeviceArray:
+        """One spectrum as it is kept, on the device that solves. Do not write to it."""
         return fetch(self.store, backend, slice(position, position + 1))[0]
 
     def frame(self, position: int) -> np.ndarray:
