@@ -22,6 +22,7 @@ ABOVE_NOISE = 1.7  # shot noise is uneven over the field, so noise alone measure
 ONE_PATTERN_SHARE = 0.8  # of the frames' variance
 LONE_EMITTER = 4  # of `steadiness`: one emitter, which speckle alone makes flare, stays below it
 UNSTEADY_TWINKLE = 1.24  # between 1, for one thing that changes, and √3, for two
+SHARP_RIM = 0.7  # of the threshold, for `Agreement.peaks`: patches gave from 0.8, and halos up to 0.5
 UNSCATTERED_SHARE = 0.5  # of the OTF that a PSF of one spot explains
 
 
@@ -118,9 +119,11 @@ class Evidence:
     def unlike_speckle(self) -> bool:
         """Whether the frames look as they would under steady light, with the sample or the scatterer moving.
 
-        A featureless sample under speckle can look the same, but its light varies and a correction helps it.
+        A featureless patch under speckle looks the same as a changing scatterer under a flickering lamp, and
+        a correction helps both. But it focuses the first to a patch with a rim, and the other to a soft halo.
         """
-        if self.corrected and not light_is_steady(self.matrix.spectra):
+        has_rim = self.agreement is not None and self.agreement.peaks > SHARP_RIM * self.threshold
+        if self.corrected and has_rim and not light_is_steady(self.matrix.spectra):
             return False
         return scatterer_changes(self.matrix)
 

@@ -18,7 +18,7 @@ DETAIL_BAND = (0.2, 0.7)  # as shares of the highest frequency that holds signal
 MIN_TWINKLE = 0.75  # the first figure of `_detail`
 FEATURELESS, MAX_FIXED_DETAIL = 0.02, 2.0  # its second; the higher limit leaves room for unscattered light
 STEADY_FLUX = 0.2  # see `light_is_steady`
-MAX_IN_REGISTER = 0.35  # of `_share_in_register`
+MAX_IN_REGISTER = 0.45  # of `_share_in_register`; a narrow halo gives up to 0.39 by chance, and shake 0.55 up
 
 
 def scatterer_changes(matrix: ReflectionMatrix) -> bool:

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from napari_iclass import reconstruct
 from napari_iclass.core.grid import regrid
 from napari_iclass.core.models.changing.solver import ChangingFit, halo_widths
 from napari_iclass.core.similarity import register, score
@@ -74,3 +75,12 @@ def test_a_static_scatterer_is_not_taken_for_one(options, mismatch):
 
 def test_noise_is_not_taken_for_one():
     assert not scatterer_changes(matrix_of(noise(20, (64, 64))))
+
+
+@pytest.mark.parametrize("options", [{"flicker": 0.05}, {"bleaching": 0.4}], ids=str)
+def test_under_an_unsteady_lamp_the_default_run_is_doubted_and_the_changing_one_right(options):
+    simulation = changing(**options)
+    assert reconstruct(simulation.frames).verdict.remedy == {"scatterer": "changing"}
+    result = fit(simulation.frames)
+    assert result.reliable
+    assert score(result.image(), simulation.truth) > 0.9

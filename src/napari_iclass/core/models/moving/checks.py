@@ -34,7 +34,8 @@ FEW_GRAINS = 5  # with fewer, a sample's own ripple passes for the PSF's
 MISFIT = 0.55  # of the median frame's match with the PSF; in sound films the worst frame had over 0.75
 MIN_RESHAPING = 0.1  # shifted copies gave up to 0.06, and films from 0.15
 MAX_POINTNESS = 0.75  # shifted copies gave from 0.8, and films up to 0.7
-OVERFILLED_POINTNESS = 0.47  # of any frame. Field-filling beads taken for such a PSF gave 0.55, digits 0.40
+OVERFILLED_POINTNESS = 0.42  # a sample that fills the field can pass for such a PSF; real digits gave 0.35
+NARROW_RIPPLE = 0.25  # of the field: a `Whitening.halo` that belies such a PSF, so that any one frame counts
 # The PSF's structure over the film's. Films gave up to 1.02, or 0.88 under steady light. Changing scatterers
 # gave from 1.04, or from 0.79 where the film or the PSF was a few spots, with a pointness over `SPOTS`.
 MAX_STRUCTURE = 1.3
@@ -150,7 +151,8 @@ def _doubt_of_film(matrix: ReflectionMatrix, correction: np.ndarray, outline: Ou
     pointness = np.median(each_pointness)
     if pointness > MAX_POINTNESS:
         return ONLY_SHIFTED
-    if outline.overfills and max(each_pointness) > OVERFILLED_POINTNESS:
+    belied = matrix.whitening.halo < NARROW_RIPPLE * min(matrix.shape)
+    if outline.overfills and (max(each_pointness) if belied else pointness) > OVERFILLED_POINTNESS:
         return LONE_SPOT
     psf, limit = _levelled(matrix, [correction.conj() * np.sqrt(spectra.power)]), MAX_STRUCTURE
     if spectra.count < MIN_FRAMES or scatterer_changes(matrix):
