@@ -141,14 +141,6 @@ def press_ctrl_c(monkeypatch, stage, times=1):
     monkeypatch.setattr(ProgressBar, "__call__", press)
 
 
-@pytest.fixture
-def usual_interrupts():
-    """A shell switches Ctrl-C off for jobs in the background."""
-    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield
-    signal.signal(signal.SIGINT, earlier)
-
-
 @pytest.mark.usefixtures("usual_interrupts")
 class TestCtrlC:
     def test_it_saves_the_result_so_far_but_not_over_a_finished_one(self, cli, tmp_path, monkeypatch):

@@ -45,7 +45,7 @@ def test_it_ends_when_idle_and_the_result_finds_its_frames_in_a_source_that_grew
     assert (result.sigma, len(result.corrected_frames)) == (0.3, 12)
 
 
-def test_ctrl_c_saves_all_the_frames_so_far(cli, monkeypatch):
+def test_ctrl_c_saves_all_the_frames_so_far(cli, monkeypatch, usual_interrupts):
     tifffile.imwrite("a.tif", recorded().frames)
     after_each_look(monkeypatch, lambda _: signal.raise_signal(signal.SIGINT))
     assert cli("watch a.tif -o out").status == 130

@@ -95,7 +95,7 @@ class ClassicSolver:
 class RobustSolver(ClassicSolver):
     """Whitened spectra, a compact PSF, momentum, and a weight that saturates so that no pixel can win."""
 
-    sparse_saturation = SPARSE_SATURATION
+    sparse_saturation, widest_search = SPARSE_SATURATION, WIDEST_SEARCH
 
     def __init__(
         self, matrix: ReflectionMatrix, shape: Shape, start: np.ndarray | None = None, width: float = 1
@@ -114,7 +114,7 @@ class RobustSolver(ClassicSolver):
         self._previous = self.correction = self.correction * self._band
         self._halo = self._search_halo = width * whitening.halo
         if whitening.halo < FLAT_HALO * max(field):
-            self._search_halo = width * min(whitening.halo, WIDEST_SEARCH * max(field))
+            self._search_halo = width * min(whitening.halo, self.widest_search * max(field))
         self.searching = True
         self._support: tuple[DeviceArray, ...] = ()
         rows, columns = (np.exp(2j * np.pi * np.arange(side) / side).astype(np.complex64) for side in shape)

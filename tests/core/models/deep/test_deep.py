@@ -13,8 +13,10 @@ from napari_iclass import Settings, iterate, load_result, plan_memory, reconstru
 from napari_iclass.core.models.deep import MODEL, depths, search
 from napari_iclass.core.models.deep.checks import FILLED, null_level
 from napari_iclass.core.models.deep.planes import Planes
+from napari_iclass.core.models.deep.solver import PlaneSolver
 from napari_iclass.core.similarity import score
 from napari_iclass.errors import SettingsError
+from napari_iclass.loading import load, select
 from napari_iclass.simulation import Scene, simulate
 from napari_iclass.simulation.scatterers import Scatterer, centred, scattered_psf
 from tests.scenes import TWO_PLANES, assert_close, recorded, solved
@@ -191,3 +193,11 @@ def test_planes_that_leave_much_light_unexplained_are_not_called_reliable(monkey
     result = reconstruct(recorded(**TWO_PLANES | {"depths": (8, -8, 16), "frames": 50}).frames, DEEP)
     assert (len(result.planes), result.reliable) == (2, None)
     assert "may be missing" in result.verdict.message
+
+
+def test_the_trial_for_depth_also_follows_a_classic_run_of_oversampled_frames():
+    frames = recorded("filaments", **TWO_PLANES | {"pupil": 0.12}).frames
+    matrix = load(select(frames, Settings(method="classic")), "cpu").field.whole
+    solution = reconstruct(frames).solutions[0]
+    *_, last = search.search(PlaneSolver(matrix, 24), solution.correction)
+    assert len(last.planes) == 2

@@ -158,7 +158,8 @@ class PlaneSolver:
         return self._backend.to_device(self.matrix.on_working_grid(stored) * self._gain)
 
     def _matrix(self, spectra: Spectra) -> ReflectionMatrix:
-        return ReflectionMatrix(spectra, self.matrix.settings, self._backend, "uncached")
+        robust = self.matrix.settings.replace(method="robust")  # also in a trial after a classic run
+        return ReflectionMatrix(spectra, robust, self._backend, "uncached")
 
     def _in_band(self, power: np.ndarray) -> float:
         return float(power[self._band].mean())

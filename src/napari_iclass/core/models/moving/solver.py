@@ -39,6 +39,7 @@ class FilmSolver(RobustSolver):
     """
 
     sparse_saturation = 0.3
+    widest_search = 1.0  # a film is given its halo
 
     @on_device
     def __init__(self, matrix: ReflectionMatrix, start: np.ndarray | None, halo: float) -> None:
