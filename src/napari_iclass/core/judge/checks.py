@@ -20,6 +20,8 @@ SMALL_OBJECT = 0.06  # of `Focus.extent`
 VOUCHED_IF_CORRECTED, VOUCHED, REFUTED = 0.8, 1.28, 0.7
 # Frames agree on a blurred outline with no correction, so without a gain they must agree well, and in focus.
 FIRM_AGREEMENT, IN_FOCUS = 0.35, 0.48
+# A speckled PSF gives the mean frame back only from the right image. Wrong ones reached 0.69 on 700 benches.
+EXPLAINED_THROUGH_SPECKLE = 0.75
 EXPLAINED_ALONE = 0.35  # where there is no skew to add
 
 
@@ -66,6 +68,8 @@ def _is_vouched_for(evidence: Evidence) -> bool:
         return agreement.confirms(evidence.threshold) and evidence.explained >= EXPLAINED_ALONE
     if evidence.corrected:
         return focus.typical + evidence.explained > VOUCHED_IF_CORRECTED
+    if evidence.explained > EXPLAINED_THROUGH_SPECKLE and not evidence.unscattered:
+        return True
     firm = agreement.figure > FIRM_AGREEMENT and focus.typical > IN_FOCUS
     return firm and focus.typical + evidence.explained > VOUCHED
 
