@@ -17,7 +17,7 @@ LOST_INSIDE = 0.11  # a half left blurred gave 0.14, and bright light from past 
 PERFECT_FOCUS = 0.88  # of the skew; ghosts reached 0.82
 SMALL_OBJECT = 0.06  # of `Focus.extent`
 # Of skew + explained, each from 0 to 1. Less is needed if the correction is what made the frames agree.
-VOUCHED_IF_CORRECTED, VOUCHED, REFUTED = 0.8, 1.28, 0.7
+VOUCHED_IF_CORRECTED, VOUCHED, REFUTED = 0.8, 1.28, 0.6
 # Frames agree on a blurred outline with no correction, so without a gain they must agree well, and in focus.
 FIRM_AGREEMENT, IN_FOCUS = 0.35, 0.48
 # A speckled PSF gives the mean frame back only from the right image. Wrong ones reached 0.69 on 700 benches.
