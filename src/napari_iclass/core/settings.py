@@ -14,7 +14,8 @@ Sample = Literal["still", "moving", "deep"]
 Edge = Literal["auto", "smooth", "none", "tukey", "hann"]
 Index = Annotated[int, Field(ge=0)]
 
-DEFAULT_TOLERANCE = {"robust": 0.06, "classic": 0.001}  # the classic iteration takes far smaller steps
+# Radians. Going on to 0.06 gains under 0.001 in score (beads, filaments and cells, 12 to 150 frames).
+DEFAULT_TOLERANCE = {"robust": 0.08, "classic": 0.001}  # the classic iteration takes far smaller steps
 
 ALLOWED = {
     "method": "robust or classic",

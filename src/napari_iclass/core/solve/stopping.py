@@ -8,8 +8,8 @@ from napari_iclass.core.solve.history import History
 # A fit that has not come to rest gives up after this share of its iterations, unless they are very few.
 PATIENCE_SHARE, MIN_PATIENCE = 0.23, 30
 CLOSING_ITERATIONS = 6  # on all the frames, after giving up
-PLATEAU_MARGIN = 12  # before a lock, the change must be this many times below the tolerance
-SHARP_MARGIN = 3  # the same for frames that agreed on fine detail from the start, as behind a weak scatterer
+PLATEAU_MARGIN = 16  # before a lock, the change must be this many times below the tolerance
+SHARP_MARGIN = 4  # the same for frames that agreed on fine detail from the start, as behind a weak scatterer
 UNSETTLED_CHANGE = 0.12  # radians; a fit that moves more is not judged
 TYPICAL_DECAY = 0.6  # of the change per iteration, once locked
 

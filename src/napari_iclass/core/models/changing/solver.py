@@ -34,7 +34,7 @@ SEED_BAND = 0.3  # over the halo's width: up to this frequency the mean frame gi
 # The agreement needed is the first, plus the second over the frame count: few frames' halves share errors.
 AGREEMENT_NEEDED, FEW_FRAMES_MARGIN = 0.53, 1.5
 MIN_SPAN = 5  # iterations
-GAIN_PER_TOLERANCE = 1 / 12  # so by default the agreement has settled when it gains less than 0.005
+GAIN_PER_TOLERANCE = 1 / 16  # so by default the agreement has settled when it gains less than 0.005
 PATIENCE = 70  # iterations after which a fit that cannot pass is given up
 TYPICAL_ITERATIONS = 25
 

@@ -24,7 +24,7 @@ from napari_iclass.core.solve.history import Record
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 
 SEARCHING, REFINING = 60, 40  # iterations at most; the second from each start
-AT_REST = 0.5  # of the tolerance
+AT_REST = 3 / 8  # of the tolerance, so 0.03 radians by default
 MEAN_GROUPS = 256  # a longer film's mean is taken over so many runs of frames, each restored as one
 
 
