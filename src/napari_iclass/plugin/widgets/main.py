@@ -24,7 +24,7 @@ from napari_iclass.plugin.widgets.follow import FollowPanel
 from napari_iclass.plugin.widgets.input_panel import InputPanel
 from napari_iclass.plugin.widgets.insets import Insets
 from napari_iclass.plugin.widgets.lifetime import Lifetime, guard_quitting
-from napari_iclass.plugin.widgets.name_guard import guard_name
+from napari_iclass.plugin.widgets.name_guard import guard_names
 from napari_iclass.plugin.widgets.opener import OPEN_TIP, Opener
 from napari_iclass.plugin.widgets.parts import Fold, Text, column, row, tighten
 from napari_iclass.plugin.widgets.progress_panel import ProgressPanel
@@ -279,13 +279,11 @@ class IClassWidget(Container):
         self._soon.start(0)
 
     def _viewer_events(self) -> list[tuple[Any, Any]]:
-        application: Any = QApplication.instance()
         return [
             (self.viewer.layers.events, self._on_layer_event),
             (self.viewer.layers.selection.events.active, self._follow_selection),
             (self.viewer.canvas.grid.events.enabled, self._refresh_soon),
             (self.viewer.dims.events.point, self._on_slice),
-            (application.focusChanged, guard_name),
             (self.viewer.dims.events.range, self._fit_sliders_soon),
             (self.viewer.events.reset_view, self.controller.outputs.stage.camera.follow_reset),
         ]
@@ -299,6 +297,7 @@ class IClassWidget(Container):
     def _open(self) -> None:
         if not self._listening and dock.claim(self):
             self._listening = True
+            guard_names(QApplication.instance())
             for emitter, callback in self._viewer_events():
                 emitter.connect(callback)
         self._refresh_soon()

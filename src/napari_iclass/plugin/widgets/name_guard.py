@@ -1,5 +1,6 @@
 """Any change to a layer makes napari put its name back into the box where a new one is typed."""
 
+from functools import cache
 from typing import Any
 
 from qtpy.QtCore import QObject
@@ -31,8 +32,13 @@ class NameGuard(QObject):
             self._box.setModified(True)
 
 
-def guard_name(_: object, focused: Any) -> None:
-    """For each change of the keyboard's focus."""
+@cache
+def guard_names(application: Any) -> None:
+    """Once for all windows, since PySide can fail to disconnect a function that several have connected."""
+    application.focusChanged.connect(_guard_name)
+
+
+def _guard_name(_: object, focused: Any) -> None:
     if isinstance(focused, QLineEdit) and (viewport := focused.parent()) and not focused.findChild(NameGuard):
         view = viewport.parent()
         if isinstance(view, QListView):
