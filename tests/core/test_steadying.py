@@ -102,6 +102,14 @@ def test_the_flares_of_a_few_emitters_are_neither_movement_nor_flicker(count):
     assert load(select(emitters(count, count).frames, Settings()), "cpu").repairs.describe() == []
 
 
+@pytest.mark.parametrize("seed", [3, 4])
+def test_the_flares_of_a_moving_sample_are_not_flicker(seed):
+    film = {"target": "swimmers", "motion": 6, "still_light": True, "even_light": True}
+    light = simulate(Scene(**film, shape=(96, 96), frames=10, fill=0.3, halo=60, seed=seed)).frames - 100.0
+    flares = np.exp(np.random.default_rng(seed).normal(0, 0.5, (10, 1, 1)))
+    assert load(select(light * flares, Settings()), "cpu").repairs.describe() == []
+
+
 def test_frames_are_aligned_without_a_trial_when_that_is_asked_for():
     frames = emitters(5, 0, shake=1.5).frames
     stages = {align: passes(frames, Settings(align=align)) for align in (None, True)}

@@ -149,8 +149,11 @@ class Steadier:
             quieting = quieting or trial.Quieting(spectra, matrix.whitening)
             fitted = matrix.fitted
             merit = trial.merit(fitted, fitted.working, state.iterate.correction, fitted.spectra.count)
-            # Levelling a few emitters makes the frames quiet by taking their signal away.
-            yield merit if steps.flicker and steps.flicker.wild else merit + quieting.merit(spectra)
+            if steps.flicker and steps.flicker.wild:
+                # Such jumps may be the sample's own, whose levelling quietens too: only a lock counts.
+                yield merit if merit > trial.LOCKED_MERIT else -math.inf
+            else:
+                yield merit + quieting.merit(spectra)
 
 
 def _brightest_square(image: np.ndarray) -> Block:

@@ -20,6 +20,7 @@ ITERATIONS = 40  # of each fit
 # The merit that a guess must gain. False alignment seldom gained over 0.45, and a drift of 3 pixels 0.7.
 STEP_PRICE = 0.55
 WIDER_SUPPORT_PRICE = 0.35  # its further unknowns flatter the frames that it was fitted to
+LOCKED_MERIT = 1.15  # levelling wild flicker saved no image at merits up to 1.03, and did from 1.34
 QUIETING_WEIGHT = 1.4  # with less, real shake of a few emitters lost to their smeared image
 
 
