@@ -21,6 +21,9 @@ contributions:
     - id: napari-iclass.resolution
       title: Simulate a resolution target behind a scatterer
       python_name: napari_iclass.plugin.samples:resolution
+    - id: napari-iclass.tissue
+      title: Simulate tissue with no dark surround behind a scatterer
+      python_name: napari_iclass.plugin.samples:tissue
     - id: napari-iclass.varying
       title: Simulate filaments behind a PSF that varies over the field
       python_name: napari_iclass.plugin.samples:varying
@@ -65,6 +68,9 @@ contributions:
     - command: napari-iclass.resolution
       key: resolution
       display_name: Resolution target (simulated)
+    - command: napari-iclass.tissue
+      key: tissue
+      display_name: Continuous tissue (simulated)
     - command: napari-iclass.varying
       key: varying
       display_name: Varying scatterer (simulated)

@@ -28,6 +28,27 @@ def test_cells_leave_no_pixel_dark():
     assert truth(target="cells", fill=1, shape=(90, 131)).min() > 0.02
 
 
+def test_tissue_is_continuous():
+    image = truth(target="tissue", fill=1.3, shape=(90, 131))
+    dim, bright = np.quantile(image, [0.125, 0.875])
+    assert 0.3 < dim / bright < 0.6
+    assert image.min() > 0.1
+
+
+def test_a_background_glows_under_the_speckle_too():
+    simulation = simulate(Scene(frames=200, shape=(48, 48), fill=0.3, background=0.5, halo=0, photons=None))
+    assert (simulation.truth[0, 0], simulation.truth.max()) == pytest.approx((1 / 3, 1))
+    corner = simulation.frames[:, 5:12, 5:12]
+    assert 0.4 < corner.std(0).mean() / corner.mean() < 1
+
+
+def test_a_gaussian_beam_falls_to_one_over_e_squared_at_its_radius():
+    even = {"target": np.ones((4, 4)), "fill": 1, "even_light": True, "halo": 0, "photons": None}
+    simulation = simulate(Scene(frames=1, shape=(64, 64), beam=20, **even))
+    for image in (simulation.truth, simulation.frames[0]):
+        assert image[32, 52] / image[32, 32] == pytest.approx(np.exp(-2), rel=0.15)
+
+
 def test_an_array_that_fits_is_only_scaled():
     image = np.random.default_rng(0).integers(0, 200, (30, 41))
     np.testing.assert_allclose(truth(target=image, shape=(30, 41), fill=1), image / image.max(), atol=1e-6)

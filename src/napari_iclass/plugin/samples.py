@@ -24,6 +24,7 @@ def _sample(name: str, **changes: Any) -> list[tuple[Any, ...]]:
 
 
 beads, filaments, resolution = (partial(_sample, name) for name in ("beads", "filaments", "resolution"))
+tissue = partial(_sample, "tissue", frames=100, shape=(192, 192), fill=1.4, halo=12, photons=20_000)
 varying = partial(_sample, "varying", target="filaments", frames=30, shape=(192, 192), halo=12, patches=3)
 _UNSTABLE = {"halo": 14, "fill": 0.6, "even_light": True, "unstable_scatterer": True}
 changing = partial(_sample, "changing", target="filaments", shape=(128, 128), **_UNSTABLE)

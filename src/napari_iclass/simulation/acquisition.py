@@ -24,8 +24,8 @@ class Simulation:
     Attributes:
         scene: What was simulated.
         frames: (frame, y, x) counts: uint16, unless the scene is noise-free or asks for another type.
-        truth: The object within the field, float32. The whole object has a peak of 1. With
-            further `depths`, the sum of all planes.
+        truth: The object within the field, as the beam lights it, float32. Under even light the whole
+            object has a peak of 1. With further `depths`, the sum of all planes.
         psf: The first frame's PSF at the middle of the field, centred on pixel `shape // 2`.
         shifts: (frame, 2): how far each frame's image has moved from `truth`, down and to the right.
         planes: (plane, y, x): the object, then the plane at each of the scene's `depths`.
@@ -90,13 +90,22 @@ def simulate(scene: Scene = DEFAULT_SCENE, *, on_frame: Callable[[int], object] 
 
 
 def _planes(scene: Scene, travel: float = 0) -> np.ndarray:
-    """(plane, y, x): the object, then what lies at each of the further depths."""
+    """(plane, y, x): the object, then what lies at each of the further depths, as the beam lights them."""
     shape, fill = scene.sample_shape, min(scene.fill, 1)
-    planes = [draw_target(scene.target, shape, fill, scene.random("target"), travel)]
+    target = draw_target(scene.target, shape, fill, scene.random("target"), travel)
+    planes = [(target + scene.background) / (1 + scene.background)]
     for index in range(len(scene.depths)):
         plane = draw_target(scene.deep_target, shape, fill, scene.random("target", index))
         planes.append(plane * (scene.deep_light * planes[0].sum() / plane.sum()))
-    return np.array(planes, np.float32)
+    return np.array(planes, np.float32) * _beam(scene)
+
+
+def _beam(scene: Scene) -> np.ndarray | float:
+    """exp(−2 r² / beam²), at a distance r from the middle of the field."""
+    if not scene.beam:
+        return 1.0
+    y, x = (np.exp(-2 * np.square((np.arange(side) - side // 2) / scene.beam)) for side in scene.sample_shape)
+    return np.outer(y, x).astype(np.float32)
 
 
 def _movement(scene: Scene) -> np.ndarray:

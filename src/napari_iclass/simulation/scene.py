@@ -27,11 +27,14 @@ class Scene:
     """What to simulate. Lengths are in pixels, and the camera records one count per photon.
 
     Attributes:
-        target: "beads", "filaments", "resolution", "cells", "swimmers", or a non-negative 2-D array, which
-            is resized to fit the share of the field given by `fill`.
+        target: "beads", "filaments", "resolution", "cells", "tissue", "swimmers", or a non-negative 2-D
+            array, which is resized to fit the share of the field given by `fill`.
         frames: Number of frames.
         shape: Rows and columns of a frame.
         fill: Share of the field's height and width that the object spans. Above 1, it runs past the edge.
+        background: An even fluorescence in the object's plane, over the whole field, relative to the
+            object's peak. The speckle lights it as it does the object.
+        beam: 1/e² radius of a Gaussian beam of illumination. 0 lights the field evenly.
         halo: 1/e radius of the scattered PSF's envelope. None is 12% of the shorter side; 0 removes
             the scatterer and leaves a diffraction-limited PSF.
         pupil: Radius of the detection pupil in cycles per pixel. The OTF reaches twice as far, so
@@ -80,6 +83,8 @@ class Scene:
     frames: int = _ranged(60, low=1)
     shape: tuple[int, int] = (256, 256)
     fill: float = _ranged(0.6, low=0.01, high=2)
+    background: float = _ranged(0.0, low=0, high=100)
+    beam: float = _ranged(0.0, low=0)
     halo: float | None = _ranged(None, low=0, high=max)
     pupil: float = _ranged(0.2, low=0.01, high=0.5)
     speckle_pupil: float | None = _ranged(None, low=0.01, high=0.5)

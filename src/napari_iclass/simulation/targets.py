@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 
 from napari_iclass.simulation.bars import draw_chart
 
-TARGETS = ("beads", "filaments", "resolution", "cells", "swimmers")
+TARGETS = ("beads", "filaments", "resolution", "cells", "tissue", "swimmers")
 FLOW_REACH = 4  # pixels rms, by which each of the two flows that deform an object displaces it
 
 
@@ -22,8 +22,9 @@ def draw_target(
         image = draw_chart(shape, fill)
     elif target == "swimmers":
         image = _swimmers(box, rng, travel)
-    elif target == "cells":
-        image = _cells(box, rng) * (_rounded_window(box, power=4) if fill < 1 else 1)
+    elif target in ("cells", "tissue"):
+        sheet = _cells(box, rng) if target == "cells" else _tissue(box, rng)
+        image = sheet * (_rounded_window(box, power=4) if fill < 1 else 1)
     else:
         image = {"beads": _beads, "filaments": _filaments}[target](box, rng)
     margins = np.subtract(shape, image.shape)
@@ -127,6 +128,12 @@ def _cells(box: tuple[int, int], rng: np.random.Generator) -> np.ndarray:
     nucleus *= per_cell(0.55, 0.85) * (1 + 0.25 * np.tanh(_texture(box, spacing / 28, rng)))
     cytoplasm = per_cell(0.07, 0.17) * np.exp(0.4 * np.tanh(_texture(box, spacing / 35, rng)))
     return np.maximum(np.maximum(membrane, nucleus), cytoplasm)
+
+
+def _tissue(box: tuple[int, int], rng: np.random.Generator) -> np.ndarray:
+    """A continuous sample, nowhere dark: cells in a stroma that is mottled on several scales."""
+    stroma = sum(_texture(box, grain, rng) for grain in (1.5, 4, 10))
+    return 0.55 + 0.35 * np.tanh(stroma / 2) + 0.7 * _cells(box, rng)
 
 
 def _texture(box: tuple[int, int], grain: float, rng: np.random.Generator) -> np.ndarray:
