@@ -59,7 +59,7 @@ def test_only_a_settings_file_is_overwritten_and_only_with_consent(tmp_path):
         ('{"settings": {}, "sigma": true}', "sigma"),
         ('{"settings": {}, "sigma": -1}', "sigma"),
         ('{"settings": {}, "reweighting": []}', "reweighting"),
-        (json.dumps({"format": "napari-iclass settings", "format_version": 4}), "newer"),
+        (json.dumps({"format": "napari-iclass settings", "format_version": 5}), "newer"),
     ],
     ids=lambda value: ascii(value)[:30],
 )

@@ -11,7 +11,7 @@ from napari_iclass.errors import InputError
 from napari_iclass.io.files import reading
 
 RESULT_FORMAT, SETTINGS_FORMAT = "napari-iclass result", "napari-iclass settings"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 MAX_BYTES = 200_000_000
 
 

@@ -37,7 +37,7 @@ def test_each_choice_has_one_model_or_a_clear_error(scatterer, sample):
     ],
 )
 def test_a_remedy_never_names_the_model_that_ran(tried, cause, remedy):
-    assert Verdict(False, None, 0.2, "", cause, model=tried).remedy == remedy
+    assert Verdict(False, None, 0.2, cause=cause, model=tried).remedy == remedy
 
 
 @pytest.mark.parametrize("name", models())

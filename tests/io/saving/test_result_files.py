@@ -92,7 +92,7 @@ def test_frames_too_large_for_plain_tiff_use_imagejs_single_header(result, tmp_p
 def test_result_json_records_the_run(result, tmp_path):
     result.save(tmp_path, 0.25)
     document = json.loads((tmp_path / "result.json").read_bytes())
-    assert (document["format_version"], document["package_version"]) == (3, __version__)
+    assert (document["format_version"], document["package_version"]) == (4, __version__)
     assert (document["sigma"], document["reliable"]) == (0.25, result.reliable)
     assert document["settings"]["crop"] == [2, 63, 8, 63]
     assert document["source"]["paths"] == [str(result.origin.source.paths[0])]
@@ -178,7 +178,7 @@ def pickled_solution(folder):
 
 
 DAMAGE = {
-    "newer than.*upgrade": lambda f: edit(f, lambda d: d.update(format_version=4)),
+    "newer than.*upgrade": lambda f: edit(f, lambda d: d.update(format_version=5)),
     "no valid format_version": lambda f: edit(f, lambda d: d.pop("format_version")),
     "not a napari-iclass result": lambda f: (f / "result.json").write_text('{"accuracy": 1}'),
     "not valid JSON": lambda f: (f / "result.json").write_text('{"format": "napari-'),

@@ -55,8 +55,8 @@ class CleanFrames:
             lowest = min((self.read(at) + self.reference).min() for at in {0, self.count - 1})
             self.reference, zero = self.reference - lowest, zero + float(lowest) * self.scale
         elif faulty := sum(defects.counts):
-            message = f"Faulty pixels: {faulty} were left as they are, since repair is off. Switch repair on."
-            self.faults += (Fault("faulty_pixels", message),)
+            seen = f"Faulty pixels: {faulty} were left as they are, since repair is off."
+            self.faults += (Fault("faulty_pixels", seen, "Switch repair on."),)
 
         flicker, self.flickers = measure_flicker(frames) if repair else (None, False)
         self.flicker = flicker and replace(flicker, dark=(flicker.dark - zero) / self.scale)

@@ -79,9 +79,8 @@ def inspect_stack(selection: Selection, repair: bool, batches: Batches, field_st
         )
     faults = [find_saturation(frames, math.prod(selection.shape)), compression]
     if left:
-        message = f"Camera faults were left as they are, since repair is off: {', '.join(left)}."
-        message += " Switch repair on."
-        faults.append(Fault("faulty_pixels", message))
+        seen = f"Camera faults were left as they are, since repair is off: {', '.join(left)}."
+        faults.append(Fault("faulty_pixels", seen, "Switch repair on."))
     return Inspection(readout, frames, repairs, tuple(filter(None, faults)))
 
 

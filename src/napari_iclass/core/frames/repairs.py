@@ -8,8 +8,13 @@ class Fault(NamedTuple):
     """Something wrong that stays in the frames. The verdict weighs it, and may give it as its cause."""
 
     cause: str  # faulty_pixels, saturation, compression or interleaved
-    message: str  # the warning: what was seen, and the remedy
+    seen: str
+    advice: str
     share: float = 1.0  # of the stack's values that it touches
+
+    @property
+    def message(self) -> str:
+        return f"{self.seen} {self.advice}"
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ No other model is named here, since nothing here has tried one: `models.advice` 
 
 from napari_iclass.core.judge.checks import MAX_THRESHOLD, MOSTLY_STEADY, is_right, is_uneven
 from napari_iclass.core.judge.evidence import Evidence
-from napari_iclass.core.judge.verdict import Doubt, Verdict, verdict_of
+from napari_iclass.core.judge.verdict import Doubt, Verdict
 from napari_iclass.core.solve.held_out import MIN_PIXELS_TO_JUDGE
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 from napari_iclass.core.spectra.transform import MIN_FRAMES_TO_JUDGE
@@ -15,28 +15,36 @@ FROZEN = 50  # of `Evidence.steadiness`
 DIFFUSER = "Check that the diffuser moves between frames."
 UNKNOWN = "The cause is not known; more frames or more light often help."
 SEEN = {
-    "only_shake": f"the frames differ only by shake or drift, and noise. {DIFFUSER}",
-    "only_noise": "the frames differ only by noise. Check that the diffuser moves, or collect more light.",
-    "stuck_diffuser": f"every frame shows nearly the same pattern. {DIFFUSER}",
-    "little_detail": "the frames hold too little detail. Collect more light, or use a larger field.",
-    "unsettled": "the correction was still changing when the run ended. Continue, or allow more iterations.",
+    "only_shake": ("The frames differ only by shake or drift, and noise.", DIFFUSER),
+    "only_noise": (
+        "The frames differ only by noise.",
+        "Check that the diffuser moves, or collect more light.",
+    ),
+    "stuck_diffuser": ("Every frame shows nearly the same pattern.", DIFFUSER),
+    "little_detail": ("The frames hold too little detail.", "Collect more light, or use a larger field."),
+    "unsettled": (
+        "The correction was still changing when the run ended.",
+        "Continue, or allow more iterations.",
+    ),
     "scatterer_unsteady": (
-        "the frames change more than new speckle alone makes them, as if the scatterer or the sample moved "
-        "too. Keep the sample and the scatterer still, or record faster."
+        "The frames change more than new speckle alone makes them, as if the scatterer or the sample moved "
+        "too.",
+        "Keep the sample and the scatterer still, or record faster.",
     ),
-    "unlike_speckle": f"the frames do not look as if they were lit by changing speckle. {UNKNOWN}",
+    "unlike_speckle": ("The frames do not look as if they were lit by changing speckle.", UNKNOWN),
     "no_scattering": (
-        "the frames seem sharp already, and do not flare as speckle does. If there is a scatterer and a "
-        "diffuser, check that the diffuser moves; otherwise use the frames as they are."
+        "The frames seem sharp already, and do not flare as speckle does.",
+        "If there is a scatterer and a "
+        "diffuser, check that the diffuser moves; otherwise use the frames as they are.",
     ),
-    "not_speckle": f"the light flares much less than changing speckle does. {DIFFUSER}",
+    "not_speckle": ("The light flares much less than changing speckle does.", DIFFUSER),
     "uneven_focus": (
-        "parts of the field seem to see different PSFs, so the image may hold ghosts: see the agreement map. "
-        "The cause is not known; a smaller crop may help."
+        "Parts of the field seem to see different PSFs, so the image may hold ghosts: see the agreement map.",
+        "The cause is not known; a smaller crop may help.",
     ),
-    "unconfirmed": f"frames kept out of the fit do not show this image. {UNKNOWN}",
-    "blurred": f"unseen frames confirm no more than the outline that they show anyway. {UNKNOWN}",
-    "faint_focus": f"the speckle is only partly in focus, so the image may hold ghosts or haze. {UNKNOWN}",
+    "unconfirmed": ("Frames kept out of the fit do not show this image.", UNKNOWN),
+    "blurred": ("Unseen frames confirm no more than the outline that they show anyway.", UNKNOWN),
+    "faint_focus": ("The speckle is only partly in focus, so the image may hold ghosts or haze.", UNKNOWN),
 }
 # The causes that lie in the frames, whatever corrects them.
 CAMERA_FAULTS = {"interleaved", "saturation", "faulty_pixels"}
@@ -48,41 +56,44 @@ OUT_OF_FOCUS = {"uneven_focus", "blurred", "faint_focus"}
 def judge(evidence: Evidence) -> Verdict:
     """The verdict on a fit under speckled light: whether its image is right, and if not, why."""
     if doubt := why_not_judged(evidence.matrix):
-        return verdict_of(doubt, None, evidence.threshold)
+        return Verdict(True, None, evidence.threshold).doubted(doubt)
     right = is_right(evidence)
     doubt = None if right else Doubt(*_cause(evidence), certain=right is False)
-    return verdict_of(doubt, evidence.agreement.figure if evidence.agreement else None, evidence.threshold)
+    return Verdict(
+        True, evidence.agreement.figure if evidence.agreement else None, evidence.threshold
+    ).doubted(doubt)
 
 
 def why_not_judged(matrix: ReflectionMatrix) -> Doubt | None:
     if not matrix.spectra.held_out:
         advice = f"Use at least {MIN_FRAMES_TO_JUDGE}, and better 15."
         seen = f"{matrix.spectra.count} frames are too few to hold any out for a check."
-        return Doubt("few_frames", f"{seen} {advice}", certain=False)
+        return Doubt("few_frames", seen, advice, certain=False)
     if matrix.shape[0] * matrix.shape[1] < MIN_PIXELS_TO_JUDGE:
-        sentence = "the frames have too few pixels for a check. Use a larger crop."
-        return Doubt("small_field", sentence, certain=False)
+        seen = "The frames have too few pixels for a check."
+        return Doubt("small_field", seen, "Use a larger crop.", certain=False)
     return None
 
 
-def _cause(evidence: Evidence) -> tuple[str, str]:
+def _cause(evidence: Evidence) -> tuple[str, str, str]:
     """Its name, and the words for the user."""
     spectra, patterns = evidence.matrix.spectra, evidence.matrix.patterns
     if fault := evidence.fault:
-        return fault.cause, fault.message
+        return fault.cause, fault.seen, fault.advice
     name = _in_the_light(evidence) or _in_the_fit(evidence)
     if name not in IN_THE_FRAMES and name != "unsettled":
         # These do not condemn frames by themselves, but they are the likeliest reason for a failure.
         if patterns.dependent and name not in ("no_scattering", "unlike_speckle", "uneven_focus"):
             name = "few_patterns"
         elif compressed := [fault for fault in spectra.faults if fault.cause == "compression"]:
-            return compressed[0].cause, compressed[0].message
+            return compressed[0].cause, compressed[0].seen, compressed[0].advice
     if name == "few_patterns":
-        return name, (
-            f"the {spectra.count} frames hold only about {patterns.strong} independent speckle patterns. "
-            "Check that the diffuser moves further between frames, and does not return to where it was."
+        return (
+            name,
+            f"The {spectra.count} frames hold only about {patterns.strong} independent speckle patterns.",
+            "Check that the diffuser moves further between frames, and does not return to where it was.",
         )
-    return name, SEEN[name]
+    return name, *SEEN[name]
 
 
 def _in_the_light(evidence: Evidence) -> str | None:

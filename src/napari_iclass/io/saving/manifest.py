@@ -24,7 +24,7 @@ from napari_iclass.core.frames.repairs import Repairs
 from napari_iclass.core.imaging.reweighting import Reweighting
 from napari_iclass.core.imaging.solution import Tile
 from napari_iclass.core.judge.resolution import Resolution
-from napari_iclass.core.judge.verdict import Verdict
+from napari_iclass.core.judge.verdict import SavedVerdict, verdict_entry
 from napari_iclass.core.reconstruction import Reconstruction
 from napari_iclass.core.settings import Settings
 from napari_iclass.core.solve.history import Record
@@ -54,7 +54,7 @@ class SolutionEntry(BaseModel):
     tile: Tile = Field(alias="box")
     auto_sigma: dict[Reweighting, PositiveFloat]
     converged: bool
-    verdict: Verdict
+    verdict: SavedVerdict
     resolution: Resolution | None = None
     history: tuple[Annotated[Record, BeforeValidator(_with_change)], ...] = Field(min_length=1)
 
@@ -109,7 +109,7 @@ def describe(
         "source": origin.source and _source_entry(origin.source, folder),
         "fingerprint": fingerprint,
         "reliable": result.reliable,
-        "verdict": _verdict_entry(result.verdict),
+        "verdict": verdict_entry(result.verdict),
         "converged": result.converged,
         "iterations": result.iterations,
         "frames_used": result.frames_used,
@@ -130,7 +130,7 @@ def describe(
                 "box": solution.tile,
                 "auto_sigma": solution.auto_sigma,
                 "converged": solution.converged,
-                "verdict": _verdict_entry(solution.verdict),
+                "verdict": verdict_entry(solution.verdict),
                 "resolution": solution.resolution and solution.resolution._asdict(),
                 "history": [asdict(record) for record in solution.history],
             }
@@ -167,10 +167,6 @@ def damaged(path: Path, detail: str) -> InputError:
 def checksum(path: Path) -> str:
     with path.open("rb") as handle:
         return hashlib.file_digest(handle, "sha256").hexdigest()
-
-
-def _verdict_entry(verdict: Verdict) -> dict[str, Any]:
-    return {name: value for name, value in asdict(verdict).items() if name != "model"}
 
 
 def _resolution_entry(result: Reconstruction) -> dict[str, Any] | None:

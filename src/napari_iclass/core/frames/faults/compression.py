@@ -35,7 +35,7 @@ def find_compression(sample: np.ndarray, quantum: float) -> Fault | None:
         return None
     return Fault(
         "compression",
-        "The frames show the 8×8 blocks of JPEG compression, which has removed fine detail. "
+        "The frames show the 8×8 blocks of JPEG compression, which has removed fine detail.",
         "Save the recording as TIFF or in another lossless format.",
     )
 

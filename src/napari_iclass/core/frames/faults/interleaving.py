@@ -35,8 +35,9 @@ def find_interleaving(
             return None
         return Fault(
             "interleaved",
-            f"{word} channels seem to alternate from frame to frame. Take one at a time: set frame_step to "
-            f"{channels * step}, and choose the channel with the first number of frame_range.",
+            f"{word} channels seem to alternate from frame to frame.",
+            f"Take one at a time: set frame_step to {channels * step}, and choose the channel with the first "
+            "number of frame_range.",
         )
     return None
 

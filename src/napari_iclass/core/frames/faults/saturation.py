@@ -13,5 +13,5 @@ def find_saturation(frames: FrameStatistics, pixels: int) -> Fault | None:
         return None
     share = count / (pixels * len(frames))
     tally = f" ({share:.1%} of all values)" if share >= 0.001 else ""
-    message = f"Saturated pixels: {count} reach {ceiling:g}{tally}, which distorts the result."
-    return Fault("saturation", f"{message} Shorten the exposure.", share)
+    seen = f"Saturated pixels: {count} reach {ceiling:g}{tally}, which distorts the result."
+    return Fault("saturation", seen, "Shorten the exposure.", share)

@@ -27,14 +27,15 @@ OUTLINE, MIN_OVERLAP = 1 / 12, 0.5  # a blur, as a share of the field
 
 OTHER_DEPTH = Doubt(
     "other_depth",
-    "much of the light comes through another PSF, as from some other depth, and this image leaves it out. "
+    "Much of the light comes through another PSF, as from some other depth, and this image leaves it out.",
     "Set the sample to deep.",
     certain=False,
 )
 HAZE = Doubt(
     "haze",
-    "a part of the image has another halo than the rest, as light from some other depth does, so it may "
-    "show out-of-focus haze beside the sample. Use a thinner sample, or light less of its depth.",
+    "A part of the image has another halo than the rest, as light from some other depth does, so it may "
+    "show out-of-focus haze beside the sample.",
+    "Use a thinner sample, or light less of its depth.",
     certain=False,
 )
 

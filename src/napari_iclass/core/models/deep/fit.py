@@ -15,7 +15,7 @@ from napari_iclass.core.grid import cpu, filtered, full_plane, unit
 from napari_iclass.core.imaging.preview import PreviewCache, Previews
 from napari_iclass.core.imaging.reweighting import Dehazer, Reweighting, inverse_mtf
 from napari_iclass.core.imaging.solution import Solution
-from napari_iclass.core.judge.verdict import Doubt, Verdict, verdict_of
+from napari_iclass.core.judge.verdict import HELD_OUT, Doubt, Verdict
 from napari_iclass.core.models.deep import Deep
 from napari_iclass.core.models.deep.checks import haze_advice, null_level
 from napari_iclass.core.models.deep.depths import find_places
@@ -33,7 +33,8 @@ FITTED_FRAMES = 96  # the PSFs are learnt from so many at most; the images use a
 TYPICAL_ITERATIONS = 12  # of the search for one more plane, for the progress bar
 CUT_SHORT = Doubt(
     "unsettled",
-    "the run ended before the search for further planes did. Continue, or allow more iterations.",
+    "The run ended before the search for further planes did.",
+    "Continue, or allow more iterations.",
     certain=False,
 )
 
@@ -80,7 +81,7 @@ def deep_solution(
         nulls.append(null_level(own, solutions[-1]))
     shown = [each for each in solutions if each.verdict.reliable is not False]
     if not shown:  # the ordinary image is then the best there is
-        verdict = _verdict([ordinary], "some light comes from other depths, but they could not be parted.")
+        verdict = _verdict([ordinary], "Some light comes from other depths, but they could not be parted.")
         return replace(ordinary, verdict=verdict) if ordinary.verdict.reliable else ordinary
 
     psfs = np.array([each.psf for each in shown])
@@ -123,18 +124,21 @@ def _rehazed(solution: Solution, kind: Reweighting, mtf: np.ndarray, sigma: floa
 def _shortfall(shown: Sequence[Solution], found: int, nulls: float) -> str | None:
     """What keeps the planes together from being reliable, if anything."""
     if len(shown) < found:
-        return f"only {len(shown)} of {found} planes could be imaged, and the others' light is left out."
+        return f"Only {len(shown)} of {found} planes could be imaged, and the others' light is left out."
     if nulls > LIGHT_LEFT:
-        return f"much of the light belongs to none of the {found} planes, so some may be missing."
+        return f"Much of the light belongs to none of the {found} planes, so some may be missing."
     for number, solution in enumerate(shown, 1):
         if not solution.verdict.reliable:
-            return f"plane {number} of {found} may hold ghosts, or light from other depths."
+            return f"Plane {number} of {found} may hold ghosts, or light from other depths."
     return None
 
 
 def _verdict(shown: Sequence[Solution], shortfall: str | None, order: str = "") -> Verdict:
     weakest = min((each.verdict for each in shown), key=lambda each: each.figure or 0)
-    doubt = Doubt("faint_plane", f"{shortfall} {REMEDY}", certain=False) if shortfall else None
-    praise = f"unseen frames show the same detail in each of {len(shown)} planes"
-    verdict = verdict_of(doubt, weakest.figure, weakest.threshold, "least held-out agreement", praise)
-    return replace(verdict, message=f"{verdict.message} {order}") if len(shown) > 1 else verdict
+    order = order if len(shown) > 1 else ""
+    seen = f"Unseen frames show the same detail in each of {len(shown)} planes."
+    verdict = Verdict(
+        True, weakest.figure, weakest.threshold, seen, advice=order, measure=f"least {HELD_OUT}"
+    )
+    doubt = Doubt("faint_plane", shortfall, f"{REMEDY} {order}".strip(), certain=False) if shortfall else None
+    return verdict.doubted(doubt)

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any, Self
 
@@ -14,7 +14,7 @@ from napari_iclass.core.calibration import Calibration
 from napari_iclass.core.grid import cpu
 from napari_iclass.core.imaging.reweighting import Dehazer, Reweighting
 from napari_iclass.core.imaging.solution import ModelData, Solution
-from napari_iclass.core.judge.verdict import Verdict
+from napari_iclass.core.judge.verdict import SavedVerdict, Verdict, verdict_entry
 from napari_iclass.core.models.deep import PLANES_FILE, describe_planes
 from napari_iclass.errors import SettingsError
 
@@ -64,13 +64,13 @@ class Planes(ModelData):
 
     def arrays(self) -> dict[str, np.ndarray]:
         arrays = {saved: getattr(self, field) for field, saved in _STACKS.items()}
-        arrays["planes_verdicts"] = np.array(json.dumps([asdict(each) for each in self.verdicts]))
+        arrays["planes_verdicts"] = np.array(json.dumps([verdict_entry(each) for each in self.verdicts]))
         return arrays if self.depths is None else arrays | {"planes_depths": self.depths}
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray], shape: Shape) -> Self:
         stacks = {field: arrays[saved] for field, saved in _STACKS.items()}
-        verdicts = TypeAdapter(tuple[Verdict, ...]).validate_json(str(arrays["planes_verdicts"]))
+        verdicts = TypeAdapter(tuple[SavedVerdict, ...]).validate_json(str(arrays["planes_verdicts"]))
         count, depths = len(verdicts), arrays.get("planes_depths")
         expected: list[tuple[np.ndarray, tuple]] = [(each, (count, *shape)) for each in stacks.values()]
         for array, size in expected if depths is None else [*expected, (depths, (count,))]:

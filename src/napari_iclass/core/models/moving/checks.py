@@ -15,7 +15,7 @@ from napari_iclass.backends.threads import Progress
 from napari_iclass.core.grid import blurred, blurred_light, cpu, divide, frequencies, gaussian_filter, radius
 from napari_iclass.core.imaging.outline import Outline, ripple_match
 from napari_iclass.core.imaging.solution import Solution
-from napari_iclass.core.judge.verdict import Doubt, Verdict, verdict_of
+from napari_iclass.core.judge.verdict import HALVES, Doubt, Verdict
 from napari_iclass.core.models.moving.psf import placed, upright
 from napari_iclass.core.models.moving.solver import FilmSolver, Refiner, disorder, likely_halo
 from napari_iclass.core.solve.kind import MIN_FRAMES, STEADY_FLUX, light_is_steady, scatterer_changes
@@ -44,42 +44,50 @@ STEADY_STRUCTURES, SPOTS = (0.95, 0.7), (0.25, 0.5)
 # reliable film rarely passed 1, and real digits and deforming cells gave from 1.03.
 LINES = 1.01, 1.1
 
-SAMPLE_MOVES = (
-    "the sample moves, or flares: one fixed PSF restores the frames, and they show different pictures. Set "
-    "the sample to moving."
+SAMPLE_MOVES = Doubt(
+    "sample_moves",
+    "The sample moves, or flares: one fixed PSF restores the frames, and they show different pictures.",
+    "Set the sample to moving.",
+    certain=False,
 )
-FEW_FRAMES = Doubt("few_frames", f"a film needs {MIN_FRAMES_TO_JUDGE} frames to be judged.", certain=False)
-ONLY_NOISE = Doubt("only_noise", "the frames differ by little but noise. Record with more light, or longer.")
+FEW_FRAMES = Doubt(
+    "few_frames", f"A film needs {MIN_FRAMES_TO_JUDGE} frames to be judged.", "Record more.", certain=False
+)
+ONLY_NOISE = Doubt(
+    "only_noise", "The frames differ by little but noise.", "Record with more light, or longer."
+)
 ONLY_SHIFTED = Doubt(
     "only_shifted",
-    "the frames are one picture at several places, which cannot tell the sample from the PSF. The sample "
-    "must turn, deform or flare; or else light it with speckle.",
+    "The frames are one picture at several places, which cannot tell the sample from the PSF.",
+    "The sample must turn, deform or flare; or else light it with speckle.",
 )
-UNSETTLED = Doubt("unsettled", "the fit had not come to rest. Continue it, or allow more iterations.")
+UNSETTLED = Doubt("unsettled", "The fit had not come to rest.", "Continue it, or allow more iterations.")
 HALVES_DISAGREE = Doubt(
     "halves_disagree",
-    "the two halves of the film give different corrections. Keep the scatterer still, and record more "
-    "frames, more light or more movement.",
+    "The two halves of the film give different corrections.",
+    "Keep the scatterer still, and record more frames, more light or more movement.",
 )
 UNCONFIRMED = Doubt(
     "unconfirmed",
-    "the halves agree in part, but for frames so noisy, or a PSF of so few grains, that may be chance. "
+    "The halves agree in part, but for frames so noisy, or a PSF of so few grains, that may be chance.",
     "Record more frames, more light or more movement.",
     certain=False,
 )
 TOUCHED = Doubt(
     "scatterer_touched",
-    "the PSF fits some of the frames and not others. Set frame_range to a stretch in which the scatterer "
-    "stood still.",
+    "The PSF fits some of the frames and not others.",
+    "Set frame_range to a stretch in which the scatterer stood still.",
 )
 ROLES_SWAPPED = Doubt(
     "roles_swapped",
-    "the film looks like speckle and the PSF like a sample, as if it were the scatterer that changes.",
+    "The film looks like speckle and the PSF like a sample, as if it were the scatterer that changes.",
+    "",
     certain=False,
 )
 LONE_SPOT = Doubt(
     "only_shifted",
-    "each frame restores to little more than a spot, so the PSF may hold the sample. Record more movement.",
+    "Each frame restores to little more than a spot, so the PSF may hold the sample.",
+    "Record more movement.",
     certain=False,
 )
 
@@ -102,8 +110,8 @@ def judge_film(
             doubt = TOUCHED
         else:
             doubt = _doubt_of_film(matrix, correction, outline)
-    praise = "both halves of the film give the same correction"
-    return verdict_of(doubt, figure, needed, "agreement of the halves", praise)
+    seen = "Both halves of the film give the same correction."
+    return Verdict(True, figure, needed, seen, measure=HALVES).doubted(doubt)
 
 
 def advise(matrix: ReflectionMatrix, solution: Solution, tick: Callable[[], None]) -> Doubt | None:
@@ -133,7 +141,7 @@ def advise(matrix: ReflectionMatrix, solution: Solution, tick: Callable[[], None
     correction, psf = placed(matrix, correction)
     if not judge_film(matrix, correction, psf, settled=True, progress=lambda *_: tick()).reliable:
         return None
-    return Doubt("sample_moves", SAMPLE_MOVES, certain=False)
+    return SAMPLE_MOVES
 
 
 def _doubt_of_frames(matrix: ReflectionMatrix) -> Doubt | None:

@@ -11,7 +11,7 @@ from napari_iclass.core.grid import cpu, divide, multiplicity, regrid
 from napari_iclass.core.imaging.solution import Solution
 from napari_iclass.core.judge.causes import IN_THE_FRAMES, judge
 from napari_iclass.core.judge.evidence import Evidence
-from napari_iclass.core.judge.verdict import Doubt, Verdict, verdict_of
+from napari_iclass.core.judge.verdict import Doubt, Verdict
 from napari_iclass.core.models.static import MODEL
 from napari_iclass.core.settings import Settings
 from napari_iclass.core.solve.fit import RobustFit
@@ -22,16 +22,16 @@ SIDE_FIT_ITERATIONS = 200
 MIN_MATCH = 0.7
 COLLAPSED = Doubt(
     "collapsed",
-    "the classic method has collapsed or not yet converged. Use the robust method, or more frames and "
-    "iterations.",
+    "The classic method has collapsed or not yet converged.",
+    "Use the robust method, or more frames and iterations.",
 )
 
 # A stopped run that is continued is judged again, against the same side fit.
 _side_fits: MutableMapping[ReflectionMatrix, tuple[Agreement | None, np.ndarray | None]] = WeakKeyDictionary()
 SPECKLED_LIGHT = Doubt(
     "speckled_light",
-    "it is the light that changes between frames, and not the scatterer. Set the scatterer to static, which "
-    "gave a reliable image in a trial.",
+    "It is the light that changes between frames, and not the scatterer.",
+    "Set the scatterer to static, which gave a reliable image in a trial.",
 )
 
 
@@ -49,7 +49,7 @@ def judge_classic(evidence: Evidence, progress: Progress) -> Verdict:
         match = _match(matrix, evidence.correction, checked)
         if match < MIN_MATCH:
             measure = "match with a correction that unseen frames confirm"
-            return verdict_of(COLLAPSED, match, MIN_MATCH, measure)
+            return replace(verdict, figure=match, threshold=MIN_MATCH, measure=measure).doubted(COLLAPSED)
     return verdict
 
 

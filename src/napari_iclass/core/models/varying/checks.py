@@ -30,21 +30,23 @@ HALO_EDGE = 0.15  # of the speckle's strength at its strongest
 # On simulated benches, sharp images with misplaced parts had a `wander` of 0.3 to 0.6, and sound ones less.
 MAX_WANDER = 0.29
 
-PARTLY_IN_FOCUS = (
-    "the image may hold ghosts or haze, at least in a part. See the agreement map, and "
-    "record more frames or more light, or crop to a smaller field."
-)
-OUT_OF_REGISTER = (
-    "the parts of the image are sharp, but may be shifted against each other, since their PSFs are not "
-    "centred alike. Do not measure distances across the field; record more frames, or crop it."
+GHOSTS = "the image may hold ghosts or haze, at least in a part."
+SEE_THE_MAP = "See the agreement map, and record more frames or more light, or crop to a smaller field."
+PARTLY_IN_FOCUS = Doubt("faint_focus", f"Even with local PSFs {GHOSTS}", SEE_THE_MAP, certain=False)
+OUT_OF_REGISTER = Doubt(
+    "out_of_register",
+    "The parts of the image are sharp, but may be shifted against each other, since their PSFs are not "
+    "centred alike.",
+    "Do not measure distances across the field; record more frames, or crop it.",
+    certain=False,
 )
 
 TRIAL_ITERATIONS = 55  # the first grid has spread over the field by then
 
 PSF_VARIES = Doubt(
     "psf_varies",
-    "the PSF varies over the field, so one correction leaves ghosts or blur in a part of it. Set the "
-    "scatterer to varying, which did better in a short trial.",
+    "The PSF varies over the field, so one correction leaves ghosts or blur in a part of it.",
+    "Set the scatterer to varying, which did better in a short trial.",
     certain=False,
 )
 
@@ -59,9 +61,9 @@ def judge_local(evidence: LocalEvidence, local: LocalPsfs) -> Verdict:
     """The checks on one PSF, and two more: a part can be left blurred, or be sharp in the wrong place."""
     verdict = judge(evidence)
     if verdict.reliable and evidence.focus and evidence.focus.lost > LOST_LIGHT:
-        return verdict.doubted(Doubt("faint_focus", f"even with local PSFs {PARTLY_IN_FOCUS}", certain=False))
+        return verdict.doubted(PARTLY_IN_FOCUS)
     if verdict.reliable and wander(local, evidence.matrix.whitening.band) > MAX_WANDER:
-        return verdict.doubted(Doubt("out_of_register", OUT_OF_REGISTER, certain=False))
+        return verdict.doubted(OUT_OF_REGISTER)
     return verdict
 
 
@@ -92,18 +94,17 @@ def local_focus(matrix: ReflectionMatrix, estimate: Estimate) -> Focus:
 
 def after_search(verdict: Verdict, local: bool) -> Verdict:
     """The verdict with advice that suits this fit. `local`: a grid of PSFs gained on one."""
-    finding = "even with local PSFs" if local else "local PSFs did no better than one, and"
-    return _if_out_of_focus(verdict, verdict.cause, f"{finding} {PARTLY_IN_FOCUS}")
+    if verdict.cause not in OUT_OF_FOCUS:
+        return verdict
+    seen = PARTLY_IN_FOCUS.seen if local else f"Local PSFs did no better than one, and {GHOSTS}"
+    return replace(verdict, seen=seen, advice=SEE_THE_MAP)
 
 
 def cut_short(verdict: Verdict) -> Verdict:
-    advice = "the run ended before the local PSFs were found. Continue, or allow more iterations."
-    return _if_out_of_focus(verdict, "unsettled", advice)
-
-
-def _if_out_of_focus(verdict: Verdict, cause: str | None, advice: str) -> Verdict:
-    message = f"{verdict.message.partition(': ')[0]}: {advice}"
-    return replace(verdict, cause=cause, message=message) if verdict.cause in OUT_OF_FOCUS else verdict
+    if verdict.cause not in OUT_OF_FOCUS:
+        return verdict
+    seen, advice = "The run ended before the local PSFs were found.", "Continue, or allow more iterations."
+    return replace(verdict, cause="unsettled", seen=seen, advice=advice)
 
 
 def advise(matrix: ReflectionMatrix, solution: Solution, tick: Callable[[], None]) -> Doubt | None:
