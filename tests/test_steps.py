@@ -75,3 +75,14 @@ def test_the_frames_of_an_opened_stack_carry_its_calibration_and_source(tmp_path
     assert (result.calibration.pixel_size, result.calibration.unit) == ((0.25, 0.25), "µm")
     result.close()
     np.testing.assert_array_equal(result.image(reweighting="frames"), solved().image(reweighting="frames"))
+
+
+def test_a_trial_that_runs_out_of_memory_loses_no_result(monkeypatch):
+    def fail(*_):
+        raise MemoryError
+
+    monkeypatch.setattr("napari_iclass.core.models.advice.find_advice", fail)
+    result = reconstruct(recorded().frames)
+    assert result.reliable
+    assert "Memory ran out" in result.verdict.advice
+    assert result.image().any()

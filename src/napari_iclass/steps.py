@@ -1,12 +1,13 @@
 """What `iterate` yields."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from napari_iclass.backends.cpu import CpuBackend, thread_count
+from napari_iclass.backends.cuda import CardFullError
 from napari_iclass.backends.threads import Progress, ignore_progress, marked
 from napari_iclass.core.field import Field, TiledField, WholeField, solve_tile
 from napari_iclass.core.imaging.preview import Preview
@@ -17,6 +18,7 @@ from napari_iclass.core.models.snapshot import Snapshot
 from napari_iclass.core.solve.history import Record
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 from napari_iclass.core.tiles import Stitcher
+from napari_iclass.errors import MemoryLimitError
 from napari_iclass.result import Result
 from napari_iclass.scheduling import map_jobs
 
@@ -102,8 +104,13 @@ class Step:
         if isinstance(tiles := self._snapshot.pictures, _Stitched):
             return self._unsolved.solved(tiles.result.solutions)
         solution = self._snapshot.finish(self.history, progress := marked(progress))
-        matrix = self._field.matrix(solution.tile)
-        return self._unsolved.solved((adviser(matrix, solution, progress) if adviser else solution,))
+        if adviser:
+            try:
+                solution = adviser(self._field.matrix(solution.tile), solution, progress)
+            except (MemoryError, MemoryLimitError, CardFullError):
+                advice = f"{solution.verdict.advice} Memory ran out before the other models were tried."
+                solution = replace(solution, verdict=replace(solution.verdict, advice=advice.strip()))
+        return self._unsolved.solved((solution,))
 
 
 @dataclass
@@ -141,7 +148,7 @@ def tile_steps(unsolved: Result, field: TiledField, scheduler: str | None) -> It
     tiles, stitcher = unsolved.boxes, Stitcher()
     jobs = ((field.cut(tile), tile, unsolved.settings) for tile in tiles)
     history: list[Record] = []
-    # A card sizes its batches by the memory that is free, so it takes one tile at a time.
+    # A GPU sizes its batches by the memory that is free, so it takes one tile at a time.
     lanes = thread_count() // thread_count(tiles[0].shape) if isinstance(field.backend, CpuBackend) else 1
     for solution in map_jobs(solve_tile, jobs, scheduler, lanes):
         stitcher.add(solution)

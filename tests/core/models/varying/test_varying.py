@@ -1,6 +1,7 @@
 """Local PSFs, against dense convolution and against simulated objects."""
 
 import itertools
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -13,8 +14,8 @@ from napari_iclass.backends.stores import ScratchStore
 from napari_iclass.core.models.varying.checks import MAX_WANDER, wander
 from napari_iclass.core.models.varying.nodes import NodeGrid, NodeModel
 from napari_iclass.core.models.varying.search import GridSearch
+from napari_iclass.core.models.varying.solver import Unmixer
 from napari_iclass.core.similarity import register, score, shift_image
-from napari_iclass.errors import MemoryLimitError
 from tests.core.models.runs import run, sample
 from tests.scenes import assert_close, noise, recorded
 
@@ -130,6 +131,15 @@ def test_a_grid_that_outgrows_the_plan_needs_memory_to_spare(monkeypatch):
     monkeypatch.setattr("napari_iclass.core.models.varying.SMALL_FIELD", 0)
     frames, settings = sample("varying").frames, Settings(scatterer="varying", device="cpu", iterations=40)
     monkeypatch.setattr("napari_iclass.core.models.varying.NARROW_REDUNDANCY", 1)
-    with pytest.raises(MemoryLimitError, match=r"so wide a halo.*more memory.*memory_limit"):
-        reconstruct(frames, settings.replace(memory_limit=plan_memory(frames, settings).needed))
+    result = reconstruct(frames, settings.replace(memory_limit=plan_memory(frames, settings).needed))
+    assert (result.verdict.cause, result.local_psfs) == ("out_of_memory", None)
+    assert re.search(r"so wide a halo.*more memory.*memory_limit", result.verdict.advice)
+    assert_close(result.image(), reconstruct(frames, settings.replace(scatterer="static")).image(), 1e-3)
     assert reconstruct(frames, settings).iterations == 40
+
+
+def test_a_fit_that_diverges_stops_and_says_so(monkeypatch):
+    monkeypatch.setattr(Unmixer, "improved", lambda self, frames, emission, lit: 30 * emission)
+    result = reconstruct(sample("varying").frames, Settings(scatterer="varying"))
+    assert (result.verdict.cause, result.converged, result.local_psfs) == ("diverged", False, None)
+    assert [record.iteration for record in result.history] == list(range(1, result.iterations + 1))

@@ -17,9 +17,11 @@ from napari_iclass.core.settings import Settings
 from napari_iclass.core.solve.fit import RobustFit
 from napari_iclass.core.solve.held_out import Agreement
 from napari_iclass.core.solve.matrix import ReflectionMatrix
+from napari_iclass.errors import MemoryLimitError
 
 SIDE_FIT_ITERATIONS = 200
 MIN_MATCH = 0.7
+ONE_PSF = "This is the image that one PSF gives."
 COLLAPSED = Doubt(
     "collapsed",
     "The classic method has collapsed or not yet converged.",
@@ -73,6 +75,18 @@ def _match(matrix: ReflectionMatrix, first: np.ndarray, second: np.ndarray) -> f
     fine = 2 * matrix.shape[0], 2 * matrix.shape[1]  # the two may lie half a pixel apart
     peak = np.abs(cpu.irfft2(regrid(np, weight * first * second.conj(), matrix.shape, fine), fine)).max()
     return float(divide(peak * fine[0] * fine[1], np.sum(weight * multiplicity(matrix.shape))))
+
+
+def search_failed(error: Exception, verdict: Verdict) -> Verdict:
+    """The verdict on the ordinary solution, when a search that went on from it ended in this error."""
+    if isinstance(error, FloatingPointError):
+        doubt = Doubt("diverged", "The search for more PSFs diverged and was stopped.", ONE_PSF)
+    else:
+        remedy = str(error) if isinstance(error, MemoryLimitError) else "Crop or low-pass the frames."
+        doubt = Doubt("out_of_memory", "The search for more PSFs ran out of memory.", f"{ONE_PSF} {remedy}")
+    if verdict.reliable:
+        return replace(verdict, advice=f"{doubt.seen} {doubt.advice}")
+    return verdict.doubted(doubt._replace(certain=verdict.reliable is False))
 
 
 def advise(matrix: ReflectionMatrix, solution: Solution, tick: Callable[[], None]) -> Doubt | None:

@@ -24,11 +24,12 @@ from napari_iclass.core.judge.focus import measure_focus
 from napari_iclass.core.judge.resolution import ring_correlation
 from napari_iclass.core.judge.verdict import Verdict
 from napari_iclass.core.models.snapshot import Snapshot
-from napari_iclass.core.models.static.checks import judge_classic
+from napari_iclass.core.models.static.checks import judge_classic, search_failed
 from napari_iclass.core.solve.fit import State, fit
 from napari_iclass.core.solve.held_out import can_hold_out
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 from napari_iclass.core.solve.sweeps import on_device, on_device_alongside
+from napari_iclass.errors import MemoryLimitError
 
 OVERFILLING_HALO = 0.54  # of the longer side; a PSF that fills the field evenly measures 0.58
 COMPACT = 0.5  # the length of the light's circular mean, which a sample half as wide as the field reaches
@@ -53,7 +54,8 @@ def continued(
 ) -> Iterator[Snapshot]:
     """The ordinary fit, and then a `search` that goes on from its last snapshot and its solution.
 
-    `cut_short` amends the verdict of a run that ends before the search does.
+    `cut_short` amends the verdict of a run that ends before the search does. If the search fails, the
+    ordinary solution stands.
     """
     limit = matrix.settings.iterations
 
@@ -69,9 +71,13 @@ def continued(
     if ordinary.verdict.cause in IN_THE_FRAMES or not can_hold_out(matrix.fitted.spectra):
         yield last
         return
-    yield unfinished(last, typical_iterations)
-    for snapshot in itertools.islice(search(matrix, last, ordinary), limit - last.record.iteration):
-        yield unfinished(snapshot, 0) if snapshot.iterations_left else snapshot
+    yield (snapshot := unfinished(last, typical_iterations))
+    try:
+        for snapshot in itertools.islice(search(matrix, last, ordinary), limit - last.record.iteration):
+            yield unfinished(snapshot, 0) if snapshot.iterations_left else snapshot
+    except (MemoryError, MemoryLimitError, CardFullError, FloatingPointError) as error:
+        record = replace(last.record, iteration=snapshot.record.iteration + 1)
+        yield replace(last, record=record, converged=False).rejudged(partial(search_failed, error))
 
 
 def finish(matrix: ReflectionMatrix, state: State, progress: Progress) -> Solution:

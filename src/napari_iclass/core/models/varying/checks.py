@@ -119,6 +119,6 @@ def advise(matrix: ReflectionMatrix, solution: Solution, tick: Callable[[], None
             tick()
             if state.best.varies:
                 return PSF_VARIES
-    except MemoryLimitError:  # then the run itself would not fit either
+    except (MemoryLimitError, FloatingPointError):  # then the run itself would not get through either
         return None
     return None

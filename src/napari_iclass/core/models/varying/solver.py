@@ -24,6 +24,9 @@ from napari_iclass.core.solve.sweeps import on_device_alongside
 GRAIN = 1.3  # working pixels over which the power is smoothed
 SURROUND = 8  # working pixels; a pixel is judged against the mean power this far around it
 DAMPING = 1.5  # of the inverse filters, against a mean |OTF|² of 1; less lets overlapping nodes overshoot
+# Times the corrected frames' first power. A sound fit raises that by a third. Through an OTF of a few peaks,
+# as patterned light leaves, each step overshoots and multiplies it by up to 1000.
+RUNAWAY = 100
 UNLIT = 0.003  # a node with less than this share of the brightest one's energy emits nothing
 STEP = 0.6  # overlapping tents all answer the same residual, 2.25 times over, so a full step diverges
 STEP_DAMPING = 0.3  # of a node's mean power, for the frequencies at which it emits little
@@ -134,6 +137,7 @@ class NodeSolver:
         self._previous = self._otfs
         self._weight: DeviceArray | None = None
         self._lit: list[int] = []
+        self._first_power = 0.0
 
     def advance(self, limits: Limits) -> tuple[Estimate, float]:
         """The estimate that was tried, and how far the OTFs then moved, as an rms share.
@@ -145,6 +149,10 @@ class NodeSolver:
             for otf, previous in zip(self._otfs, self._previous, strict=True)
         ]
         power, held_out_power, skew = self._correct_frames(Unmixer(self._model, ahead, self._signal))
+        total = float(power.sum())
+        self._first_power = self._first_power or total
+        if not total <= RUNAWAY * self._first_power:
+            raise FloatingPointError("The fit of the local PSFs diverged.")
         weight = sample_weight(self._backend, power)
         if limits.spot is not None:
             weight *= self._backend.to_device(limits.spot)
@@ -192,7 +200,7 @@ class NodeSolver:
         """For each node that may learn, the change of its OTF that best explains the residual."""
         model, xp = self._model, self._backend.xp
         free = [index for index in lit if energies[index]]
-        pulls = {index: xp.zeros_like(otfs[index]) for index in free}
+        gradients = {index: xp.zeros_like(otfs[index]) for index in free}
         powers = {index: xp.zeros(otfs[index].shape, "float32") for index in free}
         for batch, frames in self._frames.batches(self._fitted):
             emission = fetch(self._corrected, self._backend, batch) * weight
@@ -201,11 +209,11 @@ class NodeSolver:
             for index in free:
                 spectra = emitted.pop(index)
                 conjugate = spectra.conj()
-                pulls[index] += (model.seen(residual, index) * conjugate).sum(axis=0)
+                gradients[index] += (model.seen(residual, index) * conjugate).sum(axis=0)
                 powers[index] += (spectra * conjugate).real.sum(axis=0)
         for index, power in powers.items():
-            pulls[index] *= divide(1, power + STEP_DAMPING * power.mean())
-        return pulls
+            gradients[index] *= divide(1, power + STEP_DAMPING * power.mean())
+        return gradients
 
     def _refitted(
         self, otfs: list[DeviceArray], steps: dict[int, DeviceArray], energies: np.ndarray
