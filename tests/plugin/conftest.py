@@ -10,8 +10,8 @@ from napari.settings import NapariSettings
 from npe2 import PluginManager
 
 from napari_iclass import reconstruct
-from napari_iclass.plugin import controller, run
-from napari_iclass.plugin.display import stage
+from napari_iclass.plugin import controller, replay, run
+from napari_iclass.plugin.display import painter
 from napari_iclass.plugin.widgets import dialogs
 from napari_iclass.plugin.widgets.dock import memory_of
 from napari_iclass.plugin.widgets.main import IClassWidget, dock_widget
@@ -36,8 +36,9 @@ def window(qapp, private_settings):
 
 @pytest.fixture(autouse=True)
 def no_pauses(monkeypatch):
-    """They spare a real window its redraws."""
-    monkeypatch.setattr(stage, "PAUSE", 0)
+    """They are for the eye."""
+    monkeypatch.setattr(painter, "SHORTEST_PAUSE", 0)
+    monkeypatch.setattr(replay, "LONGEST_LAG", 0)
     monkeypatch.setattr(controller, "POLL_MILLISECONDS", 5)
 
 
@@ -72,7 +73,6 @@ def window_user(window, qtbot, solver):
     window.canvas.grid.enabled, window.dims.ndisplay = False, 2
     gc.freeze()
     window.layers.clear()
-    window.canvas.overlays.scale_bar.visible = False
     memory_of(window).controls.clear()
 
 
@@ -83,7 +83,7 @@ def answer(monkeypatch):
 
 def paint_all(widget):
     """In whatever state a test left them, folded away or not: an error while painting kills PySide6."""
-    for part in (widget.native, widget.insets, *widget.native.findChildren(Plot)):
+    for part in (widget.native, *widget.native.findChildren(Plot)):
         assert not part.grab().isNull()
 
 

@@ -26,9 +26,20 @@ class User:
         return {layer.name.removesuffix(UNRELIABLE) for layer in self.viewer.layers if layer.visible}
 
     @property
+    def front(self):
+        """The name of the layer that lies over all the others in view."""
+        return [layer for layer in self.viewer.layers if layer.visible][-1].name.removesuffix(UNRELIABLE)
+
+    @property
     def small(self):
-        insets = self.widget.insets
-        return [inset.text() for inset in sorted(insets.shown.values(), key=insets.layout().indexOf)]
+        return [inset.text() for inset in self.widget.insets.places if inset.text()]
+
+    def inset(self, caption):
+        return self.widget.insets.places[self.small.index(caption)]
+
+    def enlarge(self, caption):
+        self.inset(caption).click()
+        self.settle()
 
     @property
     def sigma(self):
@@ -65,7 +76,7 @@ class User:
         lanes = [panel.lane for panel in panels]
 
         def is_busy():
-            insets = [inset.lane for inset in widget.insets.shown.values()]
+            insets = [inset.lane for inset in widget.insets.places]
             return widget.controller.busy or any(lane.busy for lane in lanes + insets)
 
         for _ in range(2):  # a refresh follows the work, and may start more
@@ -106,9 +117,7 @@ class User:
 
         def is_drawn():
             layer = controller.outputs.layers(controller.session).get("phase mask")
-            return (
-                layer is not None and np.array_equal(layer.data, mask) and not controller.outputs.stage.busy
-            )
+            return layer is not None and np.array_equal(layer.data, mask)
 
         self.wait(lambda: solver.held and is_drawn())
 

@@ -30,21 +30,21 @@ def doubted():
     return replace(result, solutions=(solution,), calibration=Calibration((0.5, 0.5), "µm"))
 
 
-def test_the_planes_get_the_slider_and_follow_sigma(user):
+def test_the_planes_share_the_slider_and_follow_sigma(user):
     dims = user.viewer.dims
     user.add(recorded(**TWO_PLANES).frames)
     user.widget.settings.set("sample", "deep")
     result, planes = user.run(), user.layer("beads planes")
-    assert (user.visible, user.small[:3]) == ({"beads planes"}, ["result", "raw frame", "depth colours"])
+    assert (user.front, user.small[:3]) == ("beads depth colours", ["planes", "raw frame", "phase mask"])
     assert "Plane 2 at an unknown depth: reliable." in user.widget.result.depths.planes.value
     colours = user.layer("beads depth colours").data
     user.set_sigma(0.02)
     assert not np.array_equal(colours, user.layer("beads depth colours").data)
-    assert (dims.nsteps[0], dims.axis_labels[0]) == (2, "z")
-    for number, plane in enumerate(result.planes_at(0.02)):
-        dims.set_current_step(0, number)
-        user.settle()
-        assert_close(planes._slice.image.raw, plane)
+    user.enlarge("planes")
+    assert user.front == "beads planes"
+    for frame in (0, 14, 15, 29):
+        dims.set_current_step(0, frame)
+        assert_close(planes._slice.image.raw, result.planes_at(0.02)[frame // 15])
     dims.ndisplay = 3
     assert_close(planes._slice.image.raw, result.planes_at(0.02))
     dims.ndisplay = 2
@@ -52,8 +52,8 @@ def test_the_planes_get_the_slider_and_follow_sigma(user):
     user.widget.settings.set("sample", "still")
     user.widget.settings.set("iterations", 2)
     user.run()
-    assert ("beads planes" in user.names, dims.nsteps[0]) == (False, 30)
-    assert (user.widget.result.depths.native.isHidden(), dims.axis_labels[0]) == (True, "-3")
+    assert (user.front, "beads #2 planes" in user.names) == ("beads #2 I-CLASS", False)
+    assert user.widget.result.depths.native.isHidden()
 
 
 def test_a_saved_result_keeps_its_planes_and_the_doubt_about_one(user, doubted, tmp_path):
@@ -66,13 +66,16 @@ def test_a_saved_result_keeps_its_planes_and_the_doubt_about_one(user, doubted, 
 
     user.open(tmp_path / "out")
     assert "result planes (plane 2 not confirmed)" in user.names
-    colours = user.layer("result depth colours (plane 2 not confirmed)").data.astype(int)
+    layer = user.layer("result depth colours (plane 2 not confirmed)")
+    assert (user.front, layer.name_overlay.visible) == (layer.name, True)
+    colours = layer.data.astype(int)
     first, second = doubted.planes_at(0.05)
     (red, _, blue), grey = colours.reshape(-1, 3)[[(first - second).argmax(), (second - first).argmax()]]
     assert red > blue + 150
     assert np.ptp(grey) < 40 < grey.min()
 
     panel = user.widget.result.depths
+    assert "radians of defocus" in panel.explanation.value
     aperture, wavelength, index = panel.optics
     aperture.value, wavelength.value, index.value = "0,6", "520", "1"
     assert "such as 0.52" in panel.status.value

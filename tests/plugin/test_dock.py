@@ -1,13 +1,23 @@
 """The dock's own behaviour: no work is lost without a word, and things are where a newcomer looks."""
 
+import itertools
+
 import pytest
 from qtpy.QtCore import QPoint, Qt
 from qtpy.QtGui import QCloseEvent, QOpenGLContext
-from qtpy.QtWidgets import QApplication, QLineEdit, QListView
+from qtpy.QtWidgets import (
+    QAbstractButton,
+    QAbstractSpinBox,
+    QApplication,
+    QComboBox,
+    QLineEdit,
+    QListView,
+    QSlider,
+    QTabBar,
+)
 
 from napari_iclass import Settings
 from napari_iclass.core.judge.verdict import Verdict
-from napari_iclass.plugin.messages import split_verdict
 from napari_iclass.plugin.widgets import dialogs
 from tests.plugin.driving import FRAMES
 from tests.scenes import assert_close
@@ -56,15 +66,13 @@ def test_a_renamed_result_is_not_overwritten(kind, user):
 
 
 def test_the_keyboard_runs_and_previews_leave_a_half_typed_name_alone(active_user, solver, qtbot):
-    user, window = active_user, active_user.widget.native.window()
+    user = active_user
     user.add()
     canvas = user.viewer.window._qt_viewer.canvas.native
     canvas.setFocus()
-    window.focusNextChild()
-    assert window.focusWidget() is user.widget.run_button.native
     solver.hold_after = 2
     qtbot.keyClick(canvas, Qt.Key.Key_Return, Qt.KeyboardModifier.ControlModifier)
-    user.wait(lambda: user.visible == {"beads I-CLASS"} and not user.widget.controller.outputs.stage.busy)
+    user.wait(lambda: user.front == "beads I-CLASS" and user.image().any())
 
     view = user.viewer.window._qt_viewer.layers
     QListView.edit(view, view.currentIndex())
@@ -72,10 +80,13 @@ def test_the_keyboard_runs_and_previews_leave_a_half_typed_name_alone(active_use
     qtbot.keyClicks(box, "mne")
     box.setCursorPosition(1)
     solver.release()
-    user.settle()
+    user.wait(lambda: not user.widget.controller.solver.busy)
+    qtbot.wait(50)
     qtbot.keyClicks(box, "i")
     assert box.text() == "mine"
     qtbot.keyClick(box, Qt.Key.Key_Escape)
+    user.settle()
+    assert user.result.reliable
 
 
 def test_a_layer_is_freed_in_the_canvases_own_opengl_context(active_user):
@@ -111,8 +122,9 @@ def test_run_stays_put_and_an_error_shows_under_its_button(user, answer, tmp_pat
         user.settle()
         return control.native.mapTo(widget.native, QPoint()).y()
 
-    user.add()
     place = top(widget.run_button)
+    assert top(widget.input.layer) < top(widget.settings.fields["sample"]) < top(widget.settings.draw) < place
+    user.add()
     widget.settings.fields["crop"].value = "a long and wrong crop " * 4
     user.finish(widget.run_button)
     assert 0 < top(widget.error) - top(widget.run_button) < 50
@@ -144,17 +156,41 @@ def test_the_experiments_settings_are_in_sight_and_one_word_means_automatic(user
     assert user.widget.settings.read() == Settings()
 
 
-@pytest.mark.parametrize(
-    ("message", "parts"),
-    [
-        ("Reliable: all is well (score 0.89, 0.15 needed).", ("All is well.", "")),
-        (
-            "Not reliable everywhere (2 of 3 pass): it is 0.5 dim: see. Do a. Do b.",
-            ("It is 0.5 dim: see.", "Do a. Do b."),
-        ),
-        ("Not judged. Too few frames. Record more.", ("Too few frames.", "Record more.")),
-        ("The sample moves. Say so.", ("The sample moves.", "Say so.")),
-    ],
-)
-def test_a_verdict_splits_into_what_was_seen_and_what_to_do(message, parts):
-    assert split_verdict(message) == parts
+def test_tab_reaches_every_control_from_the_top_down_and_marks_it(active_user):
+    user, widget, window = active_user, active_user.widget, active_user.widget.native.window()
+    user.add()
+    user.run()
+    widget.settings_fold.open()
+    widget.tools_fold.open()
+    user.settle()
+    kinds = QAbstractButton, QComboBox, QLineEdit, QSlider, QAbstractSpinBox
+    controls = {each for kind in kinds for each in widget.native.findChildren(kind)}
+    controls = {each for each in controls if each.isVisible() and each.isEnabled()}
+    controls = {each for each in controls if not isinstance(each.parent(), QAbstractSpinBox | QTabBar)}
+    plain, reached = {each: each.grab().toImage() for each in controls}, []
+    user.viewer.window._qt_viewer.canvas.native.setFocus()
+    while window.focusNextChild() and widget.native.isAncestorOf(control := window.focusWidget()):
+        reached.append(control)
+        assert control not in controls or control.grab().toImage() != plain[control]
+    assert controls <= set(reached)
+    widget.scroll.verticalScrollBar().setValue(0)
+    tops = [each.mapTo(widget.native, QPoint()).y() for each in reached]
+    assert all(later > earlier - 15 for earlier, later in itertools.pairwise(tops))
+
+
+def test_the_canvas_keeps_half_of_a_small_window(active_user):
+    user, window = active_user, active_user.widget.native.window()
+    window.resize(1366, 768)
+    user.add()
+    user.run()
+    assert 2 * user.viewer.window._qt_viewer.canvas.native.width() >= window.width() == 1366
+
+
+def test_the_plot_has_one_curve_that_does_not_jump_where_frames_join_the_fit(user):
+    user.add()
+    history, plot = user.run().history, user.widget.progress.plot
+    assert history[0].frames < history[-1].frames
+    assert [curve.heights for curve in plot.curves] == [[record.figure for record in history]]
+    user.widget.settings.set("method", "classic")
+    user.run()
+    assert [curve.legend[:6] for curve in plot.curves] == ["Change"]

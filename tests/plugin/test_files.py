@@ -80,11 +80,11 @@ def test_unreliable_result_is_named_so_also_when_reopened(user, tmp_path):
     source = user.add(np.random.default_rng(0).poisson(100, FRAMES.shape))
     user.widget.settings.set("iterations", 20)
     folder = user.run().save(tmp_path / "out")
-    marked = ["beads phase mask (unreliable)", "beads I-CLASS (unreliable)"]
+    marked = ["beads I-CLASS (unreliable)", "beads phase mask (unreliable)"]
     assert [layer.name for layer in user.viewer.layers] == ["beads", *marked]
     source.data = FRAMES
     assert user.run().reliable
-    assert [layer.name for layer in user.viewer.layers] == ["beads", "beads phase mask", "beads I-CLASS"]
+    assert [layer.name for layer in user.viewer.layers] == ["beads", "beads I-CLASS", "beads phase mask"]
     user.open(folder)
     assert [layer.name for layer in user.viewer.layers[3:]] == marked
 
@@ -115,7 +115,7 @@ def test_dropped_result_opens_the_widget_with_a_working_slider(
     user.widget = dock_widget(user.viewer)
     user.settle()
     assert user.names == {"beads I-CLASS", "beads phase mask"}
-    assert (user.visible, user.small) == ({"beads I-CLASS"}, ["phase mask"])
+    assert (user.front, user.small) == ("beads I-CLASS", ["phase mask"])
     assert (user.typed_sigma, user.sigma.reweighting.value) == (0.2, "image")
     assert user.widget.result.figures.message.value.startswith(result.verdict.message)
     assert_close(user.image(), result.image(0.2, "image"))
@@ -130,7 +130,7 @@ def test_dropped_result_opens_the_widget_with_a_working_slider(
         assert str(layer.units[0]) == "micrometer"
     assert solver.runs == 0
     user.add(name="next")
-    assert (user.visible, user.small, user.widget.result.native.isHidden()) == ({"next"}, [], True)
+    assert (user.front, user.small, user.widget.result.native.isHidden()) == ("next", [], True)
 
 
 def test_restored_result_says_when_it_needs_its_missing_stack(user, result, tmp_path):
@@ -148,6 +148,14 @@ def test_restored_result_says_when_it_needs_its_missing_stack(user, result, tmp_
     assert "beads.tif" in user.error
     assert user.sigma.reweighting.value == "image"
     assert_close(user.image(), result.image(reweighting="image"))
+
+
+def test_a_result_that_naparis_reader_took_for_a_stack_is_named_so(user, result, tmp_path):
+    user.open(result.save(tmp_path / "out"), "napari")
+    user.finish(user.widget.run_button)
+    assert "is a saved result" in user.error
+    user.add()
+    assert not user.error
 
 
 def test_damaged_result_is_refused_by_name(user, result, tmp_path):

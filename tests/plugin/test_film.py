@@ -7,6 +7,7 @@ import pytest
 import tifffile
 
 from napari_iclass import Result, open_stack
+from napari_iclass.plugin.display import player
 from napari_iclass.plugin.widgets import dialogs
 from tests.film_scenes import film_score, swimmers
 from tests.plugin.driving import FRAMES
@@ -30,10 +31,17 @@ def test_the_remedy_leads_to_a_film_that_plays_off_the_gui_thread(user, monkeypa
     user.run()
     assert panel.remedy.text == "Run with a moving sample"
     user.finish(panel.remedy)
-    assert (user.visible, user.small) == ({"beads film"}, ["result", "raw frame", "phase mask"])
+    assert (user.front, user.small) == ("beads film", ["raw frame", "phase mask"])
     film, result = user.layer("beads film"), user.result
     show_frame(user, 0)
     assert film_score(film.data, sample.film) > 0.8
+
+    panel.wipe.on.value = True
+    show_frame(user, 5)
+    assert_close(on_screen(user.layer("beads before"))[:, :9], sample.frames[5, :, :9])
+    assert "beads I-CLASS" not in user.visible
+    panel.wipe.on.value = False
+    assert user.front == "beads film"
 
     asked, film_frame, gui = [], Result.film_frame, threading.get_ident()
 
@@ -43,16 +51,45 @@ def test_the_remedy_leads_to_a_film_that_plays_off_the_gui_thread(user, monkeypa
 
     monkeypatch.setattr(Result, "film_frame", recorded)
     show_frame(user, 7)
-    assert asked == [(7, True, 7, False), (7, False, 7, False)]
+    assert asked == [(7, False, 7, False)]
     assert_close(on_screen(film), result.film_frame(7))
     user.set_sigma(0.02)
-    assert user.visible == {"beads film"}
+    assert user.front == "beads film"
     assert_close(on_screen(film), result.film_frame(7, 0.02))
 
     user.widget.close()
     user.widget.controller.close()
     user.viewer.dims.set_point(0, 3)
     assert_close(on_screen(film), result.film_frame(3, 0.02))
+
+
+def test_a_slow_film_plays_as_bright_as_it_rests(user, monkeypatch):
+    monkeypatch.setattr(player, "SLOWEST_IN_FULL", -1)
+    user.add(swimmers().frames)
+    user.widget.settings.set("sample", "moving")
+    result, film = user.run(), user.layer("beads film")
+    monkeypatch.setattr(
+        user.widget.controller.painter(user.widget.controller.session).player.rest, "start", int
+    )
+    user.viewer.dims.set_point(0, 3)
+    user.settle()
+    playing, resting = on_screen(film), result.film_frame(3)
+    assert np.corrcoef(playing.ravel(), result.film_frame(3, quick=True).ravel())[0, 1] > 0.9999
+    assert np.percentile(playing, 99.9) == pytest.approx(np.percentile(resting, 99.9), rel=0.25)
+
+
+def test_a_moving_samples_film_is_saved_with_it_and_comes_back(user, answer, tmp_path):
+    user.add(swimmers().frames)
+    user.widget.settings.set("sample", "moving")
+    film = user.run().film.compute()
+    answer("path_to_write", str(tmp_path / "out"))
+    user.finish(user.widget.result.save)
+    assert_close(tifffile.imread(tmp_path / "out" / "film.tif"), film)
+    user.viewer.layers.clear()
+    user.open(tmp_path / "out")
+    show_frame(user, 4)
+    assert (user.front, user.error) == ("beads film", "")
+    assert_close(on_screen(user.layer("beads film")), film[4])
 
 
 def test_a_still_result_offers_a_film_that_keeps_step_with_its_raw_frames(user, answer, tmp_path):
@@ -65,7 +102,7 @@ def test_a_still_result_offers_a_film_that_keeps_step_with_its_raw_frames(user, 
     panel.extras["film"].trigger()
     user.settle()
     show_frame(user, 9)
-    (film,) = (layer for layer in user.viewer.layers if layer.visible)
+    film = user.layer(user.front)
     assert_close(on_screen(film), result.film_frame(6))  # frames 0, 1 and 4 are left out
 
     answer("may_overwrite", True)

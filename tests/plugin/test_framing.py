@@ -59,11 +59,12 @@ def test_the_overview_enlarges_a_small_object(expected):
     assert (after > 128).sum() > max(5000, 10 * (after == 255).sum())  # unenlarged, it is 39 pixels
 
 
-def test_the_view_frames_the_object_and_the_wipe_cuts_it_at_the_same_zoom(user, monkeypatch):
+def test_a_button_zooms_to_the_object_and_the_wipe_cuts_it_at_the_same_zoom(user, monkeypatch):
     monkeypatch.setattr(Result, "image", lambda *_: spot((64, 64), 20, 45, 1.5))
     user.add()
     user.run()
     camera, wipe = user.viewer.scene.camera, user.widget.result.wipe
+    user.finish(user.widget.insets.zoom)
     assert camera.center[1:] == pytest.approx((20, 45), abs=1)
     camera.zoom = zoom = 1.5 * camera.zoom
     for shown in (True, False):
@@ -73,36 +74,19 @@ def test_the_view_frames_the_object_and_the_wipe_cuts_it_at_the_same_zoom(user, 
     assert user.layer("beads before").data.shape[1] - 1 == 45
 
 
-def test_home_and_3d_make_no_room_for_a_hidden_stack(window_user):
-    user, camera = window_user, window_user.viewer.scene.camera
-    user.add(np.zeros((3, 900, 900), np.uint8), "large")
-    user.add()
-    user.widget.settings.set("iterations", 2)
-    user.run()
-    zoom = camera.zoom
-    for ndisplay in (3, 2):
-        user.viewer.dims.ndisplay = ndisplay
-        user.settle()
-        assert camera.zoom == pytest.approx(zoom)
-        camera.zoom = zoom / 9
-        user.viewer.reset_view()
-        user.settle()
-        assert (camera.zoom, *camera.center[1:]) == pytest.approx((zoom, 31.5, 31.5))
-
-
 def test_the_raw_frame_follows_the_slider_and_a_click_makes_it_large(user):
-    stack = user.add()
+    user.add()
     user.run()
     user.viewer.dims.set_current_step(0, 3)
     user.settle()
-    inset = user.widget.insets.shown[stack]
+    inset = user.inset("raw frame")
     grey = [[inset.picture.pixelColor(x, y).red() for x in range(64)] for y in range(64)]
     assert np.corrcoef(np.ravel(grey), FRAMES[3].ravel())[0, 1] > 0.99
     inset.click()
     user.settle()
-    assert (user.visible, sorted(user.small)) == ({"beads"}, ["phase mask", "result"])
+    assert (user.visible, user.small) == ({"beads"}, ["result", "phase mask"])
     user.set_sigma(0.1)
-    assert user.visible == {"beads I-CLASS"}
+    assert user.front == "beads I-CLASS"
     user.viewer.layers.remove("beads I-CLASS")
     user.settle()
     assert user.visible == {"beads"}

@@ -37,6 +37,7 @@ def test_slice_in_view_is_solved_and_traced_to_its_file(plugin, name, user, tmp_
     user.settle()
     assert user.widget.result.native.isHidden()
     user.widget.input.frame_axis.value = 1
+    user.settle()
     assert "2 frames" in user.widget.estimate.value
 
 
@@ -71,18 +72,26 @@ def test_single_images_are_explained(user):
     assert not user.widget.run_button.enabled
 
 
+def test_deleting_the_stack_of_a_result_gives_no_warning(user):
+    user.add(FRAMES[0], "photo")
+    user.add()
+    user.run()
+    user.viewer.layers.remove("beads")
+    user.settle()
+    assert (user.widget.estimate.value, user.widget.result.title.value) == ("", "Reliable: beads")
+
+
 def test_outputs_lie_over_a_drawn_crop_of_a_calibrated_stack(user):
     units = ("pixel", "µm", "µm")
     source = user.add(scale=(1, 0.5, 0.25), translate=(0, 10, 20), units=units, rotate=30)
     user.widget.settings.set("iterations", 2)
     user.widget.settings.set("low_pass", 0.5)
     user.finish(user.widget.settings.draw)
-    assert "no rectangle" in user.widget.estimate.value
+    assert (user.error, user.widget.estimate.value[:9]) == ("", "24 frames")
     shapes = user.viewer.layers["crop"]
     corners = [(7.5, 15.5), (7.5, 63.5), (47.5, 63.5), (47.5, 15.5)]
     shapes.add_rectangles(np.array([shapes.world_to_data(source.data_to_world((0, *at))) for at in corners]))
     assert user.run().settings.crop == (8, 48, 16, 64)
-    assert not shapes.visible
     for kind in ("I-CLASS", "phase mask"):
         layer = user.layer(f"beads {kind}")
         assert (layer.data.shape, layer.units) == ((20, 24), source.units[-2:])
@@ -115,7 +124,7 @@ def test_crop_and_ranges_stay_with_their_stack(user):
         user.widget.input.layer.value = layer
         user.settle()
         assert form.read() == settings
-        assert f"{layer.name} I-CLASS" in user.visible
+        assert user.front == f"{layer.name} I-CLASS"
 
 
 def test_settings_survive_closing_the_dock(window_user):

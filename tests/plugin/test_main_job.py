@@ -34,7 +34,7 @@ def test_file_to_preview_to_slider(window_user, solver, expected, tmp_path):
     assert (widget.progress.bar.value(), widget.progress.plot.count) == (3, 3)
     assert step.device in widget.progress.status.tooltip
     assert step.device_note[:7] in widget.progress.status.tooltip
-    assert (user.visible, user.small) == ({"beads I-CLASS"}, ["raw frame", "phase mask"])
+    assert (user.front, user.small) == ("beads I-CLASS", ["raw frame", "phase mask"])
 
     user.type_sigma(0.05)
     user.wait(lambda: np.array_equal(user.image(), step.preview(0.05).image))
@@ -218,7 +218,7 @@ def test_demo_starts_a_run_on_a_sample(window_user, monkeypatch):
     launch.launch(demo=True)
     window = user.widget.native.window()
     assert window.width() >= min(1440, window.screen().availableGeometry().width() - 50)
-    assert (user.visible, user.small) == ({"filaments I-CLASS"}, ["raw frame", "phase mask", "truth"])
+    assert (user.front, user.small) == ("filaments I-CLASS", ["raw frame", "phase mask", "truth"])
     assert user.result.converged
 
 

@@ -67,24 +67,19 @@ def test_our_reader_and_the_command_palette_lead_to_the_widget(window_user, stac
 def test_the_example_ends_in_a_result_beside_its_truth(user, monkeypatch):
     monkeypatch.setattr(samples, "SCENE", SCENE.scene)
     user.finish(user.widget.opener.example)
-    assert (user.visible, user.small) == ({"filaments I-CLASS"}, ["raw frame", "phase mask", "truth"])
+    assert (user.front, user.small) == ("filaments I-CLASS", ["raw frame", "phase mask", "truth"])
 
 
-def test_a_new_stack_is_what_you_see(user):
+def test_a_newly_opened_stack_is_what_you_see(user, tmp_path):
     viewer = user.viewer
     user.add(np.tile(FRAMES, (3, 1, 1)), translate=(0, 500, 500))
     user.widget.settings.set("iterations", 2)
-    user.widget.settings.set("crop", (0, 32, 0, 32))
     user.run()
-    viewer.dims.ndisplay = 3
-    user.add(FRAMES[:10], "short")
-    assert (user.visible, user.small, viewer.dims.ndisplay) == ({"short"}, [], 2)
+    tifffile.imwrite(tmp_path / "short.tif", FRAMES[:10])
+    user.open(tmp_path / "short.tif")
+    assert (user.visible, user.small, viewer.dims.point[0]) == ({"beads", "short"}, [], 9)
     assert viewer.scene.camera.center[1:] == pytest.approx((31.5, 31.5))
     assert 64 * viewer.scene.camera.zoom == pytest.approx(0.95 * min(viewer.canvas.size))
-    assert 0 <= viewer.dims.point[0] <= viewer.dims.range[0].stop == 9
-    user.layer("beads").visible = True
-    user.settle()
-    assert viewer.dims.range[0].stop == 71
 
 
 @pytest.mark.parametrize("from_file", [False, True])
@@ -96,7 +91,7 @@ def test_a_guessed_frame_axis_can_be_overruled(from_file, user, tmp_path, monkey
         user.open(tmp_path / "a.npy") if from_file else user.add(array),
         user.widget.input.frame_axis,
     )
-    assert not user.widget.input.axis_row.native.isHidden()
+    assert choice.enabled
     choice.native.setCurrentText("the columns (12)")
     user.settle()
     stack = layer_stack(*user.widget.input.chosen())
@@ -109,4 +104,4 @@ def test_a_guessed_frame_axis_can_be_overruled(from_file, user, tmp_path, monkey
 
 def test_labelled_axes_are_not_questioned(user):
     user.add(axis_labels=("frame", "y", "x"))
-    assert user.widget.input.axis_row.native.isHidden()
+    assert not user.widget.input.frame_axis.enabled

@@ -7,7 +7,7 @@ from tests.scenes import assert_close
 
 OWN = {"beads", "beads I-CLASS", "beads phase mask"}
 BOTH = {"beads", "beads I-CLASS", "beads #2 I-CLASS", "beads #2 phase mask"}
-IMAGES = {"beads I-CLASS", "beads #2 I-CLASS"}
+BESIDE = "beads #2 I-CLASS", ["raw frame", "phase mask", "result #1"]
 
 
 def select(user, name):
@@ -20,7 +20,7 @@ def test_stopped_run_leaves_the_finished_result_until_it_has_ended_well(user, so
     first = user.run()
     user.set_sigma(0.2)
     user.stop_at(solver, 3)
-    assert user.visible == IMAGES
+    assert (user.front, user.small) == BESIDE
     assert_close(user.image(), first.image(0.2))
     assert user.result.iterations == 3
     assert "earlier result (beads) stays" in user.widget.result.rivals.value
@@ -31,7 +31,7 @@ def test_stopped_run_leaves_the_finished_result_until_it_has_ended_well(user, so
     assert not user.error
     select(user, "beads #2 I-CLASS")
     user.finish(user.widget.stop_button)
-    assert (user.names, user.visible) == (OWN, {"beads I-CLASS"})
+    assert (user.names, user.front) == (OWN, "beads I-CLASS")
     assert user.result.converged
     assert user.result is not first
 
@@ -54,10 +54,11 @@ def test_kept_result_stands_beside_the_next_with_its_own_sigma(user):
     user.widget.settings.set("edge", "tukey")
     for _ in range(2):
         second = user.run()
-        assert user.visible == IMAGES
+        assert (user.front, user.small) == BESIDE
     assert user.widget.result.rivals.value == "With edge tukey."
     user.set_sigma(0.1)
-    select(user, "beads I-CLASS")
+    user.enlarge("result #1")
+    assert user.front == "beads I-CLASS"
     assert user.widget.result.rivals.value == "With edge automatic."
     user.set_sigma(0.3)
     assert_close(user.image(), first.image(0.3))

@@ -95,15 +95,20 @@ def test_there_is_one_dock_however_it_is_opened(window_user, solver, expected):
 
 def test_closing_the_dock_halts_the_run_and_a_new_one_continues_it(window_user, solver, expected):
     user = window_user
+    user.add(FRAMES[:, ::-1], "first")
+    user.run()
+    solver.runs = solver.steps = 0
     user.add()
     user.run_until(solver, 2)
     user.widget.native.parent().destroyOnClose()
     solver.release()
     user.wait_for_threads()
-    assert (solver.steps, user.names) == (3, {"beads", *OUTPUTS})
+    assert (solver.steps, user.names > OUTPUTS) == (3, True)
 
     user.widget = dock_widget(user.viewer)
     user.settle()
+    assert (user.front, user.widget.result.title.value) == ("beads I-CLASS", "No verdict yet: beads")
+    assert (user.widget.input.layer.value.name, user.widget.result.save.enabled) == ("beads", False)
     user.finish(user.widget.stop_button)
     assert_close(user.image(), expected.image())
     assert solver.runs == 1

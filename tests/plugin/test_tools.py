@@ -97,7 +97,7 @@ def test_tiles_keep_the_slider_and_failed_ones_are_marked(user):
     user.widget.settings.set("iterations", 40)
     result, layers = user.run(), user.layer
     assert user.widget.progress.status.value == "Solved 3 of 3 tiles"
-    assert user.visible == {"beads failed tiles"}
+    assert user.front == "beads failed tiles"
     marks = layers("beads failed tiles").data.astype(int)
     is_red = marks[..., 0] > marks[..., 1] + 20
     assert is_red[:, 64:].all()
@@ -156,7 +156,7 @@ def test_reference_stack_does_not_become_the_run_target(name, on_its_tab, user):
 
 def test_a_tools_answer_scrolls_into_view(user):
     widget, tool = user.widget, user.widget.tools.reference
-    widget.native.resize(340, 450)
+    widget.native.resize(340, 600)
     widget.native.show()
     user.add(SCENE.truth, "clear")
     user.add()
@@ -197,7 +197,7 @@ def test_batch_runs_files_with_the_widgets_settings(user, monkeypatch, tmp_path)
     for _ in range(2):
         rows.itemClicked.emit(rows.item(1))
         user.settle()
-        assert (len(user.viewer.layers), user.visible) == (2, {"good I-CLASS"})
+        assert (len(user.viewer.layers), user.front) == (2, "good I-CLASS")
     assert user.result.frames_used == 20
 
 

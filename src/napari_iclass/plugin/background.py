@@ -21,6 +21,7 @@ class Task:
 
     def __init__(self) -> None:
         self.cancelled = False
+        self.interrupt: Callable[[], object] = lambda: None  # ends a wait that never calls `check`
         self.stage: tuple[str, int, int] | None = None
 
     def progress(self, stage: str, done: int, total: int) -> None:
@@ -79,6 +80,7 @@ class Lane(QObject):
         self._waiting = None
         if self._current:
             self._current.task.cancelled = True
+            self._current.task.interrupt()
 
     def _start_next(self) -> None:
         if self._current is None and self._waiting:

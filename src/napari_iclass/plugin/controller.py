@@ -1,49 +1,56 @@
-"""Starts and stops runs, and knows which session the widget shows. It has no controls of its own."""
+"""Starts and stops runs, and chooses which session is shown. It has no controls of its own."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from napari import Viewer
 from napari.layers import Image
-from qtpy.QtCore import QObject, Signal
+from qtpy.QtCore import QEvent, QObject, Signal
+from qtpy.QtWidgets import QApplication, QLineEdit, QListView
 
+from napari_iclass.core.calibration import Calibration
 from napari_iclass.core.imaging.reweighting import Reweighting
 from napari_iclass.plugin import pictures
 from napari_iclass.plugin.background import Lane, Task, timer
 from napari_iclass.plugin.display.outputs import Outputs
 from napari_iclass.plugin.display.painter import Painter
-from napari_iclass.plugin.inputs.layer_stack import Index, LayerFollower, LayerStack
+from napari_iclass.plugin.display.view import look_at
+from napari_iclass.plugin.inputs.layer_stack import Index, LayerFollower
 from napari_iclass.plugin.messages import explain
-from napari_iclass.plugin.pictures import IMAGE, PHASE_MASK
+from napari_iclass.plugin.pictures import BEFORE, CAMERA, IMAGE, TUNED
 from napari_iclass.plugin.run import Following, Run
 from napari_iclass.plugin.session import Display, Session
 from napari_iclass.result import Result
 
 Maker = Callable[[], Run | Following]  # called off the GUI thread, since it may read pixels
-POLL_MILLISECONDS = 40
+POLL_MILLISECONDS = 20
 PROGRESS_MILLISECONDS = 400  # any change redraws the whole window, which is slow without a graphics card
 
 
 class Controller(QObject):
     changed = Signal()  # which session is shown, whether it runs, or what it has to show
+    turned = Signal()  # to another session
     progressed = Signal()
     message = Signal(str, object)  # an error and the control that caused it; an empty one clears the last
     closed = Signal()
 
     def __init__(self, viewer: Viewer) -> None:
         super().__init__()
-        self.viewer, self.outputs = viewer, Outputs(viewer, lambda error: self.report(explain(error)))
-        self.session: Session | None = None
+        self.viewer, self.outputs, self.solver = viewer, Outputs(viewer), Lane()
         self.running: Session | None = None
         self._painters: dict[Session, Painter] = {}
-        self.solver = Lane()
+        self._solved: Result | None = None  # while its previews still play
         self._poll = timer(self._follow, POLL_MILLISECONDS, repeats=True)
         self._pause = timer(lambda: None, PROGRESS_MILLISECONDS)
 
     @property
+    def session(self) -> Session | None:
+        return self.outputs.shown
+
+    @property
     def busy(self) -> bool:
-        is_painting = any(painter.busy for painter in self._painters.values())
-        return self.solver.busy or is_painting or self.outputs.stage.busy
+        return bool(self.running) or self.solver.busy or any(each.busy for each in self._painters.values())
 
     @property
     def at_rest(self) -> bool:
@@ -69,24 +76,9 @@ class Controller(QObject):
 
     # Runs
 
-    def session_for(self, layer: Image, stack: LayerStack) -> Session:
-        """The one whose result the next run of that stack replaces, or else a new one."""
-        rivals = self.sessions_of(layer, stack.index)
-        session = next((each for each in rivals if not (each.kept or each.set_aside)), None)
-        if session is None:
-            session = Session(stack.origin.name, layer)
-            session.number = max((each.number for each in rivals), default=0) + 1
-            session.earlier = [each for each in rivals if each.set_aside]
-        return session
-
-    def start(self, session: Session, stack: LayerStack | None, make: Maker, display: Display | None) -> None:
-        """Without a `display`, a stack that is run again keeps its σ and reweighting."""
-        self.painter(session).cancel()
-        session.begin(stack, display)
-        session.arranged = self.outputs.are_visible(session, [IMAGE])
-        lasting = {IMAGE, *pictures.EXTRAS} - pictures.OF_ONE_RUN
-        self.outputs.remove(session, self.outputs.layers(session).keys() - lasting)
-        resting = [other for other in self.outputs.sessions() if other.run is None]
+    def start(self, session: Session, make: Maker, display: Display | None) -> None:
+        """The new `session` takes over the layers of its stack's last result, unless that one is kept."""
+        resting, rivals = [each for each in self._known() if each.run is None], self.rivals_of(session)
 
         def prepare(task: Task) -> Run | Following:
             for other in resting:
@@ -94,98 +86,131 @@ class Controller(QObject):
             return make()
 
         self.solver.submit(prepare, self._advance, self._fail)
+        session.number = max((each.number for each in rivals), default=0) + 1
+        if last := next((each for each in rivals if not (each.kept or each.set_aside)), None):
+            self._hand_over(last, session)
+            session.follow_on(last)
+            self.outputs.remove(session, self.outputs.layers(session).keys() - pictures.LASTING)
+        if display:
+            session.sigma, session.reweighting = display
+        self.painter(session)
         self._set_running(session)
+        self._make_layers(session, session.stack.origin.calibration if session.stack else Calibration())
+        self.show(session, IMAGE)
 
     def stop_or_continue(self) -> None:
         """Stopping keeps the result so far. A run that is still loading has none, and is dropped."""
-        if self.running is None and self.session and self.session.run:
-            self.running = self.session
-            self._advance(self.session.run)
-        elif (run := self.running and self.running.run) and run.has_image:
-            run.stopping = True
+        if self.running is None and (session := self.session) and session.run:
+            self.running = session
+            self.outputs.remove(session, self.outputs.layers(session).keys() - pictures.LASTING)
+            self._advance(session.run)
+            self.show(session, IMAGE)
+        elif self.running and (run := self.running.run) and run.has_image:
+            run.stopping = self.painter(self.running).skips = True
             self.changed.emit()
         else:
             self.solver.cancel()
             self._abandon()
 
+    def eventFilter(self, watched: Any, event: Any) -> bool:
+        """Any click skips the previews that are still to be played."""
+        if event.type() == QEvent.Type.MouseButtonPress and self.running:
+            self.painter(self.running).skips = True
+        return False
+
+    def _make_layers(self, session: Session, calibration: Calibration) -> None:
+        """Adding a layer is slow, so it is done before the first preview, which then only changes data."""
+        for kind, picture in pictures.placeholders(calibration).items():
+            if session.stack is None or kind not in self.outputs.layers(session):
+                self.outputs.put(session, kind, picture)
+
     def _advance(self, run: Run | Following) -> None:
         assert self.running is not None
-        self.running.run, run.stopping = run, False
-        self.painter(self.running).missing |= {IMAGE, PHASE_MASK}
-        self.solver.submit(run.advance, self._finish, self._fail)
+        self.running.run, self.running.replay, run.stopping = run, run.replay, False
+        self.solver.submit(run.advance, lambda result: setattr(self, "_solved", result), self._fail)
         self._set_running(self.running)
 
     def _set_running(self, session: Session | None) -> None:
-        self.running = session
+        self.running, self._solved = session, None
+        application: Any = QApplication.instance()
         if session:
             self._poll.start()
-            self.activate(session)
+            application.installEventFilter(self)
         else:
             self._poll.stop()
+            application.removeEventFilter(self)
         self.changed.emit()
 
     def _follow(self) -> None:
-        session = self.running
-        if session and session.run and (step := session.run.step) and not session.run.stopping:
-            is_first, session.live = session.live is None, step
-            session.device_note = step.device_note
-            self.painter(session).follow()
+        session, is_playing = self.running, False
+        if session is None or (run := session.run) is None or _is_renaming():
+            return
+        if isinstance(run, Following):
+            self._follow_recording(session, run)
+        elif (step := run.step) and not run.stopping:
+            is_first, session.live, session.device_note = session.live is None, step, step.device_note
+            is_playing = self.painter(session).follow(step, solved=run.finished)
             if is_first:
                 self.outputs.rename()
                 self.changed.emit()
-        if session and self.following and (update := self.following.live.latest):
-            session.qualities[update.frames] = update.quality
-            if isinstance(follower := self.following.follower, LayerFollower):
-                session.stack = follower.stack
-            if update.result and update.result is not session.result:
-                self._present(session, update.result, complete=False)
-                self.changed.emit()
-        if not self._pause.isActive():
+        if (result := self._solved) and not is_playing:
+            session.run = None if run.finished else run
+            self._set_running(None)
+            with self.reporting():
+                self._accept(session, result, run.finished)
+        elif not self._pause.isActive():
             self._pause.start()
             self.progressed.emit()
 
-    def _finish(self, result: Result) -> None:
-        session = self.running
-        assert session is not None
-        assert session.run is not None
-        if self.following:
-            self._follow()  # the last update belongs on the curve
-        run, session.run = session.run, None if session.run.finished else session.run
-        self._present(session, result, run.finished)
-        session.replay = run.replay
-        self._set_running(None)
+    def _follow_recording(self, session: Session, following: Following) -> None:
+        if isinstance(following.follower, LayerFollower):
+            session.stack = following.follower.stack
+        if not self._pause.isActive() and (picture := following.take_picture()):
+            is_first = CAMERA not in self.outputs.layers(session) and session.result is None
+            if is_first:
+                self._make_layers(session, picture.calibration)
+            self.outputs.put(session, CAMERA, picture, add=is_first)
+            if is_first and session is self.session:
+                self.show(session, CAMERA)
+            if is_first and session.source is None:
+                look_at(self.viewer, self.outputs.layers(session)[CAMERA])
+        if update := following.live.latest:
+            session.qualities[update.frames] = update.quality
+            if update.result and update.result is not session.result and not self._solved:
+                self._accept(session, update.result, complete=False)
 
-    def _present(self, session: Session, result: Result, complete: bool) -> None:
-        self._replace_result(session, result, complete)
-        painter = self.painter(session)
-        painter.cancel()
-        painter.reframes = True
-        self.outputs.remove(session, pictures.lacking(result))
-        present = self.outputs.layers(session)
-        painter.paint()
-        painter.paint_extras({PHASE_MASK, *present} - pictures.TUNED)
-        painter.bring(*(kind for kind in pictures.featured(result) if kind not in present))
-
-    def _replace_result(self, session: Session, result: Result, complete: bool) -> None:
-        for earlier in list(session.earlier):
-            if earlier.discarded or earlier.yields_to(result, complete):
-                session.earlier.remove(earlier)
-                session.arranged = False
-                self.outputs.remove(earlier, {IMAGE, *self.outputs.layers(earlier)})
+    def _accept(self, session: Session, result: Result, complete: bool) -> None:
+        """The earlier results of the stack go, unless this one is not fit to replace them."""
+        is_first, replaced = session.result is None, session.replaced
+        session.accept(result, complete)
+        for earlier in [each for each in self.rivals_of(session) if each.set_aside]:
+            if earlier.yields_to(result, complete):
                 self._forget(earlier)
-        aside = session.accept(result, complete)
-        rivals = self.rivals_of(session) + ([aside] if aside else [])
-        session.number = max((other.number for other in rivals), default=0) + 1
+        is_set_aside = replaced is not None and not replaced.yields_to(result, complete)
+        others = self.rivals_of(session) + ([replaced] if replaced and is_set_aside else [])
+        session.number = max((other.number for other in others), default=0) + 1
         self.outputs.rename()
-        if aside:
-            self._bring_on(aside, session)
+        self.outputs.remove(session, pictures.lacking(result))
+        if replaced and is_set_aside:
+            replaced.set_aside = True
+            self.outputs.put(replaced, IMAGE, pictures.placeholders(result.calibration)[IMAGE])
+            self._present(replaced)
+        elif replaced:
+            replaced.discard()
+        if is_first and session is self.session and self.outputs.front(session) == CAMERA:
+            self.show(session, IMAGE)
+        self._present(session)
 
-    def _bring_on(self, aside: Session, beside: Session) -> None:
-        """Give a result that was set aside a layer, next to the one that took its place."""
-        painter = self.painter(aside)
-        painter.arrange_around = beside
-        aside.arranged = False
+    def _present(self, session: Session) -> None:
+        """Draw a finished result. An output that comes unasked gets the canvas."""
+        painter, present = self.painter(session), self.outputs.layers(session).keys()
+        unasked = [kind for kind in pictures.featured(session.settled()) if kind not in present]
+        painter.cancel()
         painter.paint()
+        painter.paint_extras({*present - TUNED, *unasked})
+        if unasked and session is self.session:
+            self.show(session, unasked[0])
+        self.changed.emit()
 
     def _fail(self, message: str) -> None:
         self._abandon()
@@ -194,57 +219,59 @@ class Controller(QObject):
     def _abandon(self) -> None:
         """Drop the run, and put the earlier result back if there is one."""
         if session := self.running:
-            session.abandon()
-            if session.result and session.live:
-                session.live, painter = None, self.painter(session)
+            self._set_running(None)
+            session.run = session.live = None
+            if session.result is None and (replaced := session.replaced):
+                self._hand_over(session, replaced)
+                session = replaced
+            if session.result:
                 self.outputs.rename()
-                painter.cancel()
-                painter.paint()
-                painter.paint_extras({PHASE_MASK})
-            elif session is self.session and not session.solution:
-                self.activate(None)
-        self._set_running(None)
+                self._present(session)
+            else:
+                self._forget(session)
 
     # Sessions
 
     def _known(self) -> list[Session]:
-        return list(dict.fromkeys((*self.outputs.sessions(), *self._painters)))
+        """The newest first."""
+        return sorted(self.outputs.sessions(), key=lambda session: -session.number)
 
     def sessions_of(self, layer: Image, index: Index) -> list[Session]:
-        """The newest first."""
-        found = [session for session in self._known() if session.is_of(layer, index)]
-        return sorted(found, key=lambda session: -session.number)
+        return [session for session in self._known() if session.is_of(layer, index)]
 
     def rivals_of(self, session: Session) -> list[Session]:
-        return [other for other in self._known() if session.is_rival_of(other)]
-
-    def activate(self, session: Session | None) -> None:
-        if session is not self.session:
-            self.session = session
-            if session:
-                self.painter(session)
-            self.changed.emit()
+        """The other results of the same stack."""
+        found = self.sessions_of(session.source, session.stack.index) if session.stack else []
+        return [other for other in found if other is not session]
 
     def painter(self, session: Session) -> Painter:
         if session not in self._painters:
             self._painters[session] = Painter(session, self.outputs, self.changed.emit, self.report)
         return self._painters[session]
 
+    def show(self, session: Session | None, kind: str | None = None) -> None:
+        """Turn the canvas and the dock to a session, and to that one of its pictures or else its main one."""
+        is_other = session is not self.session
+        self.outputs.show(session, kind or (session.main if session else IMAGE))
+        if is_other:
+            self.turned.emit()
+        self.changed.emit()
+
     def display(self, sigma: float | None, reweighting: Reweighting | None, dragging: bool = False) -> None:
         """Show the session with these values; None is automatic."""
         if session := self.session:
             session.sigma, session.reweighting = sigma, reweighting
             self.painter(session).paint(dragging=dragging)
-            if not self.outputs.stage.busy:
-                self.outputs.reveal(session)
+            if self.outputs.front(session) not in (*TUNED, BEFORE):
+                self.show(session)
             self.changed.emit()
 
     def show_extra(self, kind: str, shown: bool) -> None:
         if (session := self.session) and shown:
-            self.painter(session).bring(kind)
+            self.painter(session).paint_extras({kind})
         elif session:
             self.outputs.remove(session, {kind})
-            self.outputs.reveal(session)
+        self.show(session, kind if shown else None)
 
     def play(self) -> None:
         """Bring the films in line with the slider."""
@@ -252,42 +279,60 @@ class Controller(QObject):
             painter.player.follow()
 
     def sync(self) -> None:
-        """Forget the sessions whose layers were all deleted, and take up those that were opened."""
+        """Forget the sessions whose layers were all deleted, and take up those of a file or a closed dock."""
         present = self.outputs.sessions()
         for session in [each for each in self._painters if each not in present]:
-            has_frames = session.stack is None or session.source in self.viewer.layers
-            is_coming = session.result or (session is self.running and has_frames)
-            if session.has_had_layers or not is_coming:
-                self._forget(session)
-        for session in present:
-            if session not in self._painters:
-                self.activate(session)
-            if session.stack is None and not session.arranged:  # it came from a file
-                self.outputs.welcome(session)
-            for aside in session.earlier:  # the widget was closed before their layers came
-                if not (aside.has_had_layers or aside.discarded or aside in self._painters):
-                    self._bring_on(aside, session)
+            self._forget(session)
+        new = [each for each in present if each not in self._painters]
+        if in_view := [
+            out.session for out, layer in self.outputs.marked() if out.session in new and layer.visible
+        ]:
+            self.show(in_view[-1])
+        for session in new:
+            self.painter(session)
+            if (
+                session.stack and session.result and not session.live
+            ):  # its last painting may have been cut off
+                self._present(session)
+            elif session.stack and not session.live:  # its loading was
+                self.running = session
+                self._abandon()
+            elif session.result and session.main not in self.outputs.layers(session):
+                self.painter(session).paint_extras({session.main})
         self.outputs.rename()
         self.play()
+
+    def _hand_over(self, giver: Session, taker: Session) -> None:
+        if painter := self._painters.pop(giver, None):
+            painter.cancel()
+        self.outputs.hand_over(giver, taker)
+        if giver is self.session:
+            self.show(taker, IMAGE)
 
     def _forget(self, session: Session) -> None:
         if session is self.running:
             self.solver.cancel()
             self._set_running(None)
-        if session is self.session:
-            self.activate(None)
         if painter := self._painters.pop(session, None):
             painter.cancel()
+        self.outputs.remove(session)
+        if session is self.session:
+            self.show(next(iter(self.rivals_of(session)), None))
         session.discard()
 
     def close(self) -> None:
         """Halt all work. The layers stay as they are, and a later widget can continue their run."""
         self.solver.cancel()
-        self.outputs.stage.close()
         for painter in self._painters.values():
             painter.cancel()
-        if (session := self.running) and not (session.run and session.run.step):
-            session.abandon()  # cancelling the loading ends it for good
+        if (session := self.running) and not session.live:
+            session.run = None  # cancelling its loading, or a following, ends it for good
         self._poll.stop()
-        self._painters, self.session, self.running = {}, None, None
+        self._painters, self.outputs.shown, self.running = {}, None, None
         self.closed.emit()
+
+
+def _is_renaming() -> bool:
+    """Any change to a layer makes napari put its name back into the box where a new one is being typed."""
+    box: Any = QApplication.focusWidget()
+    return isinstance(box, QLineEdit) and isinstance(box.parent() and box.parent().parent(), QListView)

@@ -1,12 +1,11 @@
 """Starting napari with the widget docked, as the command line does."""
 
-import gc
-
 import napari
 from napari.utils.notifications import show_warning
 from qtpy.QtCore import QPoint, QRect, QSize, Qt
 
 from napari_iclass.io.stack import Dataset, Stack
+from napari_iclass.plugin.inputs.dropped_files import DATASET_KEY
 from napari_iclass.plugin.messages import as_plain_text
 from napari_iclass.plugin.reader import image_layer
 from napari_iclass.plugin.widgets.dock import dock_of
@@ -27,10 +26,14 @@ def open_viewer() -> napari.Viewer:
     widget = dock_widget(viewer)
     enlarge(widget)
     widget.opener.take_all_drops()
-    # napari collects garbage for each deleted layer. What it has loaded by now need never be searched again.
-    gc.collect()
-    gc.freeze()
+    viewer.layers.events.inserted.connect(lambda event: _show_scale(viewer, event.value))
     return viewer
+
+
+def _show_scale(viewer: napari.Viewer, layer: napari.layers.Layer) -> None:
+    """Only in a window of our own: in the user's, the scale bar is theirs."""
+    if DATASET_KEY in layer.metadata:
+        viewer.canvas.overlays.scale_bar.visible = str(layer.units[-1]) != "pixel"
 
 
 def enlarge(widget: IClassWidget) -> None:

@@ -56,14 +56,6 @@ def in_words(value: object) -> str:
     return re.sub(r"\bauto\b", AUTOMATIC, str(value))
 
 
-def split_verdict(message: str) -> tuple[str, str]:
-    """What was seen and what to do, without the verdict's own word and without its figures."""
-    text = re.sub(r"\s*\([^()]*\d[^()]*\)", "", message)
-    text = re.sub(r"^(not )?(reliable|judged)\b[^:.]*[:.]\s*", "", text, flags=re.IGNORECASE)
-    seen, _, advice = re.sub(r"(?<=\.) (?=[A-Z])", "\n", text, count=1).partition("\n")
-    return seen[:1].upper() + seen[1:], advice
-
-
 def duration(seconds: float) -> str:
     if seconds < 90:
         return f"{max(1, round(seconds))} s"

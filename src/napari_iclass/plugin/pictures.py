@@ -18,11 +18,13 @@ AGREEMENT, LOCAL_PSFS = "agreement map", "local PSFs"
 MTF, PHASE_PSF = "detail let through (MTF)", "blur from the phase alone"
 UNCORRECTED, PHASE_ONLY, PSF = "uncorrected image", "phase corrected only", "blur (PSF)"
 FILM, PLANES, DEPTH_COLOURS = "film", "planes", "depth colours"
+RAW, TRUTH, CAMERA = "raw frame", "truth", "latest frame"
+WHOLE = {IMAGE, FILM, DEPTH_COLOURS}  # each can stand for the whole result
 TUNED = {IMAGE, FILM, PLANES, DEPTH_COLOURS}  # σ acts on these
-# A new run removes these, since they would show the last one's frames or verdicts.
-OF_ONE_RUN = {FILM, PLANES, DEPTH_COLOURS, CORRECTED_FRAMES, FAILED_TILES}
+# A new run keeps these layers. The others would show the last one's frames or verdicts.
+LASTING = {IMAGE, PHASE_MASK, UNCORRECTED, PHASE_ONLY, MTF, PSF, PHASE_PSF, LOCAL_PSFS, AGREEMENT}
 FAILED_COLOUR, MARK_COLOUR = (255, 60, 40), (0, 230, 255)
-PLANE_SPACING = 4  # pixels, in the 3D view. A layer's planes are evenly spaced, whatever their depths
+PLANE_SPACING = 4  # pixels in the 3D view, whatever the depths, unless the planes share a stack's slider
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,11 +52,10 @@ def phase(mask: np.ndarray, calibration: Calibration, field: Shape) -> Picture:
     return Picture(mask, circle, circle, _over_field(mask, calibration, field), "twilight")
 
 
-def wipe(picture: Picture, column: int) -> Picture:
-    """The left part of `picture`, ending in a bright line at that column."""
-    part = picture.data[:, : max(2, column + 1)].copy()
-    part[:, -1 - picture.data.shape[1] // 1000 :] = picture.extremes[1]
-    return replace(picture, data=part)
+def placeholders(calibration: Calibration) -> dict[str, Picture]:
+    """One pixel for each of a run's layers, until its first preview."""
+    pixel = np.zeros((1, 1), np.float32)
+    return {IMAGE: Picture(pixel, (0, 1), (0, 1), calibration), PHASE_MASK: phase(pixel, calibration, (1, 1))}
 
 
 def marked(image: Picture, y: int, x: int) -> Picture:
@@ -95,8 +96,10 @@ def _sheet(sheet: np.ndarray, result: Result) -> Picture:
     return intensity(sheet, _over_field(sheet, result.calibration, result.shape), "inferno")
 
 
-def _frames(frames: Any, result: Result) -> Picture:
-    return replace(intensity(np.asarray(frames[0]), result.calibration), data=frames, subject=None)
+def frames(stack: Any, result: Result) -> Picture:
+    return replace(
+        intensity(np.asarray(stack[len(stack) // 2]), result.calibration), data=stack, subject=None
+    )
 
 
 def _planes(result: Result) -> Picture:
@@ -140,7 +143,7 @@ def lacking(result: Result) -> set[str]:
 def featured(result: Result) -> list[str]:
     """The other outputs that come unasked. The first gets the canvas."""
     film = [FILM] if "sample_moves" in result.model.cures else []
-    return [kind for kind in (FAILED_TILES, PLANES, DEPTH_COLOURS, *film) if kind not in lacking(result)]
+    return [kind for kind in (FAILED_TILES, DEPTH_COLOURS, PLANES, *film) if kind not in lacking(result)]
 
 
 # Each output that a user can ask for, and what it is.
@@ -171,6 +174,6 @@ MAKERS: dict[str, Callable[[Result], Picture]] = {
     PHASE_PSF: lambda result: _sheet(result.class_psf, result),
     LOCAL_PSFS: lambda result: _sheet(result.local_psfs.sheet(), result),
     AGREEMENT: lambda result: Picture(result.agreement_map, (0, 1), (0, 1), result.calibration, "viridis"),
-    CORRECTED_FRAMES: lambda result: _frames(result.corrected_frames, result),
+    CORRECTED_FRAMES: lambda result: frames(result.corrected_frames, result),
     FAILED_TILES: _failed_tiles,
 }

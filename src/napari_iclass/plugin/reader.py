@@ -1,15 +1,18 @@
 """napari's reader hook: stacks become lazy image layers, and saved results come back."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
 from napari.utils.notifications import show_warning
 
+from napari_iclass.core.calibration import Calibration
 from napari_iclass.errors import IClassError, InputError
 from napari_iclass.io.saving.results import is_result
 from napari_iclass.io.series import filenames
+from napari_iclass.io.settings_file import document_path
 from napari_iclass.io.stack import Dataset, open_dataset
 from napari_iclass.io.volume import SeveralStacksError
 from napari_iclass.plugin import pictures
@@ -17,7 +20,7 @@ from napari_iclass.plugin.display.outputs import layer_options, placement
 from napari_iclass.plugin.inputs.dropped_files import DATASET_KEY, DroppedFiles, is_ours
 from napari_iclass.plugin.messages import as_plain_text
 from napari_iclass.plugin.pictures import FILM, IMAGE, MAKERS, PHASE_MASK
-from napari_iclass.plugin.session import Session
+from napari_iclass.plugin.session import FILM_FILE, Session
 from napari_iclass.plugin.widgets.main import current_widget
 from napari_iclass.result import load_result
 
@@ -46,15 +49,18 @@ def read_result(path: Paths) -> list[LayerData]:
         made = {IMAGE: pictures.intensity(result.image(), result.calibration)}
     except IClassError as error:
         raise InputError(as_plain_text(str(error))) from error
-    kinds = [PHASE_MASK, *pictures.featured(result)]
-    made |= {kind: MAKERS[kind](result) for kind in kinds if kind != FILM}  # which needs the stack's file
+    kinds = [*pictures.featured(result), PHASE_MASK]
+    made |= {kind: MAKERS[kind](result) for kind in kinds if kind != FILM}
+    if FILM in kinds and (film := document_path(str(path)).with_name(FILM_FILE)).is_file():
+        with suppress(IClassError):  # the widget then makes it from the stack's file
+            made = {IMAGE: made[IMAGE], FILM: pictures.frames(open_dataset(film).data, result)} | made
     session = Session(result.origin.name or "result")
     session.sigma, session.reweighting = session.shown = result.display()
     result.chosen = None  # the session remembers it, and Auto must find the automatic values
     session.accept(result)
-    session.has_had_layers, session.saves = True, {session.shown: Path(str(path))}
-    current_widget()
-    return [(each.data, layer_options(session, kind, each), "image") for kind, each in reversed(made.items())]
+    session.saves = {session.shown: Path(str(path))}
+    _open_widget(result.calibration)
+    return [(each.data, layer_options(session, kind, each), "image") for kind, each in made.items()]
 
 
 def read_stacks(path: Paths) -> list[LayerData]:
@@ -66,9 +72,14 @@ def read_stacks(path: Paths) -> list[LayerData]:
         raise InputError(as_plain_text(str(error))) from error
     for note in dict.fromkeys(note for dataset in datasets for note in dataset.notes):
         show_warning(as_plain_text(note))
-    if any(dataset.frame_axis for dataset in datasets):
-        current_widget()
+    if stacks := [dataset for dataset in datasets if dataset.frame_axis]:
+        _open_widget(stacks[-1].calibration)
     return layers or [_NO_NEW_LAYER]
+
+
+def _open_widget(calibration: Calibration) -> None:
+    if widget := current_widget():
+        widget.controller.outputs.share_units(calibration.unit or "pixel")
 
 
 def _open_all(path: Paths) -> list[Dataset]:

@@ -3,14 +3,18 @@
 import sys
 import threading
 from collections import deque
+from functools import partial
 from statistics import fmean
 from time import monotonic
+
+import numpy as np
 
 from napari_iclass.core.settings import Settings
 from napari_iclass.io.following import Follower
 from napari_iclass.live import Live
 from napari_iclass.plugin.background import Task
 from napari_iclass.plugin.inputs.layer_stack import LayerStack
+from napari_iclass.plugin.pictures import Picture, intensity
 from napari_iclass.plugin.replay import Replay
 from napari_iclass.result import Result
 from napari_iclass.run import iterate
@@ -70,12 +74,19 @@ class Following:
 
     def __init__(self, follower: Follower, settings: Settings) -> None:
         self.follower, self.stopping = follower, False
+        self._newest: deque[np.ndarray] = deque(maxlen=1)
         # With a range, each result knows which frames it had, however many follow.
         self.live = Live(settings.replace(frame_range=settings.frame_range or (0, sys.maxsize)))
 
     @property
     def has_image(self) -> bool:
         return self.live.latest is not None and self.live.latest.result is not None
+
+    def take_picture(self) -> Picture | None:
+        """The camera's latest frame, unless it was taken before."""
+        if not self._newest:
+            return None
+        return intensity(np.nan_to_num(self._newest.pop().astype(np.float32)), self.live.origin.calibration)
 
     def advance(self, task: Task) -> Result:
         """Take frames until `stopping` is set, and form the result of them all."""
@@ -85,9 +96,11 @@ class Following:
             if self.stopping:
                 self.follower.cancel()
 
+        task.interrupt = partial(self.live.close, wait=False)
         with self.live:
             for frame in self.follower.frames(waiting=check):
                 self.live.origin = self.follower.origin
                 self.live.add(frame)
+                self._newest.append(frame)
                 check()
             return self.live.result()

@@ -15,24 +15,24 @@ from napari_iclass.core.imaging.reweighting import Reweighting
 from napari_iclass.errors import InputError, SaveError
 from napari_iclass.io.saving.results import save_picture
 from napari_iclass.plugin.inputs.layer_stack import Index, LayerStack
-from napari_iclass.plugin.pictures import DEPTH_COLOURS, PLANES, Picture
+from napari_iclass.plugin.pictures import DEPTH_COLOURS, FAILED_TILES, FILM, IMAGE, PLANES, Picture, featured
 from napari_iclass.plugin.replay import Replay
 from napari_iclass.plugin.run import Following, Run
 from napari_iclass.result import Result
 from napari_iclass.steps import Step
 
 OUTPUT_KEY = "iclass_output"
-TIFF_FILES = (".tif", ".tiff")
+TIFF_FILES, FILM_FILE = (".tif", ".tiff"), "film.tif"
 # Whoever types an ending like .png, .json or .h5 expects a file, and must not get a folder.
 OTHER_FILES = re.compile(r"\.([a-z]{3,4}|h5)")
 Display = tuple[float | None, Reweighting | None]  # σ and the reweighting; None is automatic
 
 
 class Session:
-    """A result of one stack, its unfinished run, and the σ and reweighting that the user chose."""
+    """One run of a stack, its result, and the σ and reweighting that the user chose."""
 
-    def __init__(self, name: str, source: Image | None = None) -> None:
-        self.stack: LayerStack | None = None
+    def __init__(self, name: str, source: Image | None = None, stack: LayerStack | None = None) -> None:
+        self.stack = stack
         self.result: Result | None = None
         self.complete = True  # whether the result's run went to its end
         self.run: Run | Following | None = None  # while it can go on
@@ -40,21 +40,20 @@ class Session:
         self.sigma: float | None = None  # None is automatic
         self.reweighting: Reweighting | None = None
         self.shown: tuple[float, Reweighting] | None = None  # what the image layer was made with
-        self.replay = Replay()  # of the result's run
+        self.replay = Replay()
         self.qualities: dict[int, float] = {}  # of a followed recording, by its number of frames
         self.saves: dict[Display, Path] = {}  # where the result was saved, with which σ and reweighting
         self.device_note = ""
         self.number = 1  # among the results of its stack
         self.kept = False  # by the user: no run replaces it
         self.set_aside = False  # until a later run ends well
-        self.earlier: list[Session] = []  # what this session has set aside
-        self.arranged = False  # whether its layers have been laid out on the canvas
-        self.has_had_layers = self.discarded = False
+        self.replaced: Session | None = None  # whose layers it took; that comes back if this run fails
+        self.together: list[str] = []  # the pictures that a tool made last, to be seen side by side
+        self.discarded = False
         self._source = weakref.ref(source) if source else lambda: None
         self._layer_name = source.name if source else name
         self._slice_name = name.removeprefix(self._layer_name)
-        self._before_run: tuple[LayerStack | None, Display] | None = None  # those of an older run's result
-        self._released: tuple[Result, Any] | None = None  # a closed result, and the frames that it had
+        self._released: Result | None = None  # closed, until its frames are next needed
         self._frames_lock = threading.Lock()
 
     @property
@@ -63,26 +62,30 @@ class Session:
             self._layer_name = source.name
         return self._layer_name + self._slice_name + (f" #{self.number}" if self.number > 1 else "")
 
+    @property
+    def main(self) -> str:
+        """The picture that stands for the result: the image, the film or the planes in their colours."""
+        kinds = featured(self.result) if self.result and not self.live else []
+        return next((kind for kind in kinds if kind != FAILED_TILES), IMAGE)
+
     def layer_name(self, kind: str) -> str:
-        """It bears any doubt about the result, since the canvas shows it."""
-        name, result = f"{self.name} {kind}", None if self.live else self.result
+        return f"{self.name} {kind}{self.doubt(kind)}"
+
+    def doubt(self, kind: str) -> str:
+        """What a layer's name must add, if its picture should not be trusted."""
+        result = None if self.live else self.result
         if result and result.reliable is False:
-            return f"{name} (unreliable)"
+            return " (unreliable)"
         verdicts = result.plane_verdicts if result and kind in (PLANES, DEPTH_COLOURS) else ()
         doubted = ", ".join(str(number) for number, each in enumerate(verdicts, 1) if not each.reliable)
-        return f"{name} (plane {doubted} not confirmed)" if doubted else name
+        return f" (plane {doubted} not confirmed)" if doubted else ""
 
     @property
     def source(self) -> Image | None:
         return self._source()
 
-    def is_of(self, layer: Image, index: Index) -> bool:
-        return self.source is layer and self.stack is not None and self.stack.index == index
-
-    def is_rival_of(self, other: "Session") -> bool:
-        """Whether `other` is another result of the same stack."""
-        source, stack = self.source, self.stack
-        return bool(other is not self and source and stack and other.is_of(source, stack.index))
+    def is_of(self, layer: Image | None, index: Index) -> bool:
+        return bool(layer and self.source is layer and self.stack and self.stack.index == index)
 
     @property
     def solution(self) -> Step | Result | None:
@@ -95,33 +98,15 @@ class Session:
             return None
         return self.saves.get(self.result.display(self.sigma, self.reweighting))
 
-    def begin(self, stack: LayerStack | None, display: Display | None) -> None:
-        """Prepare for a new run. The result stays, until `accept` knows how that run went."""
-        if self.result and not self._before_run:
-            self._before_run = self.stack, (self.sigma, self.reweighting)
-        self.stack, self.run, self.live, self.qualities = stack, None, None, {}
-        if display:
-            self.sigma, self.reweighting = display
+    def follow_on(self, last: "Session") -> None:
+        """Take the place of the stack's last run, with its σ and reweighting."""
+        self.number, self.sigma, self.reweighting = last.number, last.sigma, last.reweighting
+        self.replaced = last if last.result else last.replaced
+        last.run = last.live = None
 
-    def abandon(self) -> None:
-        """Drop the run. If it had given no result, all is as it was before."""
-        self.run = None
-        if self._before_run:
-            (self.stack, (self.sigma, self.reweighting)), self._before_run = self._before_run, None
-
-    def accept(self, result: Result, complete: bool = True) -> "Session | None":
-        """Returns the earlier result as a session of its own, if `result` is not fit to replace it."""
-        aside = None
-        if self._before_run and self.result and not self.yields_to(result, complete):
-            aside = Session(self._layer_name + self._slice_name, self.source)
-            aside.stack, (aside.sigma, aside.reweighting) = self._before_run
-            aside.result, aside.complete, aside._released = self.result, self.complete, self._released
-            aside.number, aside.set_aside, aside.arranged = self.number, True, True
-            aside.replay, aside.saves = self.replay, self.saves
-            self.earlier.append(aside)
+    def accept(self, result: Result, complete: bool = True) -> None:
         self.result, self.complete, self.saves = result, complete, {}
-        self.live = self._released = self._before_run = None
-        return aside
+        self.live = self.replaced = None
 
     def yields_to(self, result: Result, complete: bool) -> bool:
         """A stopped run never replaces a complete one, nor a doubtful result a reliable one."""
@@ -134,15 +119,14 @@ class Session:
         with self._frames_lock:
             if result := self.result:
                 result.close()
-                if stack := self._before_run[0] if self._before_run else self.stack:
-                    self._released = result, stack.frames
+                self._released = result
 
     @contextmanager
     def holding_frames(self, result: Result, needed: bool = True) -> Iterator[None]:
         """For work that needs the result's spectra. It may have to read the stack again."""
         with self._frames_lock if needed else nullcontext():
-            if needed and self._released and self._released[0] is result:
-                result.attach(self._released[1])
+            if needed and self._released is result and self.stack:
+                result.attach(self.stack.frames)
                 self._released = None
             yield
 
@@ -163,13 +147,16 @@ class Session:
                 ".iclass for a folder of all the outputs."
             )
         (sigma, kind), saves = result.display(self.sigma, self.reweighting), self.saves
+        is_film = self.main == FILM
 
         def save(overwrite: bool) -> Path:
-            with self.holding_frames(result, kind == "frames"):
+            with self.holding_frames(result, kind == "frames" or is_film):
                 if suffix in TIFF_FILES:
                     saved = save_picture(result.rendering(sigma, kind), path, overwrite=overwrite)
                 else:
                     saved = result.save(path, sigma, kind, overwrite=overwrite)
+                    if is_film:
+                        result.save_film(saved / FILM_FILE, sigma, overwrite=overwrite)
             for replaced in [display for display, place in saves.items() if place == saved]:
                 del saves[replaced]
             saves[sigma, kind] = saved
@@ -180,8 +167,8 @@ class Session:
     def discard(self) -> None:
         """napari keeps deleted layers, and so this session, until the next garbage collection."""
         result, self.result = self.result, None
-        self.stack = self.run = self.live = self._released = self._before_run = None
-        self.discarded, self.earlier, self.replay = True, [], Replay()
+        self.stack = self.run = self.live = self._released = self.replaced = None
+        self.discarded, self.replay = True, Replay()
         if result:
             result.close()
 
@@ -195,7 +182,7 @@ class Output:
     picture: Picture
     name: str  # as the plugin chose it, like the picture's contrast: any other is the user's
     renamed: bool = False  # by the user
-    leaving: bool = False  # its removal is queued
+    is_doubted: bool = False
 
     def __reduce__(self) -> tuple[Any, ...]:
         return str, (self.kind,)  # a copy of a layer does not copy the session

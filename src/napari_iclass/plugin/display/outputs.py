@@ -1,9 +1,8 @@
-"""The sessions' layers in a viewer."""
+"""The sessions' layers in a viewer. The plugin shows, hides and moves these, and no others."""
 
 import re
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,14 +10,14 @@ from napari import Viewer
 from napari.layers import Image, Layer
 
 from napari_iclass.core.calibration import Calibration
-from napari_iclass.plugin.display.stage import Stage, View
-from napari_iclass.plugin.inputs.layer_stack import calibration_of, shape_of
-from napari_iclass.plugin.pictures import AGREEMENT, EXTRAS, IMAGE, PHASE_MASK, PUPIL, TUNED, Picture
+from napari_iclass.plugin.display.view import move_sliders_onto, without_units_warning
+from napari_iclass.plugin.inputs.layer_stack import is_stack, shape_of
+from napari_iclass.plugin.pictures import AGREEMENT, IMAGE, PHASE_MASK, PUPIL, RAW, TRUTH, WHOLE, Picture
 from napari_iclass.plugin.samples import SAMPLE_KEY, TRUTH_KEY
 from napari_iclass.plugin.session import OUTPUT_KEY, Output, Session, output_of
 
 WITH_COLOUR_BAR = (PHASE_MASK, AGREEMENT, PUPIL)
-COLOUR_BAR = {"size": (8, 90), "font_size": 7, "tick_length": 3, "position": "bottom_left"}
+COLOUR_BAR = {"size": (8, 90), "font_size": 7, "tick_length": 3, "position": "bottom_left", "visible": True}
 
 
 def placement(calibration: Calibration, ndim: int, leading: Sequence[Any] = ()) -> dict[str, Any]:
@@ -32,15 +31,15 @@ def placement(calibration: Calibration, ndim: int, leading: Sequence[Any] = ()) 
 
 
 def calibrate(layer: Image, calibration: Calibration, leading: Sequence[Any] = ()) -> None:
-    if calibration_of(layer) != calibration:
-        for name, value in placement(calibration, layer.ndim, leading).items():
-            setattr(layer, name, value)
+    for name, value in placement(calibration, layer.ndim, leading).items():
+        setattr(layer, name, value)
 
 
 def layer_options(session: Session, kind: str, picture: Picture) -> dict[str, Any]:
     name = session.layer_name(kind)
     return {
         "name": name,
+        "visible": kind in (IMAGE, session.main),
         "rgb": picture.rgb,
         "multiscale": False,
         "cache": False,  # a film's frame is first made quickly, and then in full
@@ -57,153 +56,187 @@ def has_own_contrast(layer: Image) -> bool:
     return not np.allclose(layer.contrast_limits, chosen, rtol=1e-6, atol=0)
 
 
-class Outputs:
-    """The layers themselves say whose they are, so users may delete any. New ones arrive a moment later."""
+def is_opaque(layer: Layer) -> bool:
+    """Whether it is an image in view, through which nothing shows."""
+    is_solid = layer.opacity == 1 and layer.blending.startswith(("translucent", "opaque"))
+    return isinstance(layer, Image) and layer.visible and is_solid
 
-    def __init__(self, viewer: Viewer, failed: Callable[[Exception], None]) -> None:
-        self._viewer, self.dims, self.stage = viewer, viewer.dims, Stage(viewer, failed)
+
+class Outputs:
+    """The layers themselves say whose they are, so users may delete any.
+
+    The canvas and the whole dock are drawn from `shown`. A session's layers lie together above its stack:
+    the image, then any picture that stands for the whole result, then the others.
+    """
+
+    def __init__(self, viewer: Viewer) -> None:
+        self.viewer = viewer
+        self.shown: Session | None = None
+        self.arranging = False  # whether it is the plugin that turns an eye on or off
+        self._wanted = IMAGE
 
     def sessions(self) -> list[Session]:
-        return list(dict.fromkeys(output.session for output, _ in self._marked()))
+        return list(dict.fromkeys(output.session for output, _ in self.marked()))
+
+    def marked(self) -> list[tuple[Output, Image]]:
+        return [(output, layer) for layer in self.viewer.layers if (output := output_of(layer))]
 
     def layers(self, session: Session) -> dict[str, Image]:
-        return {output.kind: layer for output, layer in self._marked() if output.session is session}
+        return {output.kind: layer for output, layer in self.marked() if output.session is session}
 
-    def are_visible(self, session: Session, kinds: Collection[str]) -> bool:
-        own = self.layers(session)
-        return all(kind in own and own[kind].visible for kind in kinds)
+    def companions(self, session: Session) -> dict[str, Image]:
+        """Its layers from the bottom up, with its stack and, for a sample, the true object."""
+        source, layers = session.source, self.viewer.layers
+        sample = source.metadata.get(SAMPLE_KEY) if source else None
+        truths = [each for each in layers if sample and each.metadata.get(TRUTH_KEY) == sample]
+        truth = {TRUTH: truths[-1]} if truths else {}
+        return ({RAW: source} if source and source in layers else {}) | self.layers(session) | truth
 
-    def show(self, session: Session, kind: str, picture: Picture, *, add: bool = True) -> None:
+    def front(self, session: Session) -> str | None:
+        """Which of its `companions` the canvas shows."""
+        visible = {kind: layer for kind, layer in self.companions(session).items() if layer.visible}
+        return max(visible, key=lambda kind: self.viewer.layers.index(visible[kind]), default=None)
+
+    def show(self, session: Session | None, kind: str) -> None:
+        """Bring a picture to the front, now or when it comes. A grid has room for all, so it hides none."""
+        self.shown, self._wanted = session, kind
+        own = self.companions(session) if session else {}
+        main = session.main if session and session.main in own else IMAGE
+        wanted = [own[each] for each in ({kind} if kind in (RAW, IMAGE) else {main, kind}) if each in own]
+        self.arranging = True
+        try:
+            for layer in wanted:
+                move_sliders_onto(self.viewer, layer)
+                if not layer.visible:
+                    layer.visible = True
+            for layer in [] if self.viewer.canvas.grid.enabled else self.viewer.layers:
+                if (
+                    layer.visible
+                    and layer not in wanted
+                    and (output_of(layer) or TRUTH_KEY in layer.metadata)
+                ):
+                    layer.visible = False
+            self._lift([layer for each, layer in own.items() if each != RAW])
+        finally:
+            self.arranging = False
+
+    def _lift(self, own: list[Image]) -> None:
+        """Above any other stack that would hide them."""
+        layers = self.viewer.layers
+        places = sorted(map(layers.index, own))
+        others = [each for each in layers if is_opaque(each) and each not in own and not output_of(each)]
+        top = max((layers.index(each) for each in others if is_stack(each)), default=-1)
+        if places and places[0] < top and not self.viewer.canvas.grid.enabled:
+            layers.move_multiple([place for place in places if place < top], top + 1)
+
+    def cover(self, layer: Image) -> Layer | None:
+        """The topmost of the user's images that hides the middle of `layer`."""
+        layers, middle = self.viewer.layers, layer.extent.world[:, -2:].mean(axis=0)
+        for other in [] if self.viewer.canvas.grid.enabled else list(layers)[: layers.index(layer) : -1]:
+            low, high = other.extent.world[:, -2:]
+            if is_opaque(other) and not output_of(other) and np.all((low <= middle) & (middle <= high)):
+                return other
+        return None
+
+    def put(self, session: Session, kind: str, picture: Picture, *, add: bool = True) -> None:
         """Put `picture` in the session's layer of that kind. Only with `add` is a missing layer made."""
         picture = _along_frames(picture, session)
         if layer := self.layers(session).get(kind):
             output, by_hand = layer.metadata[OUTPUT_KEY], has_own_contrast(layer)
-            limits = tuple(layer.contrast_limits) if by_hand else picture.limits
-            output.picture = picture
+            has_moved, output.picture = output.picture.calibration != picture.calibration, picture
             layer.data = picture.data
-            calibrate(layer, picture.calibration, picture.leading)
-            _set_contrast(layer, limits, picture.extremes)
-            _follow_transform(layer, session)
-        elif add or (session, kind) in self.stage.changes:
-            self.stage.change((session, kind), partial(self._add, session, kind, picture))
+            if has_moved:
+                calibrate(layer, picture.calibration, picture.leading)
+            _fit_to(layer, session, tuple(layer.contrast_limits) if by_hand else picture.limits)
+        elif add and not session.discarded:
+            self._add(session, kind, picture)
+
+    def _add(self, session: Session, kind: str, picture: Picture) -> None:
+        layers, own = self.viewer.layers, self.layers(session)
+        layer = Image(picture.data, **layer_options(session, kind, picture) | {"visible": False})
+        _fit_to(layer, session, picture.limits)
+        if kind in WITH_COLOUR_BAR:
+            layer.colorbar.update(COLOUR_BAR)
+        if places := list(map(layers.index, own.values())):
+            place = min(places) + (kind != IMAGE) if kind in WHOLE else max(places) + 1
+        else:
+            place = layers.index(session.source) + 1 if session.source in layers else len(layers)
+        selected, self.arranging = set(layers.selection), True
+        try:
+            with without_units_warning():
+                layers.insert(place, layer)
+            layers.selection = selected
+        finally:
+            self.arranging = False
+        if session is self.shown and kind == self._wanted:
+            self.show(session, kind)
+
+    def remove(self, session: Session, kinds: Collection[str] | None = None) -> None:
+        if gone := [layer for kind, layer in self.layers(session).items() if kinds is None or kind in kinds]:
+            with without_units_warning(), self.viewer.layers.batched_update():
+                for layer in gone:
+                    self.viewer.layers.remove(layer)
 
     def reset_contrast(self, session: Session) -> None:
         for layer in filter(has_own_contrast, self.layers(session).values()):
             layer.contrast_limits = layer.metadata[OUTPUT_KEY].picture.limits
 
-    def show_only(self, session: Session, made: dict[str, Picture], *, over_image: bool = False) -> None:
-        """These pictures side by side, or laid over the image with the view as it is."""
-        kinds = [IMAGE, *made] if over_image else list(made)
-        is_new = not self.are_visible(session, kinds)
-        keeps_view = over_image and self.are_visible(session, [IMAGE])
-        for kind, picture in reversed(made.items()):
-            self.show(session, kind, picture)
-        if is_new:
-            self.enlarge(session, kinds, grid=not over_image, moves_camera=not keeps_view)
-
-    def enlarge(self, session: Session, kinds: Collection[str], **options: Any) -> None:
-        self.stage.show(View(lambda: list(map(self.layers(session).get, kinds)), **options))
-
-    def remove(self, session: Session, kinds: Collection[str]) -> None:
-        for kind in kinds:
-            self.stage.changes.pop((session, kind), None)
-        for kind, layer in self.layers(session).items():
-            if kind in kinds:
-                layer.metadata[OUTPUT_KEY].leaving = True
-                self.stage.change(layer, partial(self._remove, layer))
-
-    def arrange(self, session: Session, *, moves_camera: bool = True) -> None:
-        """Give the canvas to the image, and to the stack's other results if it has any."""
-        session.arranged = True
-        self.stage.show(View(partial(self._panels, session), moves_camera=moves_camera))
-
-    def companions(self, session: Session) -> dict[Image, str]:
-        """The layers that go with a result, each with a short caption."""
-        own, source, layers = self.layers(session), session.source, self._viewer.layers
-        sample = source.metadata.get(SAMPLE_KEY) if source else None
-        truths = [each for each in layers if sample and each.metadata.get(TRUTH_KEY) == sample]
-        found = {own.get(IMAGE): "result", source: "raw frame"} | {own.get(kind): kind for kind in EXTRAS}
-        found |= dict.fromkeys(truths[-1:], "truth")
-        return {layer: caption for layer, caption in found.items() if own and layer and layer in layers}
-
-    def welcome(self, session: Session) -> None:
-        """Lay out a result whose layers napari has made from a file."""
-        for kind, layer in self.layers(session).items():
-            self._dress(layer, kind)
-        self.arrange(session)
-
-    def reveal(self, session: Session) -> None:
-        """Bring the image back, unless something else that σ acts on is in sight."""
-        own = self.layers(session)
-        if IMAGE in own and not any(own[kind].visible for kind in TUNED & own.keys()):
-            self.arrange(session)
+    def hand_over(self, giver: Session, taker: Session) -> None:
+        for layer in self.layers(giver).values():
+            layer.metadata[OUTPUT_KEY].session = taker
 
     def rename(self) -> None:
         """Follow the stacks' names and the verdicts, except where the user has named a layer.
 
-        That marks its result as one to keep.
+        That marks its result as one to keep. A doubt is written on the canvas too, and so on its exports.
         """
-        layers = self._viewer.layers
-        for output, layer in self._marked():
-            name = output.session.layer_name(output.kind)
+        for output, layer in self.marked():
+            name, is_doubted = output.session.layer_name(output.kind), bool(output.session.doubt(output.kind))
             # napari numbers a name that is taken.
             is_untouched = output.name in (layer.name, re.sub(r" \[\d+\]$", "", layer.name))
-            if is_untouched and (name != output.name or name not in layers):
+            if is_untouched and (name != output.name or name not in self.viewer.layers):
                 output.name = layer.name = name
             elif not (is_untouched or output.renamed):
                 output.renamed = output.session.kept = True
+            if is_doubted != output.is_doubted:
+                output.is_doubted = layer.name_overlay.visible = is_doubted
 
-    def _marked(self) -> list[tuple[Output, Image]]:
-        marked = ((output_of(layer), layer) for layer in self._viewer.layers)
-        return [(output, layer) for output, layer in marked if output and not output.leaving]
-
-    def _panels(self, session: Session) -> list[Layer | None]:
-        own = self.layers(session)
-        others = [self.layers(other).get(IMAGE) for other in self.sessions() if session.is_rival_of(other)]
-        return [own.get(IMAGE), *others] if own else []
-
-    def _add(self, session: Session, kind: str, picture: Picture) -> None:
-        """A session's layers stay together, with the image and the tools' on top."""
-        layers = self._viewer.layers
-        own = [layers.index(other) for other in self.layers(session).values()]
-        if session.discarded or (session.has_had_layers and not own):
-            return
-        layer = Image(picture.data, visible=kind == IMAGE, **layer_options(session, kind, picture))
-        _set_contrast(layer, picture.limits, picture.extremes)
-        _follow_transform(layer, session)
-        session.has_had_layers, selected = True, set(layers.selection)
-        layers.insert(len(layers) if not own else min(own) if kind in EXTRAS else max(own) + 1, layer)
-        layers.selection = selected  # or the widget would turn to whichever result got a layer last
-        self._dress(layer, kind)
-
-    def _dress(self, layer: Image, kind: str) -> None:
-        self.stage.dress(layer, "name_overlay")
-        if kind in WITH_COLOUR_BAR:
-            layer.colorbar.update(COLOUR_BAR)
-            self.stage.dress(layer, "colorbar")
-
-    def _remove(self, layer: Layer) -> None:
-        if layer in self._viewer.layers:
-            self._viewer.layers.remove(layer)
+    def share_units(self, unit: object = None) -> None:
+        """A sample has no true size. It takes the unit of the user's layers, or napari would warn."""
+        samples = []
+        for layer in reversed(self.viewer.layers):
+            origin = (output.session.source if (output := output_of(layer)) else None) or layer
+            if origin.metadata.keys() & {SAMPLE_KEY, TRUTH_KEY}:
+                samples.append(layer)
+            else:
+                unit = unit or layer.units[-1]
+        for layer in samples:
+            if unit and layer.units[-1] != unit:
+                layer.units = (*layer.units[:-2], unit, unit)
 
 
 def _along_frames(picture: Picture, session: Session) -> Picture:
-    """A stack of pictures takes the slider of the raw frames, and is the same along any later one."""
+    """A stack of pictures takes the slider of the raw frames, and is the same along any later one.
+
+    Planes share out that slider's whole length, so that one of them shows wherever it stands.
+    """
     source, data = session.source, picture.data
     if data.ndim - picture.rgb == 2 or source is None or session.stack is None:
         return picture
-    axis = session.stack.index.index(None)
-    later, axes = shape_of(source)[axis + 1 : -2], list(zip(source.scale, source.translate, strict=True))
-    data = np.broadcast_to(data[:, *(None for _ in later)], (len(data), *later, *data.shape[1:]))
-    return replace(picture, data=data, leading=(*picture.leading, *axes[axis + len(picture.leading) : -2]))
+    axis, sizes = session.stack.index.index(None), shape_of(source)
+    (step, start), *later = list(zip(source.scale, source.translate, strict=True))[axis:-2]
+    share = step * sizes[axis] / len(data) if picture.leading else step
+    data = np.broadcast_to(
+        data[:, *(None for _ in later)], (len(data), *sizes[axis + 1 : -2], *data.shape[1:])
+    )
+    return replace(picture, data=data, leading=((share, start + (share - step) / 2), *later))
 
 
-def _set_contrast(layer: Image, limits: tuple[float, ...], extremes: tuple[float, float]) -> None:
-    layer.contrast_limits_range = min(extremes[0], limits[0]), max(extremes[1], limits[1])
+def _fit_to(layer: Image, session: Session, limits: tuple[float, ...]) -> None:
+    """The contrast, and the stack's transform."""
+    low, high = layer.metadata[OUTPUT_KEY].picture.extremes
+    layer.contrast_limits_range = min(low, limits[0]), max(high, limits[1])
     layer.contrast_limits = limits
-
-
-def _follow_transform(layer: Image, session: Session) -> None:
     if session.stack and not np.array_equal(layer.affine.affine_matrix[-3:, -3:], session.stack.affine):
         affine = np.eye(layer.ndim + 1)
         affine[-3:, -3:] = session.stack.affine

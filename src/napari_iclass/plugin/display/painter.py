@@ -4,21 +4,18 @@ from collections.abc import Callable, Collection
 from dataclasses import replace
 from time import monotonic, thread_time
 
-from napari_iclass.core.imaging.reweighting import Reweighting
 from napari_iclass.plugin import pictures
 from napari_iclass.plugin.background import Lane, Task
 from napari_iclass.plugin.display.outputs import Outputs
 from napari_iclass.plugin.display.player import Player
 from napari_iclass.plugin.pictures import CORRECTED_FRAMES, FILM, IMAGE, MAKERS, PHASE_MASK, TUNED, Picture
-from napari_iclass.plugin.replay import Moment
+from napari_iclass.plugin.replay import Moment, Painting, painting_of
 from napari_iclass.plugin.session import OUTPUT_KEY, Session
 from napari_iclass.steps import Step
 
-SHORTEST_PAUSE = 0.08  # seconds between live previews; the eye follows no more
+SHORTEST_PAUSE = 0.15  # seconds between live previews; the eye takes in no more
 ONE_REDRAW = 0.025  # seconds
 PAUSE_OVER_COST = 12  # keeps live previews under a tenth of the run's time
-
-_Painting = tuple[dict[str, Picture], tuple[float, Reweighting]]  # with the σ and reweighting of its image
 
 
 class Painter:
@@ -28,15 +25,12 @@ class Painter:
         self, session: Session, outputs: Outputs, painted: Callable[[], None], failed: Callable[[str], None]
     ) -> None:
         self._session, self._outputs, self._painted, self._failed = session, outputs, painted, failed
-        self.arrange_around = session  # whose layers are laid out once the first image is there
         self._quick, self._slow, self._extras = Lane(), Lane(), Lane()
-        self.player = Player(session, outputs, lambda picture: self._draw({FILM: picture}), failed)
+        self.player = Player(session, outputs, failed)
+        self.iteration = 0  # of the preview on the canvas
+        self.skips = False  # whether to go straight to the newest one
         self._next_preview = 0.0
-        self._followed: Step | None = None
-        self.missing: set[str] = set()  # layers to add when their pictures come
         self._due: set[str] = set()  # extra outputs that were asked for
-        self._wanted: str | None = None  # the one that gets the canvas when it comes
-        self.reframes = False  # whether the view turns to the object in the next image
         self._after_replay: dict[str, Picture] = {}
 
     @property
@@ -48,41 +42,43 @@ class Painter:
         """Whether the exact image for the chosen σ is still being made."""
         return self._slow.task is not None
 
-    def follow(self) -> None:
-        """Draw the run's newest step, unless the last preview was too recent."""
-        step = self._session.live
-        if step and step is not self._followed and not self._quick.busy and monotonic() >= self._next_preview:
-            self._preview(step)
+    def follow(self, step: Step, *, solved: bool) -> bool:
+        """Draw a run's next preview, once the eye has had time for the last. Returns whether more are due.
+
+        Those that the solver has left behind come from the replay, so that it never waits for them.
+        """
+        replay = self._session.replay
+        due = None if self.skips else replay.next_to_play(after=self.iteration, before=step.iteration)
+        if monotonic() >= self._next_preview and not self._quick.busy:
+            if due:
+                self.iteration, started = due[0], thread_time()
+                self._draw(due[1].pictures(), add=False)
+                self._session.shown = self._session.shown or due[1].display
+                self._pause(0 if solved else thread_time() - started)
+            elif step.iteration > self.iteration and not solved:
+                self._preview(step)
+        return due is not None
 
     def paint(self, *, dragging: bool = False) -> None:
         """Draw the session with its present σ and reweighting."""
         session, result = self._session, self._session.result
-        self.missing.add(IMAGE)
         if session.live:
             self._preview(session.live)
         elif result:
-            self._followed = None
-            sigma, chosen = result.display(session.sigma, session.reweighting)
+            display = sigma, chosen = result.display(session.sigma, session.reweighting)
             # Reweighting the image, in place of each frame, is quick enough for a drag.
-            kind: Reweighting = "image" if dragging and chosen == "frames" else chosen
+            kind = "image" if dragging and chosen == "frames" else chosen
 
-            def make() -> _Painting:
+            def make() -> Painting:
                 with session.holding_frames(result, kind == "frames"):
-                    image = result.image(sigma, kind)
-                return {IMAGE: pictures.intensity(image, result.calibration)}, (sigma, chosen)
+                    return {IMAGE: pictures.intensity(result.image(sigma, kind), result.calibration)}, display
 
-            self._submit(self._slow if kind == "frames" else self._quick, make)
+            self._submit(self._slow if kind == "frames" else self._quick, make, add=True)
             self._quick.linger(ONE_REDRAW)
             self.paint_extras(TUNED & self._outputs.layers(session).keys())
 
-    def bring(self, *kinds: str) -> None:
-        """Add these other outputs, and give the canvas to the first."""
-        self._wanted = next(iter(kinds), None)
-        self.missing.update(kinds)
-        self.paint_extras(kinds)
-
     def paint_extras(self, kinds: Collection[str]) -> None:
-        """Draw these of the result's other outputs."""
+        """Draw these of the result's other outputs, in new layers if need be."""
         session, result = self._session, self._session.result
         self._due.update(kinds)
         if FILM in kinds:
@@ -98,7 +94,7 @@ class Painter:
 
         def done(made: dict[str, Picture]) -> None:
             self._due -= made.keys()
-            self._draw(made)
+            self._draw(made, add=True)
 
         def failed(message: str) -> None:
             self._due.clear()
@@ -108,67 +104,49 @@ class Painter:
 
     def replay(self, moment: Moment | None) -> None:
         """Show an earlier iteration in place of the present pictures, until called with None."""
-        session, layers = self._session, self._outputs.layers(self._session)
-        for place, kind in enumerate((IMAGE, PHASE_MASK)):
-            if moment and kind in layers:
-                present = self._after_replay.setdefault(kind, layers[kind].metadata[OUTPUT_KEY].picture)
-                earlier = moment[place].enlarged(*present.limits)
-                self._outputs.show(session, kind, replace(present, data=earlier))
-            elif kind in self._after_replay:
-                self._outputs.show(session, kind, self._after_replay.pop(kind), add=False)
+        layers, made = self._outputs.layers(self._session), self._after_replay
+        if moment:
+            made = moment.pictures()
+            for kind in {IMAGE, PHASE_MASK} & layers.keys():
+                self._after_replay.setdefault(kind, layers[kind].metadata[OUTPUT_KEY].picture)
+        else:
+            self._after_replay = {}
+        for kind, picture in made.items():
+            self._outputs.put(self._session, kind, picture, add=False)
 
     def cancel(self) -> None:
         self.replay(None)
         for worker in (self._quick, self._slow, self._extras, self.player):
             worker.cancel()
-        self._followed, self._due = None, set()
+        self._due = set()
 
     def _preview(self, step: Step) -> None:
-        sigma, kind, is_new = self._session.sigma, self._session.reweighting, step is not self._followed
-        self._followed = step
+        display, self.iteration = (self._session.sigma, self._session.reweighting), step.iteration
+        self._submit(self._quick, lambda: painting_of(step, *display), add=False)
 
-        def work() -> _Painting:
-            preview = step.preview(sigma, kind)
-            made = {IMAGE: pictures.intensity(preview.image, step.calibration)}
-            if is_new or PHASE_MASK in self.missing:
-                made[PHASE_MASK] = pictures.phase(step.phase_mask, step.calibration, preview.image.shape)
-            return made, (preview.sigma, preview.reweighting)
-
-        self._submit(self._quick, work)
-
-    def _submit(self, lane: Lane, make: Callable[[], _Painting]) -> None:
-        def work(task: Task) -> tuple[_Painting, float]:
+    def _submit(self, lane: Lane, make: Callable[[], Painting], *, add: bool) -> None:
+        def work(task: Task) -> tuple[Painting, float]:
             started = thread_time()  # not the clock, which also counts waiting for the solver
             return make(), thread_time() - started
 
-        def done(outcome: tuple[_Painting, float]) -> None:
-            (made, self._session.shown), cost = outcome
-            adding, started = self.missing & made.keys(), thread_time()
-            self._draw(made)
-            cost += 0 if adding else thread_time() - started
-            self._next_preview = monotonic() + max(SHORTEST_PAUSE, PAUSE_OVER_COST * cost)
-            self._painted()
+        def done(outcome: tuple[Painting, float]) -> None:
+            ((made, self._session.shown), cost), started = outcome, thread_time()
+            self._draw(made, add=add)
+            self._pause(cost + thread_time() - started)
 
         (self._quick if lane is self._slow else self._slow).cancel()  # an older image must not land later
         lane.submit(work, done, self._give_up)
 
-    def _draw(self, made: dict[str, Picture]) -> None:
-        session = self._session
+    def _pause(self, cost: float) -> None:
+        self._next_preview = monotonic() + max(SHORTEST_PAUSE, PAUSE_OVER_COST * cost)
+        self._painted()
+
+    def _draw(self, made: dict[str, Picture], *, add: bool) -> None:
         for kind, picture in made.items():
             if kind in self._after_replay:
                 self._after_replay[kind] = picture
             else:
-                self._outputs.show(session, kind, picture, add=kind in self.missing)
-            self.missing.discard(kind)
-        if self._wanted in made:
-            self._outputs.enlarge(session, [self._wanted])
-            self._wanted, session.arranged = None, True
-        if not session.arranged and IMAGE in made:
-            session.arranged = True
-            self._outputs.arrange(self.arrange_around)
-        if self.reframes and IMAGE in made and not self._after_replay:
-            self.reframes = False
-            self._outputs.stage.frame(self._outputs.layers(session).get(IMAGE), always=False)
+                self._outputs.put(self._session, kind, picture, add=add)
 
     def _give_up(self, message: str) -> None:
         """Go back to the image on screen, since the one that was asked for cannot be made."""

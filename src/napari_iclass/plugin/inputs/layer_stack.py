@@ -8,10 +8,11 @@ import numpy as np
 from napari.layers import Image, Shapes
 
 from napari_iclass.core.calibration import Calibration
-from napari_iclass.errors import IClassError, SettingsError
+from napari_iclass.errors import IClassError, InputError, SettingsError
 from napari_iclass.io.axes import AXIS_NAMES
 from napari_iclass.io.following import Follower
 from napari_iclass.io.saving.film import LazyFilm
+from napari_iclass.io.saving.results import is_result
 from napari_iclass.io.stack import Dataset, Provenance, Stack, StackSource, open_dataset
 from napari_iclass.plugin.inputs.dropped_files import DATASET_KEY
 
@@ -28,7 +29,13 @@ class LayerFrames:
         self.dtype = np.dtype(np.float32 if rgb else pixels.dtype)
 
     def __getitem__(self, frame: int) -> Any:
-        image = self._pixels[tuple(frame if at is None else at for at in self._index)]
+        try:
+            image = np.asarray(self._pixels[tuple(frame if at is None else at for at in self._index)])
+        except (ValueError, OSError) as error:  # another reader's, as for a folder of unlike files
+            cause = " ".join(str(error).split())
+            raise InputError(
+                f"Frame {frame} cannot be read ({cause}). Open the stack with Open… here."
+            ) from error
         return grey(image) if self._rgb else image
 
 
@@ -75,13 +82,15 @@ def layer_stack(layer: Image, index: Index) -> LayerStack:
             stack.frames, Provenance(name, calibration, stack.source, stack.notes), index, affine
         )
 
+    if (path := layer.source.path) and "://" not in path and is_result(path):
+        raise InputError(f"{layer.name} is a saved result, not a stack. Drop its folder here to see it.")
     chosen = [
         str(at) for at, size in zip(index, shape_of(layer), strict=False) if at is not None and size > 1
     ]
     name = f"{layer.name} [{', '.join(chosen)}]" if chosen else layer.name
     notes = (f"{layer.name} is in colour, so its red, green and blue were averaged.",) if layer.rgb else ()
     frames = LayerFrames(pixels_of(layer), index, layer.rgb)
-    return LayerStack(frames, Provenance(name, calibration, None, notes), index, affine, layer.source.path)
+    return LayerStack(frames, Provenance(name, calibration, None, notes), index, affine, path)
 
 
 def frames_or_image(layer: Image, point: Sequence[float]) -> Callable[[], Any]:
@@ -210,12 +219,12 @@ def _source_of(frames: LayerFrames, index: Index, path: str) -> StackSource | No
     return stack.source if same else None
 
 
-def crop_from(shapes: Shapes, image: Image) -> tuple[int, int, int, int]:
-    """(top, bottom, left, right) of the pixels whose centres the newest rectangle covers."""
+def crop_from(shapes: Shapes, image: Image) -> tuple[int, int, int, int] | None:
+    """(top, bottom, left, right) of the pixels whose centres the newest rectangle covers, if there is one."""
     drawn = zip(shapes.data, shapes.shape_type, strict=False)
     rectangles = [corners for corners, kind in drawn if kind == "rectangle"]
     if not rectangles:
-        raise SettingsError(f"{shapes.name} holds no rectangle. Draw one, or set the crop shape to none.")
+        return None
     lead = (0.0,) * (image.ndim - 2)
     world = [shapes.data_to_world(corner)[-2:] for corner in rectangles[-1]]
     corners = np.array([image.world_to_data((*lead, *corner))[-2:] for corner in world]).round(3)

@@ -47,9 +47,15 @@ def film_path(parent: Widget, name: str) -> str:
 
 
 def source_to_follow(parent: Widget, is_folder: bool) -> str:
-    """Only a save dialog takes the name of a file that does not exist yet."""
-    title = "What to follow. It is only read"
-    return folder_to_use(parent, title) if is_folder else path_to_write(parent, title, "")
+    """The file may not exist yet. Of the system's own dialogs, only one that says "Save" would take that."""
+    if is_folder:
+        return folder_to_use(parent, "The folder to follow")
+    dialog = QFileDialog(parent.native, "The TIFF to follow, or the name that it will get", _last_folder())
+    dialog.setOption(QFileDialog.Option.DontUseNativeDialog)
+    dialog.setLabelText(QFileDialog.DialogLabel.Accept, "Follow")
+    path = dialog.selectedFiles()[0] if dialog.exec() else ""
+    dialog.deleteLater()
+    return path
 
 
 def result_path(parent: Widget, name: str, beside: Path | None) -> str:

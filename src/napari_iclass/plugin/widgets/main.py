@@ -1,44 +1,59 @@
 """The dock widget: pick a stack, press Run, tune σ."""
 
+import itertools
 import threading
-from contextlib import suppress
 from functools import partial
 from typing import Any
 
+import numpy as np
 from magicgui.widgets import Container
 from napari import Viewer, current_viewer
-from qtpy.QtCore import QEvent, QPoint, Qt, QTimer
+from napari.layers import Layer
+from qtpy.QtCore import QEvent, QPoint, Qt
 from qtpy.QtGui import QKeySequence, QShortcut
-from qtpy.QtWidgets import QApplication, QFrame, QScrollArea, QVBoxLayout, QWidget
+from qtpy.QtWidgets import QApplication, QFrame, QScrollArea, QSizePolicy, QVBoxLayout, QWidget
 
 from napari_iclass.errors import InputError
 from napari_iclass.plugin.background import timer
 from napari_iclass.plugin.controller import Controller
-from napari_iclass.plugin.display.framing import fit_sliders
+from napari_iclass.plugin.display.outputs import is_opaque
+from napari_iclass.plugin.display.view import look_at
+from napari_iclass.plugin.inputs.dropped_files import DATASET_KEY
 from napari_iclass.plugin.inputs.layer_stack import frame_axes
 from napari_iclass.plugin.messages import as_tooltip, describe_use, explain
+from napari_iclass.plugin.pictures import IMAGE, RAW, TRUTH
 from napari_iclass.plugin.run import Run
+from napari_iclass.plugin.samples import SAMPLE_KEY
 from napari_iclass.plugin.session import Session, output_of
 from napari_iclass.plugin.widgets import dock
 from napari_iclass.plugin.widgets.follow import FollowPanel
 from napari_iclass.plugin.widgets.input_panel import InputPanel
-from napari_iclass.plugin.widgets.insets import Insets
-from napari_iclass.plugin.widgets.lifetime import Lifetime, guard_quitting
-from napari_iclass.plugin.widgets.name_guard import guard_names
-from napari_iclass.plugin.widgets.opener import OPEN_TIP, Opener
-from napari_iclass.plugin.widgets.parts import Fold, Text, column, row, tighten
+from napari_iclass.plugin.widgets.opener import Opener
+from napari_iclass.plugin.widgets.parts import Fold, Text, column, form, in_reading_order, row, tighten
 from napari_iclass.plugin.widgets.progress_panel import ProgressPanel
-from napari_iclass.plugin.widgets.result_panel import ResultPanel
+from napari_iclass.plugin.widgets.result.insets import Insets
+from napari_iclass.plugin.widgets.result.panel import ResultPanel
 from napari_iclass.plugin.widgets.settings_form import SettingsForm
 from napari_iclass.plugin.widgets.tools.toolbox import Toolbox
 from napari_iclass.run import plan_memory
 
-MIN_WIDTH = 340
+MIN_WIDTH = 326  # with napari's own dock, this leaves the canvas half of a window of 1366 pixels
 RUN_KEYS = "Ctrl+Return"
 RUN_TIP = f"Reconstruct the stack ({RUN_KEYS}). No setting needs changing."
 STOP_TIP = "Stop and keep the result so far, or go on."
 LIST_EVENTS = {"inserted", "removed", "moved", "reordered", "renamed"}
-LAYER_EVENTS = {"name", "data", "scale", "translate", "visible"}
+LAYER_EVENTS = {"name", "data", "scale", "translate", "visible", "opacity", "blending"}
+# napari's own style marks no focus. The border is always there, so that nothing moves when it is coloured.
+STYLE = """
+QPushButton, QComboBox, QLineEdit, QCheckBox, QSlider, QAbstractSpinBox, QListWidget, QTabBar::tab {
+    border: 1px solid transparent; }
+QPushButton { padding: 3px; }
+QPushButton:focus, QComboBox:focus, QLineEdit:focus, QCheckBox:focus, QSlider:focus, QAbstractSpinBox:focus,
+QListWidget:focus, QTabBar::tab:selected:focus { border: 1px solid #f0a020; }
+QPushButton#run { font-weight: bold; padding: 6px; }
+QPushButton#run:enabled { color: white; background: #1f6fd0; }
+QPushButton#run:hover { background: #3d8fe0; }
+"""
 
 
 class IClassWidget(Container):
@@ -49,7 +64,7 @@ class IClassWidget(Container):
         self.error, self.estimate = Text(), Text()
         self.opener, self.insets = Opener(self.controller, self.run), Insets(self.controller)
         button = self.opener.button
-        self.input = InputPanel(self.controller, button("Open…", OPEN_TIP, self.opener.ask))
+        self.input = InputPanel(self.controller, self.opener.open_button)
         self.settings = SettingsForm(self.controller)
         self.run_button = button("Run", RUN_TIP, self.run)
         self.stop_button = button("Stop", STOP_TIP, self.controller.stop_or_continue)
@@ -60,23 +75,21 @@ class IClassWidget(Container):
         self.settings_fold, self.tools_fold = Fold("More settings", self.settings), Fold("Tools", self.tools)
         self._lay_out()
 
-        self._listening = False
+        self._listening = self._is_chained = False
         self._last_choice: tuple[int, Any] | None = None
+        self._opened: Layer | None = None  # by this plugin, and not yet brought into view
         # One drop or one drag makes many events, and some come before the layer list is in order.
-        self._soon, self._sliders_soon = timer(self.refresh), timer(self._fit_sliders)
+        self._soon = timer(self.refresh)
         self.input.layer.changed.connect(self._on_stack_chosen)
         self.input.expects_reference = lambda: (
             self.tools_fold.is_open and self.tools.current is self.tools.reference
         )
-        for control in (self.input.frame_axis, self.settings.crop_shape):
-            control.changed.connect(self.refresh)
-        for control in self.settings.fields.values():
+        for control in (self.input.frame_axis, *self.settings.fields.values()):
             control.changed.connect(self._refresh_soon)
         self.controller.changed.connect(self._update_buttons)
+        self.controller.turned.connect(self._follow_session)
         self.controller.message.connect(self._show_error)
-        self._lifetime = Lifetime(self.native, self._open, self._close)
-        stage = self.controller.outputs.stage
-        stage.canvas, stage.settled = self._lifetime.canvas, self._refresh_soon
+        self._lifetime = dock.Lifetime(self.native, self._open, self._close)
         self._open()
         self.refresh()
 
@@ -85,10 +98,17 @@ class IClassWidget(Container):
             return
         self.refresh()
         with self.controller.reporting():
-            stack, settings = self.input.stack(), self.settings.read()
+            stack, settings, selection = (
+                self.input.stack(),
+                self.settings.read(),
+                self.viewer.layers.selection,
+            )
             plan_memory(stack.frames, settings)  # what cannot work is refused before anything is touched
-            session = self.controller.session_for(self.input.layer.value, stack)
-            self.controller.start(session, stack, partial(Run, stack, settings), self.settings.take_display())
+            session = Session(stack.origin.name, self.input.layer.value, stack)
+            self.controller.start(session, partial(Run, stack, settings), self.settings.take_display())
+            active, own = selection.active, self.controller.outputs.companions(session).values()
+            if active is None or active is self.settings.shapes or active in own:
+                selection.active = self.controller.outputs.layers(session)[IMAGE]
             self.scroll.ensureVisible(0, 0)
 
     def refresh(self) -> None:
@@ -99,27 +119,23 @@ class IClassWidget(Container):
         self._soon.stop()
         if frame := dock.dock_of(self):
             frame.setWindowTitle(dock.TITLE)
-        self._lifetime.watch_window()
-        if middle := self._lifetime.middle():
-            self._move_in(middle)
+        self._lifetime.watch_window(self.viewer)
+        if not self._is_chained and (canvas := self._lifetime.canvas()):
+            self._is_chained = True
+            for control, following in itertools.pairwise([canvas, *in_reading_order(self.native)]):
+                QWidget.setTabOrder(control, following)
         self.input.refresh()
-        self.settings.follow(self.input.layer.value)
-        self._fit_sliders()
-        self._follow_choice()
         self.controller.sync()
-        self.controller.outputs.stage.show_scale(self.input.layer.value)
+        self._follow_choice()
+        opened, self._opened = self._opened, None
+        if opened and opened in self.viewer.layers and opened not in self.input.references:
+            look_at(self.viewer, opened)
+        self.insets.stack = self.input.layer.value
+        self.settings.follow(self.input.layer.value)
         self._show_estimate()
         changes = self.settings.changes()
         self.settings_fold.annotate(f"{changes} changed" if changes else "")
         self.controller.changed.emit()
-
-    def _move_in(self, middle: Any) -> None:
-        """Take a place in napari's window, once there is one."""
-        guard_quitting(middle.window(), self.viewer)
-        if self.insets.parent() is None:
-            middle.layout().addWidget(self.insets)
-            self.native.destroyed.connect(self.insets.deleteLater)
-            middle.setTabOrder(self._lifetime.canvas(), self.run_button.native)
 
     def _run_with(self, session: Session, remedy: dict[str, str]) -> None:
         if self.input.layer.value is None or not session.is_of(*self.input.chosen()):
@@ -128,26 +144,33 @@ class IClassWidget(Container):
         self.run()
 
     def _lay_out(self) -> None:
-        self.run_button.native.setStyleSheet("QPushButton { font-weight: bold; }")
+        self.run_button.native.setObjectName("run")
+        self.native.setStyleSheet(STYLE)
         for keys in (RUN_KEYS, "Ctrl+Enter"):  # the second is on the number pad
             QShortcut(QKeySequence(keys), self.native).activated.connect(self.run)
-        # Nothing above Run changes its height, so Run never moves.
-        self._head = column(self.input, row(self.run_button, self.stop_button, self.follow.buttons[1]))
-        self.opener.append(self.follow.buttons[0])
+        # Nothing above Run changes its height, so neither it nor the inputs ever move.
+        buttons = row(self.run_button, self.stop_button, self.follow.choose)
+        buttons.native.layout().setStretch(0, 1)
+        self._head = column(buttons)
+        self._head.native.layout().insertLayout(
+            0, form(self.input, self.input.frame_axis, *self.settings.experiment)
+        )
+        self._head.native.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
+        self.stop_button.min_width = self.follow.choose.min_width = 80
         folds = self.settings_fold, self.tools_fold
-        panels = self.follow, self.result, self.progress
-        self._body = column(*panels, self.input.axis_row, self.settings.experiment, *folds)
+        self._body = column(self.follow, self.result, self.progress, *folds)
         self._body.native.layout().addStretch()
         self.scroll = QScrollArea()
         self.scroll.setWidgetResizable(True)
         self.scroll.setFrameShape(QFrame.Shape.NoFrame)
+        self.scroll.setFocusPolicy(Qt.FocusPolicy.NoFocus)
         self.scroll.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
         self.scroll.setMinimumWidth(MIN_WIDTH)
         self.scroll.setWidget(self._body.native)
         # Outside the scrolling part, so that they are always in sight.
-        self.extend([self.opener, self._head, self.estimate, self.error])
+        self.extend([self._head, self.estimate, self.error, self.opener, self.insets])
         self.native.layout().addWidget(self.scroll, 1)
-        tighten(self).margins = (6, 4, 4, 4)
+        tighten(self).margins = (4, 4, 2, 4)
         self.opener.take_drops(self.native)
         self.tools_fold.heading.clicked.connect(self.tools.disarm)
         for fold in (*folds, self.result.figures):
@@ -167,7 +190,7 @@ class IClassWidget(Container):
     def _show_error(self, message: str, near: Any = None) -> None:
         """Under the row of the control that caused it. Under Run if there is none, or it is folded away."""
         part = (near or self.estimate).native
-        if not part.isVisibleTo(self.native):
+        if not part.isVisibleTo(self.native) or self._head.native.isAncestorOf(part):
             part = self.estimate.native
         while not isinstance(rows := part.parentWidget().layout(), QVBoxLayout):
             part = part.parentWidget()
@@ -186,7 +209,7 @@ class IClassWidget(Container):
         self.estimate.native.setHidden(self.estimate.value in ("", self.error.value))
 
     def _estimate(self) -> tuple[str, str | None]:
-        if not self.input.images() or self.controller.following:
+        if self.controller.following or not (self.input.layer.value or self.input.has_only_images()):
             return "", None
         try:
             stack, settings = self.input.stack(), self.settings.read()
@@ -201,92 +224,91 @@ class IClassWidget(Container):
     def _update_buttons(self) -> None:
         running, session = self.controller.running, self.controller.session
         can_continue = not running and session is not None and session.run is not None
-        self.run_button.enabled = not running and self.input.layer.value is not None
-        is_empty = self.input.layer.value is None and session is None
-        self.opener.native.setHidden(not is_empty)
-        self._head.native.setHidden(is_empty)
+        self.opener.native.setHidden(self.input.layer.value is not None or session is not None)
         self.stop_button.text = "Continue" if can_continue else "Stop"
         is_stopping = running and running.run and running.run.stopping
         self.stop_button.enabled = can_continue or bool(running and not is_stopping)
+        self.run_button.enabled = not running and self.input.layer.value is not None
+
+    # The Stack box and the session that is shown follow each other.
+
+    def _choice(self) -> tuple[int, Any] | None:
+        return (id(self.input.layer.value), self.input.chosen()[1]) if self.input.layer.value else None
+
+    def _follow_session(self) -> None:
+        if session := self.controller.session:
+            self.input.refresh()
+            self.input.choose(session.source if session.source in self.input.layer.choices else None)
+            self._last_choice = self._choice()
+        self._refresh_soon()
 
     def _follow_choice(self) -> None:
         """Turn to the result of a newly chosen stack, so that no other stack's verdict stands beside it."""
-        if self.input.layer.value is None:
-            self._last_choice = None
-            return
-        layer, index = self.input.chosen()
-        if (id(layer), index) == self._last_choice:
-            return
-        # If the last stack was deleted, the choice has moved by itself, and the result stays.
-        was_deleted = self._last_choice and self._last_choice[0] not in map(id, self.viewer.layers)
-        self._last_choice = id(layer), index
-        shown, own = self.controller.session, self.controller.sessions_of(layer, index)
-        found = shown if shown in own else next(iter(own), None)
-        if found or not (was_deleted or shown is self.controller.running):
-            self.controller.activate(found)
+        if (choice := self._choice()) != self._last_choice:
+            self._last_choice, shown = choice, self.controller.session
+            self.controller.report("")  # it was about another stack
+            if choice and shown not in (own := self.controller.sessions_of(*self.input.chosen())):
+                self.controller.show(next(iter(own), None))
 
-    def _on_stack_chosen(self) -> None:
-        """The canvas turns to the stack, or to its result: no verdict may stand beside another image."""
-        self.refresh()
-        if (session := self.controller.session) and session.source is self.input.layer.value:
-            self.controller.outputs.reveal(session)
-        elif layer := self.input.layer.value:
-            self.input.present(layer)
-
-    def _follow_selection(self) -> None:
-        layer = self.viewer.layers.selection.active
-        output = output_of(layer) if layer else None
-        if output and output.leaving:
-            return
-        source = output.session.source if output else layer
-        if source in self.input.layer.choices and (output or source not in self.input.references):
-            self.input.layer.choose(source)
-            self.input.refresh()
-            self._follow_choice()
-        if output:
-            self.controller.activate(output.session)
+    def _choose(self, layer: Layer) -> None:
+        self.input.choose(layer)
+        self._follow_choice()
         self._refresh_soon()
 
+    def _on_stack_chosen(self) -> None:
+        """The zoom stays for a stack of the same field."""
+        last, layer = self.settings.stack_layer, self.input.layer.value
+        self.refresh()
+        if layer and not (last and np.array_equal(*(each.extent.world[:, -2:] for each in (last, layer)))):
+            look_at(self.viewer, layer)
+
+    def _on_selection(self) -> None:
+        layer = self.viewer.layers.selection.active
+        if layer is None or self.controller.outputs.arranging:
+            return
+        if (output := output_of(layer)) and output.session is not self.controller.session:
+            self.controller.show(output.session)
+        elif layer in self.input.layer.choices and layer not in self.input.references:
+            self._choose(layer)
+
+    def _on_eye(self, layer: Layer) -> None:
+        """What the user turns on is shown, and turning it off brings the result back."""
+        controller, output = self.controller, output_of(layer)
+        if is_opaque(layer) and output:
+            controller.show(output.session, output.kind)
+        elif is_opaque(layer) and layer in self.input.layer.choices and layer not in self.input.references:
+            self._choose(layer)
+            controller.show(controller.session, RAW)
+        elif session := controller.session:
+            own, front = controller.outputs.companions(session), controller.outputs.front(session)
+            if not layer.visible and front is None and layer is own.get(RAW):
+                controller.show(session)
+            elif layer.visible and layer is own.get(TRUTH):
+                controller.show(session, TRUTH)
+
     def _on_layer_event(self, event: Any) -> None:
-        is_preview = event.type == "data" and output_of(event.sources[0])
-        if event.type in ("data", "visible", "contrast_limits", "colormap"):
+        if event.type == "visible" and not self.controller.outputs.arranging:
+            self._on_eye(event.sources[0])
+        if event.type in ("data", "removed"):
+            self.settings.take_crop(event.value if event.type == "removed" else event.sources[0])
+        if event.type in ("data", "contrast_limits", "colormap"):
             self.insets.refresh()
         if event.type == "removing" and (canvas := self._lifetime.canvas()):
             # napari frees the layer in whichever OpenGL context is current; a wrong one crashes it.
             canvas.makeCurrent()
-        if event.type == "removed":
-            QTimer.singleShot(0, self._fill_canvas)
         if event.type == "contrast_limits":
             self.result.sigma.refresh()
-        elif event.type in LIST_EVENTS | LAYER_EVENTS and not is_preview:
+        elif event.type in LIST_EVENTS | LAYER_EVENTS and not (
+            event.type == "data" and output_of(event.sources[0])
+        ):
             self._refresh_soon()
 
-    def _fill_canvas(self) -> None:
-        """A run hides its stack, so deleting the result would leave nothing in sight."""
-        is_bare = not (self.controller.outputs.stage.busy or any(each.visible for each in self.viewer.layers))
-        if self._listening and is_bare and self.input.layer.value in self.viewer.layers:
-            self.input.present(self.input.layer.value)
-
-    def _fit_sliders_soon(self) -> None:
-        """Later, since napari widens them in the midst of changing its layers."""
-        self._sliders_soon.start()
-
-    def _fit_sliders(self) -> None:
-        if self._listening:
-            fit_sliders(self.viewer, self.settings.stack_layer)
-
-    def _refresh_soon(self) -> None:
-        self._soon.start(0)
-
-    def _viewer_events(self) -> list[tuple[Any, Any]]:
-        return [
-            (self.viewer.layers.events, self._on_layer_event),
-            (self.viewer.layers.selection.events.active, self._follow_selection),
-            (self.viewer.canvas.grid.events.enabled, self._refresh_soon),
-            (self.viewer.dims.events.point, self._on_slice),
-            (self.viewer.dims.events.range, self._fit_sliders_soon),
-            (self.viewer.events.reset_view, self.controller.outputs.stage.camera.follow_reset),
-        ]
+    def _on_inserted(self, event: Any) -> None:
+        outputs, layer = self.controller.outputs, event.value
+        outputs.share_units()
+        is_from_file = (output := output_of(layer)) and output.kind == IMAGE and not outputs.arranging
+        if is_from_file or (layer.ndim > 2 and layer.metadata.keys() & {DATASET_KEY, SAMPLE_KEY}):
+            self._opened = layer if len(self.viewer.layers) > 1 else None  # napari turns to the first
 
     def _on_slice(self) -> None:
         self.insets.refresh()
@@ -294,10 +316,21 @@ class IClassWidget(Container):
         if (layer := self.input.layer.value) and len(frame_axes(layer)) > 1:
             self._refresh_soon()
 
+    def _refresh_soon(self) -> None:
+        self._soon.start(0)
+
+    def _viewer_events(self) -> list[tuple[Any, Any]]:
+        return [
+            (self.viewer.layers.events, self._on_layer_event),
+            (self.viewer.layers.events.inserted, self._on_inserted),
+            (self.viewer.layers.selection.events.active, self._on_selection),
+            (self.viewer.canvas.grid.events.enabled, self._refresh_soon),
+            (self.viewer.dims.events.point, self._on_slice),
+        ]
+
     def _open(self) -> None:
         if not self._listening and dock.claim(self):
             self._listening = True
-            guard_names(QApplication.instance())
             for emitter, callback in self._viewer_events():
                 emitter.connect(callback)
         self._refresh_soon()
@@ -311,8 +344,6 @@ class IClassWidget(Container):
             for emitter, callback in self._viewer_events():
                 emitter.disconnect(callback)
             self.controller.close()
-            with suppress(RuntimeError):  # Qt has deleted them with the window
-                self.insets.refresh()
 
 
 def dock_widget(viewer: Viewer) -> IClassWidget:

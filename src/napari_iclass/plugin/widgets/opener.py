@@ -12,7 +12,7 @@ from napari_iclass.plugin.controller import Controller
 from napari_iclass.plugin.inputs.dropped_files import is_ours
 from napari_iclass.plugin.widgets import dialogs
 from napari_iclass.plugin.widgets.panel import Panel
-from napari_iclass.plugin.widgets.parts import Text, row
+from napari_iclass.plugin.widgets.parts import Text
 
 INVITATION = "Drop a stack of frames here:\na file, a folder or a saved result."
 OPEN_TIP = "Choose a stack, all the files of its frames, or a result's result.json."
@@ -55,7 +55,7 @@ class Opener(Panel):
         self.example = self.button("Try an example", EXAMPLE_TIP, self._try_example)
         words = Text(value=INVITATION)
         words.native.setAlignment(Qt.AlignmentFlag.AlignCenter)
-        self.extend([words, row(self.open_button, self.example)])
+        self.extend([words, self.example])
         self.margins = (20, 60, 20, 60)
         self.native.setObjectName("zone")
         self.native.setStyleSheet("#zone { border: 2px dashed gray; border-radius: 8px; }")

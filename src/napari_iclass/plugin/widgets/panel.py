@@ -10,6 +10,7 @@ from napari_iclass.errors import InputError, ResultExistsError
 from napari_iclass.plugin.background import Lane, Task, timer
 from napari_iclass.plugin.controller import Controller
 from napari_iclass.plugin.messages import as_tooltip
+from napari_iclass.plugin.pictures import Picture
 from napari_iclass.plugin.session import Session
 from napari_iclass.plugin.widgets import dialogs
 from napari_iclass.plugin.widgets.parts import Text, tighten
@@ -95,6 +96,13 @@ class Tool(Panel):
     def session(self) -> Session | None:
         """The widget's, or else the topmost: opening a reference stack turns the widget away."""
         return self.controller.session or next(reversed(self.controller.outputs.sessions()), None)
+
+    def show_pictures(self, session: Session, made: dict[str, Picture]) -> None:
+        """The first on the canvas, and the others as small pictures."""
+        for kind, picture in made.items():
+            self.controller.outputs.put(session, kind, picture)
+        session.together = list(made)
+        self.controller.show(session, session.together[0])
 
     def finished_session(self) -> Session:
         session = self.session

@@ -1,13 +1,13 @@
 """Small building blocks that the panels share."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from magicgui.widgets import CheckBox, ComboBox, Container, Label, LineEdit, PushButton, Widget
 from napari.layers import Layer
 from qtpy.QtCore import Qt
-from qtpy.QtWidgets import QComboBox, QFormLayout, QLabel, QSizePolicy
+from qtpy.QtWidgets import QComboBox, QFormLayout, QLabel, QScrollArea, QSizePolicy, QWidget
 
 from napari_iclass.plugin.messages import as_tooltip
 
@@ -123,13 +123,24 @@ def column(*widgets: Widget) -> Container:
 def form(*widgets: Widget) -> QFormLayout:
     """Each widget beside its label. magicgui's own labels fall out of line under napari's style."""
     layout = QFormLayout()
-    layout.setSpacing(5)
+    layout.setSpacing(4)
     layout.setFieldGrowthPolicy(QFormLayout.FieldGrowthPolicy.AllNonFixedFieldsGrow)
     for widget in widgets:
         label = QLabel("" if isinstance(widget, CheckBox) else widget.label)
         label.setToolTip(widget.tooltip)
         layout.addRow(label, widget.native)
     return layout
+
+
+def in_reading_order(part: Any) -> Iterator[QWidget]:
+    """The controls of a widget or a layout that Tab can reach, as they are laid out."""
+    if isinstance(part, QScrollArea):
+        yield from in_reading_order(part.widget())
+    elif isinstance(part, QWidget) and part.focusPolicy().value & Qt.FocusPolicy.TabFocus.value:
+        yield part
+    elif part is not None and (layout := part.layout()) is not None:
+        for item in map(layout.itemAt, range(layout.count())):
+            yield from in_reading_order(item.layout() if item.widget() is None else item.widget())
 
 
 def caption(text: str) -> Label:

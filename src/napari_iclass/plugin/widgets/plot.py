@@ -10,7 +10,7 @@ from qtpy.QtGui import QColor, QMouseEvent, QPainter, QPaintEvent, QPen, QPolygo
 from qtpy.QtWidgets import QWidget
 
 BLUE, GREEN = "#3d8fe0", "#35a55c"
-AXIS_WIDTH = 50  # pixels for its numbers
+AXIS_WIDTH = 54  # pixels for its labels
 MOST_POINTS = 400  # more than the plot has pixels
 
 
@@ -33,7 +33,7 @@ def log_curve(legend: str, colour: str, values: Sequence[float]) -> Curve:
 
 
 class Plot(QWidget):
-    """The first curve has its axis on the left, and the second on the right."""
+    """All curves share one scale, and every label lies outside their area."""
 
     pointed = Signal(object)  # the point that the mouse is over, or None once it has left
     picked = Signal(int, int)  # the first and the stop of the points that a drag has crossed
@@ -72,7 +72,7 @@ class Plot(QWidget):
     @property
     def area(self) -> QRectF:
         line = self.fontMetrics().height()
-        return QRectF(self.rect()).adjusted(AXIS_WIDTH, line + 6, -AXIS_WIDTH, -line - 2)
+        return QRectF(self.rect()).adjusted(AXIS_WIDTH, line + 10, -8, -line - 2)
 
     def x_of(self, position: float) -> float:
         """Point `n` lies in the middle between positions `n` and `n + 1`."""
@@ -96,7 +96,9 @@ class Plot(QWidget):
         sides = align.AlignLeft, align.AlignHCenter, align.AlignRight
         for text, side in zip(self.along, sides, strict=True):
             painter.drawText(below, side | align.AlignBottom, text)
-        beside = QRectF(QPointF(page.left(), area.top() - 5), QPointF(page.right(), area.bottom() + 5))
+        for height, text in self._ticks():
+            label = QRectF(0, area.bottom() - area.height() * height - 10, area.left() - 4, 20)
+            painter.drawText(label, align.AlignRight | align.AlignVCenter, text)
         for curve, side in zip(self.curves, (align.AlignLeft, align.AlignRight), strict=False):
             known = [
                 QPointF(self.x_of(at + 0.5), area.bottom() - area.height() * min(max(height, 0), 1))
@@ -107,12 +109,21 @@ class Plot(QWidget):
             painter.setPen(QPen(colour, 1.5))
             painter.drawPolyline(points)
             painter.drawText(page, side | align.AlignTop, curve.legend)
-            for text, end in zip(curve.ends, (align.AlignBottom, align.AlignTop), strict=True):
-                painter.drawText(beside, side | end, text)
+            if known and curve.heights[-1] is None:  # it was measured no further
+                painter.setPen(QPen(colour, 1, Qt.PenStyle.DotLine))
+                painter.drawLine(known[-1], QPointF(self.x_of(self.count - 0.5), known[-1].y()))
             if len(known) <= 60:
                 painter.setPen(QPen(colour, 3.5, Qt.PenStyle.SolidLine, Qt.PenCapStyle.RoundCap))
                 painter.drawPoints(points)
         painter.end()
+
+    def _ticks(self) -> list[tuple[float, str]]:
+        """An end of the axis gives way to the level, if they are close."""
+        ends = list(zip((0.0, 1.0), self.curves[0].ends, strict=True)) if self.curves else []
+        if (level := self.level) is None:
+            return ends
+        room = self.fontMetrics().height() / self.area.height()
+        return [(level, "needed"), *(end for end in ends if abs(end[0] - level) > room)]
 
     def paint_background(self, painter: QPainter) -> None:
         area, colour = self.area, self.palette().color(self.foregroundRole())
@@ -121,7 +132,6 @@ class Plot(QWidget):
         if self.level is not None:
             y = area.bottom() - area.height() * self.level
             painter.drawLine(QPointF(area.left(), y), QPointF(area.right(), y))
-            painter.drawText(QPointF(area.left() + 0.4 * area.width(), y - 3), "needed")
         if self.limit is not None:
             x = self.x_of(self.limit)
             painter.drawLine(QPointF(x, area.top()), QPointF(x, area.bottom()))

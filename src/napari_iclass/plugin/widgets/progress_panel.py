@@ -1,29 +1,33 @@
 """How the run is going, or how it went."""
 
+from collections.abc import Sequence
+
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QProgressBar
 
+from napari_iclass.core.solve.history import Record
 from napari_iclass.live import ENOUGH_QUALITY
 from napari_iclass.plugin.controller import Controller
 from napari_iclass.plugin.messages import as_tooltip, duration
-from napari_iclass.plugin.run import Following, Run
+from napari_iclass.plugin.pictures import IMAGE
+from napari_iclass.plugin.run import Run
 from napari_iclass.plugin.session import Session
 from napari_iclass.plugin.widgets.panel import Panel
 from napari_iclass.plugin.widgets.plot import BLUE, GREEN, Curve, Plot, log_curve
 from napari_iclass.result import Result
-from napari_iclass.steps import Step
 
-PLOT_TIP = (
-    "Agreement: how well frames kept out of the fit confirm the image. It must reach the dashed line. "
-    "Change: how far the phase mask moved, in radians, on a logarithmic scale."
+AGREEMENT_TIP = (
+    "How well frames kept out of the fit confirm the image. It must reach the dashed line. It is dotted once "
+    "they have joined the fit."
 )
+CHANGE_TIP = "How far each iteration moved the phase mask, on a logarithmic scale."
 QUALITY_TIP = "The image's estimated correlation with the one that endless frames would give."
 
 
 class ProgressPanel(Panel):
     def __init__(self, controller: Controller) -> None:
         super().__init__(controller)
-        self.bar, self.plot = QProgressBar(), Plot(height=104)
+        self.bar, self.plot = QProgressBar(), Plot(height=96)
         self._replayed: tuple[Session, int] | None = None
         self.append(self.status)
         self.bar.setTextVisible(False)
@@ -43,22 +47,23 @@ class ProgressPanel(Panel):
         self.bar.setHidden(running is None or self.controller.following is not None)
         if session is None:
             return
-        is_followed = bool(session.qualities or self.controller.following)
-        self.plot.setToolTip(as_tooltip(QUALITY_TIP if is_followed else PLOT_TIP))
-        if is_followed:
+        if session.qualities or self.controller.following:
             self._show_quality(session)
             return
         step = session.run.step if session.run else session.live
         if self._replayed:
             self.status.say(f"Looking back at iteration {self._replayed[1]}")
         elif running:
-            self._show_progress(session.run)
+            self._show_progress(session)
         else:
-            hint = ". Point at the plot to replay." if session.replay.moments else ""
-            self.status.say(_ending(session) + hint)
+            self.status.say(_ending(session))
         solution = step or (None if running else session.result)
         self.status.tooltip = as_tooltip(f"{solution.device}. {session.device_note}" if solution else "")
-        self._draw(solution, None if session.live or not session.result else session.result.verdict.threshold)
+        history = solution.history if solution else ()
+        needed = None if session.live or not session.result else session.result.verdict.threshold
+        count = self.controller.painter(session).iteration if running else len(history)
+        unit = "iteration: point to replay" if session.replay.moments else step.unit if step else "iteration"
+        self._draw(history[:count], unit, needed)
 
     def _show_quality(self, session: Session) -> None:
         following, qualities = self.controller.following, session.qualities
@@ -67,26 +72,29 @@ class ProgressPanel(Panel):
         self.status.say(f"{'Following' if following else 'Followed'}: {solved} of {arrived} frames solved")
         heights = [qualities.get(count) for count in range(1, solved + 1)]
         curve = Curve(f"quality {qualities.get(solved, 0):.2f}", GREEN, heights)
+        self.plot.setToolTip(as_tooltip(QUALITY_TIP))
         self.plot.draw(curve, along=("1", "frames", str(solved or "")), level=ENOUGH_QUALITY)
 
     def _replay(self, point: int | None) -> None:
-        controller, wanted = self.controller, None
-        if point is not None and (session := controller.running or controller.session):
-            replay = session.run.replay if session.run else session.replay
-            if iteration := replay.nearest(point + 1):
-                wanted = session, iteration
-        if wanted == self._replayed:
-            return
-        if wanted:
-            controller.painter(wanted[0]).replay(replay.moments.get(wanted[1]))
-        elif self._replayed and not self._replayed[0].discarded:
-            controller.painter(self._replayed[0]).replay(None)
-        self._replayed = wanted
-        controller.changed.emit()
+        controller, session, wanted = self.controller, self.controller.session, None
+        if point is not None and session and controller.running in (None, session):
+            wanted = (session, iteration) if (iteration := session.replay.nearest(point + 1)) else None
+        last, self._replayed = self._replayed, wanted
+        if wanted and wanted != last:
+            controller.painter(wanted[0]).replay(wanted[0].replay.moments.get(wanted[1]))
+        elif last and not wanted and not last[0].discarded:
+            controller.painter(last[0]).replay(None)
+        if session and wanted != last:  # the iterations are those of the image, which a film would cover
+            if controller.outputs.front(session) in (IMAGE, session.main):
+                controller.outputs.show(session, IMAGE if wanted else session.main)
+            controller.changed.emit()
 
-    def _show_progress(self, run: Run | Following | None) -> None:
+    def _show_progress(self, session: Session) -> None:
+        run, shown = session.run, self.controller.painter(session).iteration
         task, step = self.controller.solver.task, run.step if run else None
-        if task and (stage := task.stage):
+        if step and run and run.finished and not task:
+            text, done, total = f"Playing back iteration {shown} of {step.iteration}. Click to skip.", 1, 1
+        elif task and (stage := task.stage):
             text, done, total = f"{stage[0]}: {stage[1]} of {stage[2]}", stage[1], stage[2]
         elif isinstance(run, Run) and step:
             done, total = step.iteration, step.iteration + step.iterations_left
@@ -100,19 +108,17 @@ class ProgressPanel(Panel):
         else:
             text, done, total = "Starting…", 0, 1
         self.status.say(text)
-        if (done, max(total, 1)) != (self.bar.value(), self.bar.maximum()):
-            self.bar.setUpdatesEnabled(False)  # or it redraws the window, canvas and all, on the spot
-            self.bar.setMaximum(max(total, 1))
-            self.bar.setValue(done)
-            self.bar.setUpdatesEnabled(True)
+        self.bar.setMaximum(max(total, 1))
+        self.bar.setValue(done)
 
-    def _draw(self, solution: Step | Result | None, needed: float | None) -> None:
-        history, curves = solution.history if solution else (), []
-        if known := [record.figure for record in history if record.figure is not None]:
-            curves.append(Curve(f"agreement {known[-1]:.2f}", GREEN, [record.figure for record in history]))
-        if changes := [record.change for record in history]:
-            curves.append(log_curve(f"change {changes[-1]:.2g}", BLUE, changes))
-        unit = solution.unit if isinstance(solution, Step) else "iteration"
+    def _draw(self, history: Sequence[Record], unit: str, needed: float | None) -> None:
+        """The agreement, or for a fit that keeps no frames out, the change."""
+        curves, figures = [], [record.figure for record in history]
+        if known := [figure for figure in figures if figure is not None]:
+            curves = [Curve(f"Agreement of unseen frames: {known[-1]:.2f}", GREEN, figures)]
+        elif changes := [record.change for record in history]:
+            curves = [log_curve(f"Change of the phase mask: {changes[-1]:.2g} rad", BLUE, changes)]
+        self.plot.setToolTip(as_tooltip(AGREEMENT_TIP if known else CHANGE_TIP))
         self.plot.draw(
             *curves,
             along=("1", unit, str(len(history) or "")),

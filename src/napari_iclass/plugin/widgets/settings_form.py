@@ -1,23 +1,23 @@
 """A control for each field of `Settings`, and the buttons that load and save them."""
 
-import weakref
 from typing import Any, Literal, get_args, get_origin
 
 from magicgui.widgets import CheckBox, LineEdit, SpinBox
-from napari.layers import Image, Shapes
+from napari.layers import Image, Layer, Shapes
 from pydantic.fields import FieldInfo
 
 from napari_iclass.core.settings import Settings
 from napari_iclass.io.settings_file import SavedSettings, load_settings, save_settings
 from napari_iclass.plugin.controller import Controller
-from napari_iclass.plugin.display.stage import View
+from napari_iclass.plugin.display.view import without_units_warning
 from napari_iclass.plugin.inputs.layer_stack import crop_from
 from napari_iclass.plugin.messages import AUTOMATIC, as_tooltip, in_words
+from napari_iclass.plugin.pictures import RAW
 from napari_iclass.plugin.session import Display
 from napari_iclass.plugin.widgets import dialogs
 from napari_iclass.plugin.widgets.dock import memory_of
 from napari_iclass.plugin.widgets.panel import Panel
-from napari_iclass.plugin.widgets.parts import Choice, column, entry, form, numbers, row
+from napari_iclass.plugin.widgets.parts import Choice, entry, form, numbers, row
 
 DEFAULTS = Settings()
 LABELS = {"low_pass": "Low-pass", "svd": "SVD range", "tile": "Tile size", "repair": "Repair camera faults"}
@@ -30,6 +30,8 @@ PLACEHOLDERS = {
     "memory_limit": f"{AUTOMATIC}, or like 4 GB",
 }
 EXPERIMENT = ("sample", "scatterer", "crop")  # these are always in sight
+DRAW_TIP = "Drag a rectangle on the frames to crop them. With a Shapes layer selected, its rectangle is used."
+OUTLINE = {"face_color": "transparent", "edge_color": "yellow"}
 SPANS = ("frame_range", "crop", "svd")
 OF_ONE_STACK = (*SPANS, "frame_step")  # these stay with their stack
 
@@ -40,71 +42,56 @@ class SettingsForm(Panel):
         self._memory = memory_of(controller.viewer)
         self._display: Display | None = None  # loaded, for the next run
         self.fields = {name: _control(name, field) for name, field in Settings.model_fields.items()}
-        tip = "Take the crop from the newest rectangle in this Shapes layer."
-        self.crop_shape = Choice([("none", None)], label="Crop shape", tooltip=tip)
-        self.draw = self.button("Draw", "Draw a rectangle on the frames to crop them.", self._draw_crop)
+        self.draw = self.button("Draw", DRAW_TIP, self._draw_crop)
         self.load = self.button("Load…", "Read a settings file, or a result.json.", self._load_file)
         self.save = self.button("Save settings…", "Write these and the present σ to a file.", self._save)
         self.reset = self.button("Defaults", "Undo every change.", lambda: self.fill(SavedSettings(DEFAULTS)))
-        crop_row = row(self.fields["crop"], self.draw, label="Crop")
-        shown = [crop_row if name == "crop" else self.fields[name] for name in EXPERIMENT]
+        self.experiment = [self.fields["sample"], self.fields["scatterer"]]
+        self.experiment.append(row(self.fields["crop"], self.draw, label="Crop"))
         folded = [control for name, control in self.fields.items() if name not in EXPERIMENT]
-        self.experiment = column()
-        self.experiment.native.layout().addLayout(form(*shown))
         self.append(row(self.load, self.save, self.reset))
-        self.native.layout().insertLayout(0, form(self.crop_shape, *folded))
+        self.native.layout().insertLayout(0, form(*folded))
         self._own = set(OF_ONE_STACK)  # and what a remedy has set for this stack
         self.stack_layer: Image | None = None
+        self.shapes: Shapes | None = None  # whose rectangle sets the crop
         for name, value in DEFAULTS:
             self.set(name, value)
         self._blank = {name: self.fields[name].value for name in OF_ONE_STACK}
         for name, value in self._memory.controls.items():
             self.fields[name].value = value
-        for control in (*self.fields.values(), self.crop_shape):
+        for control in self.fields.values():
             control.changed.connect(self._remember)
 
-    def follow(self, stack_layer: Image | None) -> None:
-        shapes = [layer for layer in self.controller.viewer.layers if isinstance(layer, Shapes)]
-        self.crop_shape.offer_layers(shapes, ("none", None))
-        if stack_layer is not self.stack_layer:
-            self._turn_to(stack_layer)
-        elif self.crop_shape.value is None and not self.fields["crop"].enabled:
-            self.set("crop", None)  # the rectangle is gone, and so is its crop
-        self.fields["crop"].enabled = self.crop_shape.value is None
-        self.draw.enabled = stack_layer is not None
-
-    def _turn_to(self, layer: Image | None) -> None:
-        """What was entered while there was no stack goes to the first one."""
-        memory = self._memory
+    def follow(self, layer: Image | None) -> None:
+        """Turn to a stack's own settings. What was entered while there was no stack goes to the first one."""
+        memory, self.draw.enabled = self._memory, layer is not None
+        if layer is self.stack_layer:
+            return
         if self.stack_layer is not None or (layer is not None and layer in memory.stack_controls):
             own = memory.stack_controls.get(layer, {}) if layer else {}
             self._own = {*OF_ONE_STACK, *own}
             for name, value in {**memory.controls, **self._blank, **own}.items():
                 with self.fields[name].changed.blocked():
                     self.fields[name].value = value
-            shapes = memory.crop_shapes[layer]() if layer and layer in memory.crop_shapes else None
-            self.crop_shape.choose(shapes if shapes in self.crop_shape.choices else None)
-        self.stack_layer = layer
+        self.stack_layer, self.shapes = layer, None
         self._remember()
 
+    def take_crop(self, layer: Layer) -> None:
+        """For when a layer has changed or gone."""
+        if layer is self.shapes and self.stack_layer is not None:
+            with self.controller.reporting():
+                self.set(
+                    "crop",
+                    crop_from(layer, self.stack_layer) if layer in self.controller.viewer.layers else None,
+                )
+
     def _remember(self) -> None:
-        memory, layer, shapes = self._memory, self.stack_layer, self.crop_shape.value
         values = {name: control.value for name, control in self.fields.items()}
-        if layer is not None:
-            memory.stack_controls[layer] = {name: values.pop(name) for name in self._own}
-            memory.crop_shapes.pop(layer, None)
-            if shapes is not None:
-                memory.crop_shapes[layer], memory.stack_controls[layer]["crop"] = weakref.ref(shapes), ""
-        memory.controls.update(values)
+        if self.stack_layer is not None:
+            self._memory.stack_controls[self.stack_layer] = {name: values.pop(name) for name in self._own}
+        self._memory.controls.update(values)
 
     def read(self) -> Settings:
-        if self.crop_shape.value is not None and self.stack_layer is not None:
-            crop = None
-            try:
-                crop = crop_from(self.crop_shape.value, self.stack_layer)
-            finally:
-                with self.fields["crop"].changed.blocked():
-                    self.set("crop", crop)
         return Settings(**{name: _parsed(name, control.value) for name, control in self.fields.items()})
 
     def read_shared(self) -> Settings:
@@ -118,8 +105,6 @@ class SettingsForm(Panel):
         return display
 
     def fill(self, saved: SavedSettings) -> None:
-        self.crop_shape.choose(None)
-        self.fields["crop"].enabled = True
         self._display, self._own = (saved.sigma, saved.reweighting), set(OF_ONE_STACK)
         for name, value in saved.settings.model_dump().items():
             self.set(name, value)
@@ -152,27 +137,19 @@ class SettingsForm(Panel):
         return sum(str(_parsed(name, text)) != str(getattr(DEFAULTS, name)) for name, text in folded.items())
 
     def _draw_crop(self) -> None:
-        viewer, stage = self.controller.viewer, self.controller.outputs.stage
-        layer: Image = self.stack_layer  # without one, the button is off
-        shapes = self.crop_shape.value or Shapes(
-            name="crop",
-            ndim=2,
-            units=layer.units[-2:],
-            scale=abs(layer.scale[-2:]),
-            face_color="transparent",
-            edge_color="yellow",
-        )
-
-        def begin() -> None:
-            if shapes not in viewer.layers:
-                viewer.layers.append(shapes)
-            shapes.mode = "add_rectangle"
-            self.follow(self.stack_layer)
-            if self.stack_layer is layer:
-                self.crop_shape.value = shapes
-
-        stage.change("crop", begin)
-        stage.show(View(lambda: [layer, shapes], grid=False, labelled=False, selected=shapes))
+        layers, stack = self.controller.viewer.layers, self.stack_layer
+        assert stack is not None  # without one, the button is off
+        known = (each for each in (layers.selection.active, self.shapes) if isinstance(each, Shapes))
+        if (shapes := next((each for each in known if each in layers), None)) is None:
+            shapes = Shapes(
+                name="crop", ndim=2, units=stack.units[-2:], scale=abs(stack.scale[-2:]), **OUTLINE
+            )
+            with without_units_warning():
+                layers.append(shapes)
+        self.controller.show(self.controller.session, RAW)
+        self.shapes = layers.selection.active = shapes
+        shapes.visible, shapes.mode = True, "add_rectangle"
+        self.take_crop(shapes)
 
     def _load_file(self) -> None:
         if path := dialogs.file_to_open(self, "Load settings"):

@@ -69,8 +69,7 @@ class BatchTool(Tool):
     def _open(self, item: QListWidgetItem) -> None:
         outcome, outputs = self._outcomes[self.rows.row(item)], self.controller.outputs
         if opened := [each for each in outputs.sessions() if outcome.folder in each.saves.values()]:
-            self.controller.activate(opened[-1])
-            outputs.arrange(opened[-1])
+            self.controller.show(opened[-1])
         elif outcome.has_result:
             self._opener.open([str(outcome.folder)], near=self)
         else:

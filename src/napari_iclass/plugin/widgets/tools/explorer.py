@@ -8,15 +8,17 @@ from magicgui.widgets import CheckBox
 
 from napari_iclass.core.calibration import Calibration
 from napari_iclass.errors import InputError
+from napari_iclass.io.saving.subject import Subject
 from napari_iclass.plugin import pictures
 from napari_iclass.plugin.background import Task
 from napari_iclass.plugin.controller import Controller
-from napari_iclass.plugin.display.framing import world_per_unit
+from napari_iclass.plugin.display.view import world_per_unit
 from napari_iclass.plugin.pictures import IMAGE, Picture
 from napari_iclass.plugin.widgets.panel import Tool
 
 POINT, BEFORE, PHASE_ONLY, AFTER = "explored point", "column before", "column, phase only", "column after"
 DARK = 0.15  # of the contrast range: what looks black on screen
+REACH = 32  # pixels around the point
 CLICK_SLACK = 4  # screen pixels; a longer move is a pan
 
 
@@ -52,12 +54,15 @@ class ExplorerTool(Tool):
             with session.holding_frames(result):
                 before, phase_only = result.column(y, x)
                 columns = {BEFORE: before, PHASE_ONLY: phase_only, AFTER: result.focused_column(y, x)}
-            made = {kind: _from_zero_to_peak(column, result.calibration) for kind, column in columns.items()}
+            around = _around(y, x, result.shape)
+            made = {
+                kind: _from_zero_to_peak(each, result.calibration, around) for kind, each in columns.items()
+            }
             return {POINT: pictures.marked(image, y, x), **made}
 
         def done(made: dict[str, Picture]) -> None:
             if session.solution is result:
-                outputs.show_only(session, made)
+                self.show_pictures(session, made)
                 is_dark = image.data[y, x] < low + DARK * (high - low)
                 hint = " The image is dark there, so expect no spot. Click something bright." * bool(is_dark)
                 self.status.say(f"Point source at y = {y}, x = {x}.{hint}")
@@ -67,8 +72,8 @@ class ExplorerTool(Tool):
     def _arm(self, armed: bool) -> None:
         self._listen(armed)
         session, outputs = self.session, self.controller.outputs
-        if session and not armed and outputs.are_visible(session, [POINT]):
-            outputs.reveal(session)
+        if session and not armed and outputs.front(session) in (POINT, BEFORE, PHASE_ONLY, AFTER):
+            self.controller.show(session)
 
     def _listen(self, listening: bool) -> None:
         callbacks = self.controller.viewer.mouse_drag_callbacks
@@ -87,7 +92,15 @@ class ExplorerTool(Tool):
                 self.explore(position)
 
 
-def _from_zero_to_peak(column: np.ndarray, calibration: Calibration) -> Picture:
+def _around(y: int, x: int, shape: tuple[int, int]) -> Subject:
+    """The part of a column that its small picture shows."""
+    rows, columns = (
+        slice(max(at - REACH, 0), min(at + REACH + 1, side)) for at, side in zip((y, x), shape, strict=True)
+    )
+    return Subject((rows, columns), x, (0, 1))
+
+
+def _from_zero_to_peak(column: np.ndarray, calibration: Calibration, subject: Subject) -> Picture:
     peak = abs(float(column.max())) or 1.0
     extremes = min(float(column.min()), 0.0), peak
-    return Picture(column, (0.0, peak), extremes, calibration, "inferno")
+    return Picture(column, (0.0, peak), extremes, calibration, "inferno", subject=subject)

@@ -68,6 +68,6 @@ class PupilTool(Tool):
                 outputs.remove(session, {PUPIL})
             elif session.solution is result:
                 phase = pictures.phase(np.angle(pupil.field), result.calibration, result.shape)
-                outputs.show_only(session, {PUPIL: phase})
+                self.show_pictures(session, {PUPIL: phase})
 
         self.write(path, work, done)

@@ -56,6 +56,6 @@ class ReferenceTool(Tool):
         def done(outcome: tuple[str, dict[str, Picture]]) -> None:
             if session.solution is result:
                 self.status.say(outcome[0])
-                self.controller.outputs.show_only(session, outcome[1])
+                self.show_pictures(session, outcome[1])
 
         self.start(work, done)

@@ -20,13 +20,13 @@ class Figures(Fold):
             "The upright line is the finest period in which two halves of the frames agree."
         )
         self.movement.setToolTip("Where each frame lay before it was aligned.")
-        super().__init__("Figures", content)
+        super().__init__("Numbers behind the verdict", content)
 
     def describe(self, result: Result | None) -> None:
         self.native.setHidden(result is None)
         if result:
             repairs = "; ".join(result.repairs.describe())
-            self.annotate("with repairs" if repairs else "")
+            self.annotate("repairs" if repairs else "")
             self.message.say(f"{result.verdict.message} Ran on: {result.device.split(' (')[0]}.")
             self.repairs.say(f"Repairs: {repairs}." if repairs else "")
             self.resolution.setHidden(not self._show_resolution(result))

@@ -6,24 +6,26 @@ from typing import Any
 
 from magicgui.widgets import CheckBox, PushButton
 from napari.utils.notifications import show_info
-from qtpy.QtWidgets import QMenu, QSizePolicy
+from qtpy.QtWidgets import QMenu
 
 from napari_iclass.errors import InputError
 from napari_iclass.plugin.background import Task
 from napari_iclass.plugin.controller import Controller
-from napari_iclass.plugin.messages import as_plain_text, as_tooltip, in_words, split_verdict
+from napari_iclass.plugin.messages import as_plain_text, as_tooltip, in_words
 from napari_iclass.plugin.pictures import EXTRAS, FILM, lacking
 from napari_iclass.plugin.session import Session
 from napari_iclass.plugin.widgets import dialogs
-from napari_iclass.plugin.widgets.depths import Depths
-from napari_iclass.plugin.widgets.figures import Figures
 from napari_iclass.plugin.widgets.panel import Panel
 from napari_iclass.plugin.widgets.parts import Text, row
+from napari_iclass.plugin.widgets.result.depths import Depths
+from napari_iclass.plugin.widgets.result.figures import Figures
+from napari_iclass.plugin.widgets.result.wipe import Wipe
 from napari_iclass.plugin.widgets.sigma_control import SigmaControl
-from napari_iclass.plugin.widgets.wipe import Wipe
 
 VERDICT_TONES = {True: "good", False: "bad", None: "unsure"}
-SAVE_TIP = "Write all the images and result.json to a folder. A name that ends in .tif gets the image alone."
+SAVE_TIP = (
+    "Write the images, any film and result.json to a folder. A name ending in .tif gets the image alone."
+)
 FILM_TIP = "Write every frame, restored in full at this σ, to a TIFF or an OME-Zarr."
 REMEDY_TIP = "Run this stack again as the verdict advises. Other stacks keep their settings."
 KEEP_TIP = "Let no run replace this result: the next one appears beside it. Renaming a layer ticks it too."
@@ -40,14 +42,17 @@ class ResultPanel(Panel):
         self.save = self.button("Save result…", SAVE_TIP, self._save)
         self.save_film = self.button("Save film…", FILM_TIP, self._save_film)
         self.remedy = self.button("", REMEDY_TIP, self._try_remedy)
-        self.keep, self.wipe = CheckBox(text="Keep", tooltip=as_tooltip(KEEP_TIP)), Wipe(controller)
-        self.keep.native.setSizePolicy(QSizePolicy.Policy.Fixed, QSizePolicy.Policy.Fixed)
+        self.keep, self.wipe = (
+            CheckBox(text="Keep this result when I run again", tooltip=as_tooltip(KEEP_TIP)),
+            Wipe(controller),
+        )
         self.keep.changed.connect(self._keep)
-        heading = row(self.title, self.keep)
-        heading.native.layout().setStretch(0, 1)
-        self.extend([heading, self.verdict, self.remedy, self.depths, self.warnings, self.rivals])
-        buttons = row(self.more, self.save, self.save_film)
-        self.extend([self.figures, self.sigma, self.wipe, buttons, self.status])
+        self.extend(
+            [self.title, self.verdict, self.remedy, self.depths, self.warnings, self.rivals, self.sigma]
+        )
+        self.extend(
+            [self.wipe, row(self.more, self.save, self.save_film), self.status, self.keep, self.figures]
+        )
         self.menu = QMenu(self.native)
         self.menu.setToolTipsVisible(True)
         self.extras = {kind: self._menu_entry(kind, tip) for kind, tip in EXTRAS.items()}
@@ -56,7 +61,7 @@ class ResultPanel(Panel):
 
     def refresh(self) -> None:
         controller, session = self.controller, self.controller.session
-        self.native.setHidden(session is None or session.solution is None)
+        self.native.setHidden(session is None)
         if session is None:
             return
         result = None if session.live else session.result
@@ -67,7 +72,7 @@ class ResultPanel(Panel):
         with self.keep.changed.blocked():
             self.keep.value = session.kept
         remedy = result.verdict.remedy if result and session.source in controller.viewer.layers else {}
-        seen, advice = split_verdict(result.verdict.message) if result else ("", "")
+        seen, advice = (result.verdict.seen, result.verdict.advice) if result else ("", "")
         tone = VERDICT_TONES[result.reliable if result else None]
         self.verdict.say(seen if remedy else f"{seen}\n{advice}".strip(), tone)  # the button is the advice
         self.remedy.native.setHidden(not remedy)
@@ -75,7 +80,8 @@ class ResultPanel(Panel):
         self.remedy.enabled = not controller.running
         self.warnings.say("\n".join(result.warnings) if result else "", "unsure")
         self.figures.describe(result)
-        self.save.enabled = self.save_film.enabled = not (session.live or self.lane.task)
+        self.save.enabled = self.save_film.enabled = result is not None and not self.lane.task
+        self.sigma.enabled = session.solution is not None
         self.save_film.native.setHidden(FILM not in controller.outputs.layers(session))
         if controller.painter(session).refining:
             self.status.say("Making the exact image…")
@@ -137,6 +143,8 @@ def _among(session: Session, rivals: list[Session]) -> str:
         if any(getattr(other, name) != value for other in others)
     ]
     lines = [f"With {', '.join(own)}."] if own else []
-    if names := [each.name for each in session.earlier if not (each.kept or each.discarded)]:
+    if not session.set_aside and (
+        names := [each.name for each in rivals if each.set_aside and not each.kept]
+    ):
         lines.append(f"The earlier result ({', '.join(names)}) stays until a run ends well.")
     return " ".join(lines)

@@ -1,15 +1,17 @@
 """The uncorrected image, drawn over the result up to a line that the user moves."""
 
+from dataclasses import replace
+
 import numpy as np
 from magicgui.widgets import CheckBox, Slider
 from napari.layers import Image
 
-from napari_iclass.plugin import pictures
+from napari_iclass.io.saving.film import LazyFilm
 from napari_iclass.plugin.controller import Controller
-from napari_iclass.plugin.display.framing import world_per_unit
+from napari_iclass.plugin.display.view import world_per_unit
 from napari_iclass.plugin.messages import as_tooltip
-from napari_iclass.plugin.pictures import BEFORE, IMAGE
-from napari_iclass.plugin.session import OUTPUT_KEY
+from napari_iclass.plugin.pictures import BEFORE, FILM, IMAGE, Picture, intensity
+from napari_iclass.plugin.session import OUTPUT_KEY, Session
 from napari_iclass.plugin.widgets.panel import Panel
 
 NOTCHES = 200
@@ -28,39 +30,56 @@ class Wipe(Panel):
     def refresh(self) -> None:
         controller, session = self.controller, self.controller.session
         self.enabled = controller.at_rest
-        if session and not controller.outputs.stage.busy:
-            is_over = controller.outputs.are_visible(session, (BEFORE, IMAGE))
-            with self.on.changed.blocked():
-                self.on.value = is_over and not controller.viewer.canvas.grid.enabled
+        with self.on.changed.blocked():
+            self.on.value = session is not None and controller.outputs.front(session) == BEFORE
 
     def _toggle(self, shown: bool) -> None:
         if shown:
             self._draw(through_object=True)
-        elif session := self.controller.session:
-            self.controller.outputs.arrange(session, moves_camera=False)
+        else:
+            self.controller.show(self.controller.session)
 
     def _draw(self, *, through_object: bool) -> None:
         """The slider spans the columns in view."""
         outputs, session = self.controller.outputs, self.controller.session
         if session is None or (image := outputs.layers(session).get(IMAGE)) is None:
             return
-        with self.controller.reporting(self), self.on.changed.blocked(), self.slider.changed.blocked():
-            result, self.on.value = session.settled(), True
+        with self.controller.reporting(self), self.slider.changed.blocked():
             left, right = self._columns_in_view(image)
             if through_object:
                 middle = image.metadata[OUTPUT_KEY].picture.subject.column
                 share = (middle - left) / (right - left) if left < middle < right else 0.5
                 self.slider.value = round(NOTCHES * share)
-            column = round(left + (right - left) * self.slider.value / NOTCHES)
-            part = pictures.wipe(pictures.intensity(result.confocal, result.calibration), column)
-            outputs.show_only(session, {BEFORE: part}, over_image=True)
+            outputs.put(
+                session, BEFORE, _before(session, left + (right - left) * self.slider.value / NOTCHES)
+            )
+            self.controller.show(session, BEFORE)
 
     def _columns_in_view(self, image: Image) -> list[float]:
-        viewer, last = self.controller.viewer, image.data.shape[1] - 1
-        if not image.visible:  # the view is about to turn to the object
-            columns = image.metadata[OUTPUT_KEY].picture.subject.box[1]
-            return [columns.start, columns.stop - 1]
+        viewer = self.controller.viewer
         camera, scale = viewer.scene.camera, world_per_unit(viewer, image)
         reach = np.array([0, viewer.canvas.size[1] / 2 / camera.zoom])
         ends = [image.world_to_data((camera.center[1:] + side * reach) / scale)[1] for side in (-1, 1)]
-        return np.clip(sorted(ends), 0, last).tolist()
+        return np.clip(sorted(ends), 0, image.data.shape[1] - 1).tolist()
+
+
+def _before(session: Session, column: float) -> Picture:
+    """Up to that column of the result, where it ends in a bright line. A film gets its raw frames."""
+    result, stack = session.settled(), session.stack if session.main == FILM else None
+    picture = intensity(result.confocal, result.calibration)
+
+    def cut(image: np.ndarray) -> np.ndarray:
+        part = np.array(image[:, :width], np.float32)
+        part[:, -1 - image.shape[1] // 1000 :] = picture.extremes[1]
+        return part
+
+    if stack is None:
+        width = max(2, round(column) + 1)
+        return replace(picture, data=cut(picture.data))
+    frames, raw, (count, height, side) = stack.frames, stack.origin.calibration, stack.frames.shape
+    x = result.calibration.resampled((0, column)).origin[1]
+    width = int(np.clip(round((x - raw.origin[1]) / raw.pixel_size[1]) + 1, 2, side))
+    picture = intensity(np.nan_to_num(np.asarray(frames[count // 2], np.float32)), raw)
+    return replace(
+        picture, data=LazyFilm(lambda number: cut(frames[number]), count, (height, width)).as_dask()
+    )
