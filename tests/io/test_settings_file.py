@@ -68,3 +68,10 @@ def test_a_bad_file_is_named_with_its_fault(content, message, tmp_path):
     path.write_bytes(content if isinstance(content, bytes) else content.encode())
     with pytest.raises(IClassError, match=rf"s\.json.*{message}"):
         load_settings(path)
+
+
+def test_letter_case_and_spaces_do_not_matter(tmp_path):
+    typed = '{"Settings": {"sample": " MOVING ", "Device ": "CPU"}, "reweighting": "Image"}'
+    (tmp_path / "s.json").write_text(typed)
+    meant = Settings(sample="moving", device="cpu")
+    assert load_settings(tmp_path / "s.json") == (meant, None, "image")

@@ -70,7 +70,16 @@ def settings_document(kind: str, saved: SavedSettings) -> dict[str, Any]:
     }
 
 
+def _as_meant(fields: dict[str, Any], path: Path) -> dict[str, Any]:
+    """In a typed file, letter case and the spaces around a word do not matter."""
+    tidy = {key.strip().lower(): v.strip().lower() if isinstance(v, str) else v for key, v in fields.items()}
+    if len(tidy) < len(fields):
+        raise InputError(f"{path} gives a key twice, in different spellings. Keep one of them.")
+    return tidy
+
+
 def settings_in(document: dict[str, Any], path: Path) -> SavedSettings:
+    document = _as_meant(document, path)
     kind, fields = document.get("format", SETTINGS_FORMAT), document.get("settings")
     if kind not in (SETTINGS_FORMAT, RESULT_FORMAT):
         raise InputError(
@@ -89,6 +98,7 @@ def settings_in(document: dict[str, Any], path: Path) -> SavedSettings:
         sigma = str(sigma)  # or true would pass for 1
     try:
         check_display(sigma, reweighting)
-        return SavedSettings(Settings(**fields), sigma and float(min(sigma, LARGEST_SIGMA)), reweighting)
+        settings = Settings(**_as_meant(fields, path))
+        return SavedSettings(settings, sigma and float(min(sigma, LARGEST_SIGMA)), reweighting)
     except SettingsError as error:
         raise SettingsError(f"{path}: {error}") from error

@@ -39,7 +39,7 @@ def number(text: str) -> Any:
     for kind in (int, float):
         with suppress(ValueError):
             return kind(text)
-    return text
+    return text.strip().lower()
 
 
 def number_or_none(text: str) -> Any:
@@ -108,7 +108,7 @@ def add_display(parser: argparse.ArgumentParser) -> None:
     sigma = "From 1e-5 to 10, or auto. A small value removes more haze and shows more noise."
     add("--sigma", type=number_or_none, help=sigma)
     reweightings = ("auto", "restored", "balanced", "image", "frames")
-    add("--reweighting", choices=reweightings, help="How the haze is removed.")
+    add("--reweighting", type=number, choices=reweightings, help="How the haze is removed.")
 
 
 def display(
