@@ -14,6 +14,7 @@ from dask.optimization import cull
 
 from napari_iclass.backends.cpu import thread_count
 from napari_iclass.backends.threads import MAX_LEAD
+from napari_iclass.io.planes import LazyPlanes
 
 BLOCK_BYTES = 2**20  # small chunks are read together up to this size, which hides the cost of a call
 RAW_BYTES = 2**17  # raw frames of this size come from the system's cache as quickly as from a copy of ours
@@ -33,7 +34,7 @@ class ChunkReader:
         if max(array.chunks[0]) > most:
             array = array.rechunk({0: most})
         self._array = array
-        self._planes = getattr(array, "iclass_planes", {}).get(array.name)  # our own files need no graph
+        self._planes = array.direct if isinstance(array, LazyPlanes) else None  # our own files need no graph
         direct = frame_bytes >= RAW_BYTES and self._planes is not None and self._planes.is_raw
         self._starts, self._first_chunks, filled = [0], [0], 0
         for chunk, length in enumerate(array.chunks[0], 1):

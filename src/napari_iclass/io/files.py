@@ -7,13 +7,16 @@ import stat
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO
 
 from napari_iclass.errors import IClassError, InputError, MemoryLimitError
 
+SIGNATURE = "Written by napari-iclass"  # in the images that we save
 _SAMPLE_BYTES = 4096
+_may_change = ContextVar("may_change", default=False)
 # The libraries have no type of error for a codec that they lack, only these words. Tests keep them true.
 _NO_CODEC = re.compile(
     r"codec (\S+ is )?not available|unknown codec|(compression|predictor)\b.*\b(not supported|requires)"
@@ -54,6 +57,16 @@ def truncated(path: Path, detail: str) -> DamagedFileError:
     return DamagedFileError(f"{path} is truncated ({detail}): copy or export it again.")
 
 
+@contextmanager
+def tolerating_changes() -> Iterator[None]:
+    """In this thread, read files even while they are rewritten. The caller must check what it gets."""
+    token = _may_change.set(True)
+    try:
+        yield
+    finally:
+        _may_change.reset(token)
+
+
 @dataclass(frozen=True, slots=True)
 class SourceFile:
     """A file as it was when the stack was opened."""
@@ -72,13 +85,15 @@ class SourceFile:
             if status.st_size == 0:
                 raise DamagedFileError(f"{path} is empty (0 bytes): copy or export it again.")
             with path.open("rb") as handle:
-                return cls(path, *_fingerprint(handle))
+                return cls(path, status.st_size, status.st_mtime_ns, _sample(handle, status.st_size))
 
     @contextmanager
     def open(self) -> Iterator[BinaryIO]:
-        """A handle of the caller's own, so threads share nothing."""
+        """A handle of the caller's own, so threads share nothing. A recording may have grown since."""
         with reading(self.path), self.path.open("rb") as handle:
-            if _fingerprint(handle) != (self.size, self.modified, self.checksum):
+            now = os.fstat(handle.fileno())
+            is_kept = now.st_size > self.size or (now.st_size, now.st_mtime_ns) == (self.size, self.modified)
+            if not _may_change.get() and not (is_kept and _sample(handle, self.size) == self.checksum):
                 raise InputError(
                     f"{self.path} was changed, truncated or replaced after it was opened: open it again."
                 )
@@ -86,21 +101,20 @@ class SourceFile:
             yield handle
 
 
-def _fingerprint(handle: BinaryIO) -> tuple[int, int, int]:
+def _sample(handle: BinaryIO, size: int) -> int:
     # Inode numbers are unstable on network and FAT drives, so a sample of the bytes stands in for them.
-    status = os.fstat(handle.fileno())
-    handle.seek(status.st_size // 2)
-    return status.st_size, status.st_mtime_ns, zlib.crc32(handle.read(_SAMPLE_BYTES))
+    handle.seek(size // 2)
+    return zlib.crc32(handle.read(min(_SAMPLE_BYTES, size - size // 2)))
 
 
 class Padded(io.RawIOBase):
     """A cut file, made to look whole to a library that would refuse it: zeros follow, up to `size`.
 
-    The caller must work out which pixels are real.
+    `header` is read in place of its first bytes. The caller must work out which pixels are real.
     """
 
-    def __init__(self, handle: BinaryIO, size: int) -> None:
-        self._handle, self._size, self._position = handle, size, 0
+    def __init__(self, handle: BinaryIO, size: int, header: bytes = b"") -> None:
+        self._handle, self._size, self._header, self._position = handle, size, header, 0
 
     def readable(self) -> bool:
         return True
@@ -116,5 +130,7 @@ class Padded(io.RawIOBase):
             self._handle.seek(self._position)
             real = self._handle.readinto(view)  # type: ignore[attr-defined]
         view[real:] = bytes(len(view) - real)
+        mended = self._header[self._position : self._position + len(view)]
+        view[: len(mended)] = mended
         self._position += len(view)
         return len(view)

@@ -2,7 +2,7 @@
 
 import threading
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import cache, partial
@@ -11,7 +11,9 @@ from typing import Any, BinaryIO, Protocol
 import dask.array as da
 import numpy as np
 
+from napari_iclass.backends.cpu import thread_count
 from napari_iclass.backends.host_memory import allowed_memory
+from napari_iclass.backends.threads import in_lanes
 from napari_iclass.io.files import SourceFile, truncated
 
 _SLAB_BYTES = 256 * 2**20
@@ -118,7 +120,7 @@ class _PlaneArray:
     """The array-like that dask slices. A plane of None was never recorded and shows as zeros."""
 
     def __init__(self, planes: np.ndarray, frame_shape: tuple[int, int], dtype: np.dtype) -> None:
-        self._planes = planes
+        self.planes = planes
         self.shape = (*planes.shape, *frame_shape)
         self.ndim = len(self.shape)
         self.dtype = dtype
@@ -126,32 +128,51 @@ class _PlaneArray:
     @property
     def is_raw(self) -> bool:
         """Whether a plane is read with no work but a copy."""
-        return all(isinstance(plane, RawPlane) for plane in self._planes.flat)
+        return all(isinstance(plane, RawPlane) for plane in self.planes.flat)
 
     def __getitem__(self, key: Key) -> np.ndarray:
-        leading = self._planes.ndim
-        chosen = self._planes[(*key[:leading], ...)]
-        if chosen.size == 1:
-            pixels = self._read(chosen.item())
+        leading = self.planes.ndim
+        chosen = self.planes[(*key[:leading], ...)]
+        if chosen.size == 1 and (plane := chosen.item()):
+            pixels = np.ascontiguousarray(plane.read(), self.dtype)
         else:
-            pixels = np.array([self._read(plane) for plane in chosen.flat], self.dtype)
+            pixels = self.gathered(chosen, threads=1)
         return pixels.reshape(chosen.shape + self.shape[-2:])[(slice(None),) * chosen.ndim + key[leading:]]
 
-    def _read(self, plane: Plane | None) -> np.ndarray:
-        if plane is None:
-            return np.zeros(self.shape[-2:], self.dtype)
-        return np.ascontiguousarray(plane.read(), self.dtype)
+    def gathered(self, planes: np.ndarray, threads: int) -> np.ndarray:
+        pixels = np.zeros(planes.shape + self.shape[-2:], self.dtype)
+
+        def read(places: Iterator[tuple[int, ...]]) -> None:
+            for place in places:
+                if plane := planes[place]:
+                    pixels[place] = np.reshape(plane.read(), self.shape[-2:])
+
+        in_lanes(read, [*np.ndindex(planes.shape)], threads)
+        return pixels
+
+
+class LazyPlanes(da.Array):
+    """A dask array that can also be read without its graph. What is derived from it is a plain one."""
+
+    _source: tuple[str, _PlaneArray]
+
+    @property
+    def direct(self) -> _PlaneArray | None:
+        """None once the array has been assigned to, which renews its name."""
+        return self._source[1] if self._source[0] == self.name else None
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None, **options: Any) -> np.ndarray:
+        """Dask would hold every plane, and then copy them all in one thread."""
+        if (array := self.direct) is None:
+            return super().__array__(dtype, copy, **options)
+        return np.asarray(array.gathered(array.planes, thread_count((self.shape[-2], self.shape[-1]))), dtype)
 
 
 def lazy_array(planes: np.ndarray, frame_shape: tuple[int, int], dtype: np.dtype) -> da.Array:
     """One plane per chunk, in native byte order."""
-    array = _PlaneArray(planes, frame_shape, dtype.newbyteorder("="))
-    lazy = da.from_array(
-        array,
-        chunks=(1,) * planes.ndim + frame_shape,
-        name=f"frames-{uuid.uuid4().hex}",
-        fancy=False,
-        meta=np.empty((0,) * array.ndim, array.dtype),
-    )
-    lazy.iclass_planes = {lazy.name: array}  # by name, which any change to the array renews
+    array, name = _PlaneArray(planes, frame_shape, dtype.newbyteorder("=")), f"frames-{uuid.uuid4().hex}"
+    meta = np.empty((0,) * array.ndim, array.dtype)
+    plain = da.from_array(array, chunks=(1,) * planes.ndim + frame_shape, name=name, fancy=False, meta=meta)
+    lazy = LazyPlanes(plain.dask, name, plain.chunks, meta=meta)
+    lazy._source = name, array
     return lazy

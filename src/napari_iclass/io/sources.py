@@ -151,38 +151,33 @@ def _read_joined(paths: Sequence[Path], request: Request) -> Volume:
 def _read_parts(paths: Sequence[Path], request: Request) -> tuple[dict[Path, Volume], list[str]]:
     """Each file's volume, and notes. A multi-file OME set comes whole with the first of its files."""
     parts: dict[Path, Volume] = {}
-    damaged: dict[Path, DamagedFileError] = {}
+    lost, errors = [], []
     seen: set[Path] = set()
     for path in paths:
         if path not in seen:
             try:
                 parts[path] = volume = registry.read_recording(path, replace(request, whole_set=True))
             except DamagedFileError as error:
-                damaged[path] = error
+                lost.append(path)
+                errors.append(error)
                 continue
             for covered in seen.intersection(volume.files):
                 parts.pop(covered, None)
             seen.update(volume.files)
 
-    # An aborted recording spoils the last files of each channel and position. Damage elsewhere is an error.
-    lost = []
-    for run in filenames.runs([path for path in paths if path in parts or path in damaged]):
-        for path in reversed(run):
-            if path in parts and (len(paths) == 1 or _decodes(parts[path])):
-                break
-            lost.append(path)
-    are_all_lost = set(lost) >= parts.keys()
-    if fatal := [path for path in damaged if path not in lost or are_all_lost]:
-        raise damaged[fatal[0]]
-    if are_all_lost:
-        return parts, []  # reading a frame names the fault
-    names = brief_list([path.name for path in filenames.natural_order(lost)])
-    note = f"Left out, as they are empty or cut short, like the last files of an aborted recording: {names}."
-    return {path: part for path, part in parts.items() if path not in lost}, [note] * bool(lost)
+    while len(parts) > 1 and not _decodes(parts[last := next(reversed(parts))]):
+        lost.append(last)
+        del parts[last]
+    if not parts:
+        raise errors[0]
+    note = (
+        f"Left out, as they are empty, cut short or damaged: {brief_list([path.name for path in lost], 20)}."
+    )
+    return parts, [note] * bool(lost)
 
 
 def _decodes(volume: Volume) -> bool:
-    """The header of a compressed picture does not show that it is cut."""
+    """A crash may leave the last files with sound headers, and no pixels behind them."""
     try:
         if volume.is_one_frame and (plane := volume.planes.flat[0]):
             plane.read()

@@ -165,7 +165,10 @@ class Dataset:
             notes += (f"{self.name} labels its {len(planes)} images as {label}s; they were taken as frames.",)
         source = replace(self._source, select=chosen, frame_axis=letter)
         frames = lazy_array(planes, volume.frame_shape, volume.dtype)
-        return Stack(frames, self.calibration, name, source, notes)
+        gaps = tuple(number for count, number in enumerate(missing) if number - count < len(planes))
+        is_timed = letter == "T" or "T" not in volume.axes
+        interval = self.calibration.interval if is_timed else None
+        return Stack(frames, replace(self.calibration, interval=interval, gaps=gaps), name, source, notes)
 
     def axis(self, name: object) -> str:
         """The letter in `axes` that a user means by "channel", "c", "last" or 2."""

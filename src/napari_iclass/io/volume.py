@@ -16,7 +16,7 @@ from napari_iclass.io.planes import Key, Plane, Recipe
 
 # A saved source names the rules that it was read by, so that it gives the same frames for ever. Raise this
 # whenever files that opened before would open as other frames, and keep the old reading for the old number.
-RULES = 3
+RULES = 4
 
 MAX_SIDE = 16_384
 MAX_PLANES = 1_000_000

@@ -82,3 +82,24 @@ def test_files_that_disagree_are_reported(tmp_path):
     stack = open_stack(tmp_path)
     assert stack.calibration.unit == "µm"
     assert "disagree on the pixel size" in stack.notes[0]
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        imagej(axes="TYX", finterval=0.05),
+        imagej(finterval=50, tunit="ms"),
+        ome(TimeIncrement=50, TimeIncrementUnit="ms"),
+        ome(Plane={"DeltaT": [0, 0.05, 0.1, 0.4, 0.45]}),
+    ],
+)
+def test_the_frame_interval(options, tmp_path):
+    path = forms.tiff(tmp_path / "a.tif", FRAMES, **options)
+    assert open_stack(path).calibration.interval == pytest.approx(0.05)
+
+
+def test_slices_have_no_interval_and_a_stage_position_is_no_origin(tmp_path):
+    plane = {"PositionX": [900.0] * 10, "PositionY": [40.0] * 10}
+    options = ome(axes="TZYX", TimeIncrement=2, PhysicalSizeX=1, Plane=plane)
+    path = forms.tiff(tmp_path / "a.tif", FRAMES[None].repeat(2, 0), **options)
+    assert open_stack(path, select={"T": 0}, frame_axis="Z").calibration == Calibration(unit="µm")

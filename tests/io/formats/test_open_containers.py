@@ -337,3 +337,20 @@ def test_an_aborted_zarr_reads_only_what_was_written(shards, tmp_path, monkeypat
     assert 0 < len(reads) <= 4
     for channel in range(2):
         assert_array_equal(dataset.stack({"C": channel}).frames, frames[channel, :11])
+
+
+@pytest.mark.parametrize("chunks", [(1, 7, 9), (4, 5, 100), (3, 100, 2)])
+@pytest.mark.parametrize(("dtype", "shuffle"), [(">u2", True), ("f8", False)])
+def test_deflated_chunks_that_overhang_or_were_never_written(chunks, dtype, shuffle, tmp_path):
+    options = {
+        "chunks": chunks,
+        "maxshape": (None,) * 3,
+        "compression": 1,
+        "shuffle": shuffle,
+        "fillvalue": 7,
+    }
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        data = file.create_dataset("d", FRAMES.shape, dtype, **options)
+        data[:-1], data[-1, :5], data.attrs["axes"] = FRAMES[:-1], FRAMES[-1, :5], "tyx"
+        expected = data[:]
+    assert_array_equal(open_stack(tmp_path / "a.h5").frames, expected)

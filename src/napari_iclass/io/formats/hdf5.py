@@ -4,15 +4,18 @@ import itertools
 import math
 from collections import Counter
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any, BinaryIO
 
 import h5py
 import hdf5plugin  # noqa: F401 (it registers zstd, Blosc, LZ4 and other filters)
+import imagecodecs
 import numpy as np
 
+from napari_iclass.backends.cpu import thread_count
+from napari_iclass.backends.threads import in_lanes
 from napari_iclass.errors import InputError
 from napari_iclass.io.axes import letters_of
 from napari_iclass.io.files import Padded, SourceFile
@@ -23,11 +26,12 @@ from napari_iclass.io.planes import Key
 from napari_iclass.io.volume import Request, Volume, cut_short
 
 _ANY_SIZE = 2**50
+_WRITING_FLAGS, _END_ADDRESS = 11, slice(28, 36)  # places in a superblock of version 2 or 3
 _DAMAGE = (KeyError, OSError, RuntimeError, ValueError)
 
 
 def read(file: SourceFile, request: Request) -> Volume:
-    with opened(file) as (root, is_cut):
+    with file.open() as handle, opened(handle) as (root, is_cut):
         arrays = {
             item.name.lstrip("/"): Variable(_shape(item), partial(_volume, file, item, is_cut, request))
             for item in _datasets(root, set())
@@ -38,17 +42,29 @@ def read(file: SourceFile, request: Request) -> Volume:
 
 
 @contextmanager
-def opened(file: SourceFile) -> Iterator[tuple[h5py.File, bool]]:
-    """The file, and whether it is shorter than it says."""
-    with file.open() as handle:
+def opened(handle: BinaryIO) -> Iterator[tuple[h5py.File, bool]]:
+    """The file, and whether it was cut or never closed."""
+    header = b""
+    with ExitStack() as stack:
         try:
-            root, is_cut = h5py.File(handle, "r"), False
+            root = stack.enter_context(h5py.File(handle, "r"))
+            is_cut = bool(header := _header_if_unclosed(handle, root.userblock_size))
         except OSError as error:
-            if "truncated" not in str(error):
+            if not (is_cut := "truncated" in str(error)):
                 raise
-            root, is_cut = h5py.File(Padded(handle, _ANY_SIZE), "r"), True
-        with root:
-            yield root, is_cut
+        if is_cut:
+            root = stack.enter_context(h5py.File(Padded(handle, 2 * _ANY_SIZE, header), "r"))
+        yield root, is_cut
+
+
+def _header_if_unclosed(handle: BinaryIO, start: int) -> bytes:
+    """The file's first bytes, without the stale end address that a writer in SWMR mode leaves there."""
+    handle.seek(0)
+    user_block, superblock = handle.read(start), bytearray(handle.read(44))
+    if superblock[8:10] not in (b"\2\10", b"\3\10") or not superblock[_WRITING_FLAGS]:
+        return b""
+    superblock[_END_ADDRESS] = _ANY_SIZE.to_bytes(8, "little")
+    return user_block + superblock + imagecodecs.h5checksum_lookup3(superblock).to_bytes(4, "little")
 
 
 def _datasets(group: h5py.Group, seen: set[Any]) -> Iterator[h5py.Dataset]:
@@ -91,22 +107,51 @@ def dataset_volume(
     if dataset.is_virtual or dataset.external:
         raise InputError(f"{dataset.name} in {file.path} only points to other files: open those.")
     shape = dataset.shape if request.by_early_rules else _shape(dataset)
-    slicer = partial(_slice, dataset.name, shape, is_cut)
+    slicer = partial(_slice, dataset.name, shape)
     exists = _written(file, dataset, is_cut, trust_listing=request.by_early_rules)
     return sliced_volume(file, slicer, shape, dataset.dtype, axes, dataset.chunks, exists)
 
 
-def _slice(name: str, shape: tuple[int, ...], is_cut: bool, handle: BinaryIO, key: Key) -> np.ndarray:
+def _slice(name: str, shape: tuple[int, ...], handle: BinaryIO, key: Key) -> np.ndarray:
     key = tuple(slice(*at.indices(shape[n])) if isinstance(at, slice) else at for n, at in enumerate(key))
-    with h5py.File(Padded(handle, _ANY_SIZE) if is_cut else handle, "r") as root:
+    with opened(handle) as (root, _):
+        dataset = root[name]
+        pipeline = dataset.id.get_create_plist()
+        filters = [pipeline.get_filter(number)[0] for number in range(pipeline.get_nfilters())]
+        if filters in ([h5py.h5z.FILTER_DEFLATE], [h5py.h5z.FILTER_SHUFFLE, h5py.h5z.FILTER_DEFLATE]):
+            with suppress(*_DAMAGE):  # HDF5 knows what to do with a chunk that is missing or odd
+                return _inflated(dataset, key)
         try:
-            return root[name][key]
+            return dataset[key]
         except OSError as error:
-            pipeline = root[name].id.get_create_plist()
-            for code, *_ in map(pipeline.get_filter, range(pipeline.get_nfilters())):
-                if not h5py.h5z.filter_avail(code):
-                    raise NotImplementedError(f"unknown codec: HDF5 filter {code}") from error
+            for code in itertools.filterfalse(h5py.h5z.filter_avail, filters):
+                raise NotImplementedError(f"unknown codec: HDF5 filter {code}") from error
             raise
+
+
+def _inflated(dataset: h5py.Dataset, key: Key) -> np.ndarray:
+    """`dataset[key]`, inflated on all cores. HDF5 itself uses one, and blocks other readers meanwhile."""
+    sides, dtype, is_shuffled = dataset.chunks, dataset.dtype, dataset.shuffle
+    spans = [range(at.start, at.stop) if isinstance(at, slice) else range(at, at + 1) for at in key]
+    starts = [range(span[0] // side * side, span.stop, side) for span, side in zip(spans, sides, strict=True)]
+    read = dataset.id.read_direct_chunk
+    stored = [(corner, *read(corner)) for corner in itertools.product(*starts)]
+    pixels = np.empty([len(span) for span in spans], dtype)
+
+    def inflate(chunks: Iterator[tuple[Any, ...]]) -> None:
+        for corner, skipped_filters, data in chunks:
+            if skipped_filters:
+                raise ValueError("the chunk is stored as it came")
+            raw = np.frombuffer(imagecodecs.deflate_decode(data, out=math.prod(sides) * dtype.itemsize), "u1")
+            chunk = (raw.reshape(dtype.itemsize, -1).T.ravel() if is_shuffled else raw).view(dtype)
+            offsets = [at - span.start for at, span in zip(corner, spans, strict=True)]
+            target = pixels[tuple(slice(max(at, 0), at + n) for at, n in zip(offsets, sides, strict=True))]
+            part = chunk.reshape(sides)[tuple(slice(max(-at, 0), None) for at in offsets)]
+            target[...] = part[tuple(map(slice, target.shape))]
+
+    # Single planes are read side by side by the caller's own threads.
+    in_lanes(inflate, stored, thread_count() if sum(len(span) > 1 for span in spans) > 2 else 1)
+    return pixels[tuple(slice(None) if isinstance(at, slice) else 0 for at in key)]
 
 
 def _written(

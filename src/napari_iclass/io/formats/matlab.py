@@ -37,7 +37,7 @@ def read(file: SourceFile, request: Request) -> Volume:
         is_hdf5 = handle.read(4) == b"\x89HDF" or h5py.is_hdf5(file.path)
     if not is_hdf5:
         return _choose(file, request, *_old_variables(file))
-    with hdf5.opened(file) as (root, is_cut):
+    with file.open() as handle, hdf5.opened(handle) as (root, is_cut):
         items = {name: item for name, item in root.items() if not name.startswith("#")}
         plain = {name: item for name, item in items.items() if _is_numeric(item)}
         nested = (each for name in items if name not in plain for each in _walk(name, items[name]))

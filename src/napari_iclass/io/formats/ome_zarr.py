@@ -15,11 +15,12 @@ import zarr
 
 from napari_iclass.core.calibration import Calibration
 from napari_iclass.io.axes import letters_of
-from napari_iclass.io.files import DamagedFileError, SourceFile
+from napari_iclass.io.files import SIGNATURE, DamagedFileError, SourceFile
 from napari_iclass.io.formats.registry import ZARR_MARKERS
 from napari_iclass.io.formats.support.arrays import BATCH_BYTES, image_axes, sliced_volume
-from napari_iclass.io.formats.support.units import calibrated
+from napari_iclass.io.formats.support.units import calibrated, timed
 from napari_iclass.io.formats.support.variables import Variable, chosen_volume
+from napari_iclass.io.series import filenames
 from napari_iclass.io.volume import Request, Volume
 
 
@@ -73,7 +74,7 @@ def _volume(file: SourceFile, source: Path, array: Any, image: dict[str, Any], r
     labels = letters_of(names or own_names, array.ndim)
     axes, stored, spans = labels or image_axes(array.shape), [], list(array.chunks)
     if source.is_dir():
-        stored = sorted(p for p in (source / array.path).rglob("*") if p.is_file() and p.stat().st_size)
+        stored = sorted(p for p in (source / array.path).rglob("*") if _holds_data(p))
         keys = [path.relative_to(source / array.path).as_posix() for path in stored]
     else:
         keys = _zipped(source, array.path)
@@ -88,6 +89,12 @@ def _volume(file: SourceFile, source: Path, array: Any, image: dict[str, Any], r
     if not labels:
         return volume.unlabelled()
     return replace(volume, calibration=_calibration(image, described, axes)) if image else volume
+
+
+def _holds_data(path: Path) -> bool:
+    with suppress(FileNotFoundError):  # a writer's temporary file
+        return path.is_file() and not filenames.is_litter(path) and path.stat().st_size > 0
+    return False
 
 
 def _usual_names(described: list[dict[str, Any]]) -> list[str]:
@@ -141,9 +148,19 @@ def _without_unwritten_end(volume: Volume, has_chunk: np.ndarray, fill: Any, req
 
 
 def _calibration(image: dict[str, Any], described: list[dict[str, Any]], axes: str) -> Calibration:
-    steps = [step for at in (image["datasets"][0], image) for step in at.get("coordinateTransformations", ())]
-    y, x = (
-        (math.prod(step["scale"][at] for step in steps if "scale" in step), described[at].get("unit"))
-        for at in map(axes.index, "YX")
-    )
-    return calibrated(*y, *x) or Calibration()
+    scale, origin = np.ones(len(axes)), np.zeros(len(axes))
+    for step in (s for at in (image["datasets"][0], image) for s in at.get("coordinateTransformations", ())):
+        scale, origin = (
+            scale * step.get("scale", 1),
+            origin * step.get("scale", 1) + step.get("translation", 0),
+        )
+    steps = {a: (float(scale[at]), described[at].get("unit")) for at, a in enumerate(axes)}
+    space = calibrated(*steps["Y"], *steps["X"])
+    if space or image.get("metadata") == {"software": SIGNATURE}:  # whose sizes may be in camera pixels
+        space = space or Calibration((steps["Y"][0], steps["X"][0]))
+        y, x = (
+            float(origin[at] * (size / scale[at]))
+            for at, size in zip(map(axes.index, "YX"), space.pixel_size, strict=True)
+        )
+        space = replace(space, origin=(y, x))
+    return timed(space or Calibration(), *steps.get("T", (None,)))

@@ -13,6 +13,7 @@ from napari_iclass.io.planes import Key, Plane, Recipe, SamplePlane
 from napari_iclass.io.volume import Request, Volume, array_volume, check_dimensions
 
 _KINDS = ("PNG", "BMP", "JPEG")
+_ENDINGS = (b"IEND\xaeB`\x82", b"\xff\xd9")  # of PNG and JPEG
 _LOSSY = "JPEG compression has changed the pixels, and weakens the result: record in a lossless format."
 
 
@@ -27,7 +28,9 @@ def _decode(file: SourceFile, is_deep: bool) -> np.ndarray:
 def read(file: SourceFile, request: Request) -> Volume:
     request.refuse_variable(file.path)
     with file.open() as handle:
-        bits, colour_type = struct.unpack("24xBB", handle.read(26))  # if it is a PNG
+        bmp_size, bits, colour_type = struct.unpack("<2xI18xBB", handle.read(26))  # the last two of a PNG
+        handle.seek(max(file.size - 8, 0))
+        is_whole = handle.read().endswith(_ENDINGS) or bmp_size == file.size
         with Image.open(handle, formats=_KINDS) as image:
             kind, mode, shape = image.format, image.mode, (image.height, image.width)
             check_dimensions(file.path, shape)
@@ -36,6 +39,8 @@ def read(file: SourceFile, request: Request) -> Volume:
             palette = np.array(image.getpalette(), np.uint8).reshape(-1, 3) if mode == "P" else None
     is_deep = kind == "PNG" and bits == 16
     page: Plane = Recipe(_decode, file, is_deep and colour_type != 0)
+    if not is_whole:
+        page.read()  # which raises if pixels are missing
     colours = 3 if mode.startswith(("RGB", "CMYK")) and not (is_deep and colour_type == 4) else 1
     if palette is not None and (values := palette_values(palette)) is not None:
         page, colours = Recipe(looked_up, page, values), 3 if values.ndim == 2 else 1

@@ -2,17 +2,16 @@
 
 import os
 import re
-from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-
-from toolz import groupby
 
 from napari_iclass.io.files import reading
 
 _METADATA = ".cfg .csv .db .htd .index .ini .json .log .nd .ome .roi .toml .tsv .txt .xml .yaml .yml"
 _DOCUMENTS = ".doc .docx .fig .html .ijm .ipynb .m .md .pdf .pptx .py .sh .svg .xls .xlsx"
 _METADATA_SUFFIXES = {*_METADATA.split(), *_DOCUMENTS.split()}
+_LITTER = {".ds_store", ".localized", ".appledouble", "icon\r", ".directory", "@eadir"}
+_LITTER |= {"thumbs.db", "ehthumbs.db", "desktop.ini"}
 
 # MetaXpress ends each name with an identifier that says nothing about order.
 _GUID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}", re.IGNORECASE)
@@ -33,6 +32,11 @@ def absolute(path: str | os.PathLike[str]) -> Path:
 
 def is_hidden(path: Path) -> bool:
     return path.name.startswith(".")
+
+
+def is_litter(path: Path) -> bool:
+    """What macOS, Windows, a Linux desktop or a file server drops into a folder that is looked at."""
+    return path.name.lower() in _LITTER or path.name.startswith("._")
 
 
 def is_metadata(path: Path) -> bool:
@@ -75,17 +79,6 @@ def natural_order(paths: Iterable[Path]) -> list[Path]:
 def visible_files(folder: Path) -> list[Path]:
     with reading(folder):
         return natural_order(path for path in folder.iterdir() if not is_hidden(path) and not path.is_dir())
-
-
-def runs(paths: Sequence[Path]) -> list[list[Path]]:
-    """The files of each series, channel, position and slice, in the order given."""
-    found: dict[tuple[object, ...], list[Path]] = defaultdict(list)
-    for name, files in groupby(pattern, paths).items():
-        fields = varying_fields(files, single_frames=True)
-        fixed = [at for at, axis in fields.items() if axis not in (None, "T")]
-        for path in files:
-            found[name, *(numbers(path)[at] for at in fixed)].append(path)
-    return list(found.values())
 
 
 def varying_fields(series: Sequence[Path], *, single_frames: bool) -> dict[int, str | None]:

@@ -32,12 +32,17 @@ def join_numbered(parts: Mapping[Path, Volume], *, counters_are_axes: bool = Fal
         frames = max(counts.keys() - extra.keys(), key=lambda at: (fields[at] == "T", counts[at]))
         extra = {at: fields[at] or "Q" for at in counts if at != frames}
     cells = groupby(lambda path: tuple(filenames.numbers(path)[place] for place in extra), paths)
-    joined = {
-        key: concatenate([parts[path] for path in files], are_time_points="T" in fields.values())
-        for key, files in cells.items()
-    }
+    counters = [place for place in fields if place not in extra]
+    runs = {key: [parts[path] for path in files] for key, files in cells.items()}
+    if single_frames and len(counters) == 1:
+        numbers = {path: filenames.numbers(path)[counters[0]] for path in paths}
+        for key, files in cells.items():
+            numbered = {numbers[path]: parts[path] for path in files}
+            if len(numbered) == len(files):
+                runs[key] = _with_gaps(numbered, sorted(set(numbers.values())))
+    joined = {key: concatenate(run, are_time_points="T" in fields.values()) for key, run in runs.items()}
     volume = on_grid(joined, "".join(extra.values()))
-    first, counters = paths[0].name, [place for place in fields if place not in extra]
+    first = paths[0].name
     if len(paths) > 1 and not extra and not single_frames:
         volume = volume.noting(f"{len(paths)} files were joined in name order, starting with {first}.")
     rows = {tuple(filenames.numbers(path)[place] for place in counters) for path in paths}
@@ -47,6 +52,15 @@ def join_numbered(parts: Mapping[Path, Volume], *, counters_are_axes: bool = Fal
             "if one is a channel, a position or a run, open only its files."
         )
     return volume
+
+
+def _with_gaps(frames: dict[int, Volume], numbers: list[int]) -> list[Volume]:
+    """Where `numbers` mostly count in ones, a frame that is missing keeps its place, with no plane."""
+    counted = range(numbers[0], max(frames) + 1)
+    if np.median(np.diff(numbers)) > 1 or len(counted) > 2 * len(numbers):
+        return list(frames.values())
+    gap = replace(first := next(iter(frames.values())), planes=np.empty_like(first.planes))
+    return [frames.get(number, gap) for number in counted]
 
 
 def concatenate(parts: Sequence[Volume], *, are_time_points: bool = False) -> Volume:

@@ -1,7 +1,9 @@
-"""Pixel sizes, in the many spellings of their units."""
+"""Pixel sizes and frame intervals, in the many spellings of their units."""
 
 import math
 import re
+from dataclasses import replace
+from numbers import Real
 
 from scipy import constants
 
@@ -15,6 +17,14 @@ _SPELLINGS |= {"in": "inch", "inches": "inch", "å": "Å", "angstrom": "Å"}
 _PREFIXES = "yocto zepto atto femto deci hecto kilo mega giga tera peta exa zetta yotta"
 _RARE = {f"{prefix}meter": getattr(constants, prefix) for prefix in _PREFIXES.split()}
 _RARE |= {name: getattr(constants, name) for name in ("foot", "yard", "mile", "parsec")}
+_SECONDS = {
+    **dict.fromkeys(("ns", "nsec", "nanosecond"), 1e-9),
+    **dict.fromkeys(("us", "µs", "\u03bcs", "usec", "µsec", "\\u00b5s", "microsecond"), 1e-6),
+    **dict.fromkeys(("ms", "msec", "millisecond"), 1e-3),
+    **dict.fromkeys(("s", "sec", "second"), 1.0),
+    **dict.fromkeys(("min", "minute"), 60.0),
+    **dict.fromkeys(("h", "hr", "hour"), 3600.0),
+}
 
 
 def _length(size: float, text: object) -> tuple[float, str | None]:
@@ -41,3 +51,11 @@ def calibrated(
 
 def in_microns(y: float, x: float) -> Calibration:
     return calibrated(y, "µm", x, "µm") or Calibration()
+
+
+def timed(calibration: Calibration, interval: object, unit: object = "s") -> Calibration:
+    """With that time between frames, if it is one above 0."""
+    name = str(unit).strip().lower()
+    scale = _SECONDS.get(name) or _SECONDS.get(name.removesuffix("s"), math.nan)
+    seconds = float(interval) * scale if isinstance(interval, Real) else math.nan
+    return replace(calibration, interval=seconds) if 0 < seconds < math.inf else calibration

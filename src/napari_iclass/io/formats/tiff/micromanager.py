@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import struct
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import suppress
@@ -11,10 +12,12 @@ from typing import Any
 
 import numpy as np
 import tifffile
+from tifffile.tifffile import read_ndtiff_index
+from toolz import dissoc, unique
 
 from napari_iclass.errors import InputError
 from napari_iclass.io.axes import AXIS_NAMES, axis_letter
-from napari_iclass.io.files import DamagedFileError, SourceFile
+from napari_iclass.io.files import DamagedFileError, SourceFile, truncated
 from napari_iclass.io.formats.tiff.pages import Page, arrange, index_pages, open_tiff
 from napari_iclass.io.series.filenames import natural_order, visible_files
 from napari_iclass.io.volume import Volume, check_dimensions
@@ -49,26 +52,50 @@ def micromanager_layout(file: SourceFile, tiff: tifffile.TiffFile, pages: list[P
     return volume.noting(note) if len(grid) < planned else volume
 
 
-def ndtiff_layout(file: SourceFile, tiff: tifffile.TiffFile, pages: list[Page]) -> Volume | None:
-    """For NDTiff without its index. None unless the pages name their axes, or at least their channel."""
-    records = {file.path: _named_places(tiff, pages)}
-    if len(records[file.path]) < max(len(pages) - 1, 1):
-        return None
-    records |= {path: _named_places(other, others) for path, other, others in _members(file, "NDTiffStack")}
+def ndtiff_layout(file: SourceFile, tiff: tifffile.TiffFile, pages: list[Page]) -> Volume:
+    """The index says where a page belongs. Beyond its end the page itself may, or else the cycle goes on."""
+    index = _ndtiff_index(file.path.with_name("NDTiff.index"))
+    members = itertools.chain([(file.path, tiff, pages)], _members(file, "NDTiffStack"))
+    records = {path: _named_places(member, found, index) for path, member, found in members}
     files = natural_order(records)
     named = [each for path in files for each in records[path]]
+    if not named:
+        raise truncated(file.path, "it holds no whole frame")
+    notes = [f"The index of {file.path.name} lists {len(index)} images; {len(named)} were found and read."]
+    if not all(place for place, _ in named):
+        within_a_frame = (dissoc(place, "time") for place, _ in named if place)
+        cycle = list(unique(within_a_frame, key=lambda place: frozenset(place.items()))) or [{}]
+        named = [(place, page) for place, (_, page) in zip(itertools.cycle(cycle), named)]
+        notes.append(
+            f"Channels and slices beyond that were taken to repeat every {len(cycle)} pages."
+            if len(cycle) > 1
+            else f"{file.path.name} has no full index of its channels: every page was taken as a frame."
+        )
     names = list(dict.fromkeys(name for place, _ in named for name in place))
     repeats: dict[tuple[Any, ...], list[Page]] = defaultdict(list)  # pages in one place are its frames
     for place, page in named:
         repeats[tuple(map(place.get, names))].append(page)
-    values = [list(dict.fromkeys(column)) for column in zip(*repeats, strict=True)]
-    values = [sorted(column) if all(isinstance(v, int) for v in column) else column for column in values]
+    values: list[Any] = [list(dict.fromkeys(column)) for column in zip(*repeats, strict=True)]
+    for at, (name, column) in enumerate(zip(names, values, strict=True)):
+        if all(isinstance(value, int) for value in column):  # a time point that is missing keeps its place
+            values[at] = range(min(column), max(column) + 1) if name == "time" else sorted(column)
     shape = [max(map(len, repeats.values())), *map(len, values)]
     check_dimensions(file.path, (*shape, *pages[0].frame_shape))
     frames = itertools.zip_longest(*(repeats[at] for at in itertools.product(*values)))
     grid = [page for frame in frames for page in frame]
     axes = "".join(letter if (letter := axis_letter(name)) in AXIS_NAMES else "Q" for name in names)
-    return replace(arrange(grid, shape, "I" + axes), files=tuple(files))
+    axes = ("T" if tiff.is_ndtiff and "T" not in axes else "I") + axes
+    volume = replace(arrange(grid, shape, axes), files=tuple(files))
+    return volume if len(index) == len(named) else volume.noting(*notes)
+
+
+def _ndtiff_index(path: Path) -> dict[tuple[str, int], dict[str, Any]]:
+    """Each image's place, by its file and offset, as far as the index is whole."""
+    index = {}
+    with suppress(OSError, ValueError, struct.error):
+        for place, name, offset, *_ in read_ndtiff_index(path):
+            index[name, offset] = place
+    return index
 
 
 def _members(file: SourceFile, marker: str) -> Iterator[tuple[Path, tifffile.TiffFile, list[Page]]]:
@@ -85,13 +112,22 @@ def _record(tiff: tifffile.TiffFile, page: Page) -> dict[str, Any]:
     return record if isinstance(record, dict) else {}
 
 
-def _named_places(tiff: tifffile.TiffFile, pages: list[Page]) -> list[tuple[dict[str, Any], Page]]:
+def _named_places(
+    tiff: tifffile.TiffFile, pages: list[Page], index: dict[tuple[str, int], dict[str, Any]]
+) -> list[tuple[dict[str, Any], Page]]:
+    """The place of each whole page, which is empty if nothing names it."""
     named = []
     for page in pages:
-        record = _record(tiff, page)
-        loose = {name: record[key] for key, name in _LOOSE_KEYS.items() if key in record}
-        if isinstance(place := record.get("Axes") or loose, dict) and place:
-            named.append((place, page))
+        if not (place := index.get((page.file.path.name, page.data_offset))):
+            # The file is sized first, and a page's record is written after its pixels.
+            tiff.filehandle.seek(page.data_offset + page.nbytes)
+            if page is pages[-1] and tiff.filehandle.read(1) == b"\0":
+                break
+            record = _record(tiff, page)
+            place = record.get("Axes") or {
+                to: record[key] for key, to in _LOOSE_KEYS.items() if key in record
+            }
+        named.append((place if isinstance(place, dict) else {}, page))
     return named
 
 

@@ -174,11 +174,20 @@ def _unlisted(pages: list[Page], tiff: tifffile.TiffFile, lost_offset: int) -> l
         end = pages[1].offset if lost_offset and are_adjacent else 0
     elif any(tag.valueoffset > first.data_offset for tag in tags.values()):
         end = 0
-    else:  # without a lost directory, only tifffile's header of one frame shows a writer that was killed
-        is_unclosed = first.shape_json == json.dumps({"shape": first.shape})
-        end = lost_offset or first.file.size * is_unclosed
+    else:
+        end = lost_offset or first.file.size * _may_be_unclosed(tiff)
     count = (min(end, first.file.size) - first.data_offset) // first.nbytes
     return first.followers(count)[len(pages) :] if count > len(pages) else []
+
+
+def _may_be_unclosed(tiff: tifffile.TiffFile) -> bool:
+    """Until tifffile closes a file, that has one directory, and a header of one frame or of the OME plan."""
+    page = tiff.pages.first
+    if tiff.is_ome:
+        return True
+    if page.shaped_description:
+        return page.shaped_description.startswith(json.dumps({"shape": page.shape})[:-1])
+    return page.software == "tifffile.py" and (tiff.imagej_metadata or {}).get("images", 1) == 1
 
 
 def _describe(file: SourceFile, page: tifffile.TiffPage, index: int) -> Page:

@@ -57,7 +57,9 @@ def _read(file: SourceFile, tiff: tifffile.TiffFile, pages: list[Page], request:
     name = file.path.name
     first = frames[0].parse(tiff)
     volume = micromanager_layout(file, tiff, frames) if tiff.is_micromanager else None
-    if volume is None and (tiff.is_ome or tiff.is_ndtiff or tiff.is_stk or tiff.is_fluoview):
+    if tiff.is_ndtiff and request.rules > 3:  # earlier editions read no further than the index
+        volume = ndtiff_layout(file, tiff, frames)
+    elif volume is None and (tiff.is_ome or tiff.is_ndtiff or tiff.is_stk or tiff.is_fluoview):
         if described := series_layout(file, tiff, pages, request.variable):
             return described
         if len(frames) > 1 and not tiff.is_imagej:
@@ -70,8 +72,6 @@ def _read(file: SourceFile, tiff: tifffile.TiffFile, pages: list[Page], request:
             volume = layouts.lsm_layout(frames, first.tags.valueof("CZ_LSMINFO"))
         elif volume is None and tiff.is_micromanager and not tiff.is_imagej and len(frames) > 1:
             volume = ndtiff_layout(file, tiff, frames)
-            if volume is None:
-                notes.append(f"{name} has no index of its channels: every page was taken as a frame.")
     volume = volume or _page_layout(tiff, first, frames, request)
     return replace(volume, calibration=tiff_calibration(tiff, first)).noting(*notes)
 

@@ -1,18 +1,19 @@
 """OME-TIFF and the other layouts whose axes tifffile works out, over several files too."""
 
+import itertools
 import math
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
 import tifffile
 
 from napari_iclass.io.files import DamagedFileError, SourceFile
-from napari_iclass.io.formats.tiff.calibration import ome_pixels, tiff_calibration
+from napari_iclass.io.formats.tiff.calibration import ome_elements, tiff_calibration
 from napari_iclass.io.formats.tiff.layouts import fitted_layout
 from napari_iclass.io.formats.tiff.pages import Page, arrange, index_pages, open_tiff
-from napari_iclass.io.volume import Volume, check_dimensions, choose_variable, shape_text
+from napari_iclass.io.series.joining import on_grid
+from napari_iclass.io.volume import Volume, check_dimensions, choose_variable, cut_short, shape_text
 
 
 class _PageFinder:
@@ -39,12 +40,27 @@ class _PageFinder:
             self.used.add(found)
         return found
 
+    def continued(self, listed: list[Page | None], is_open_ended: bool) -> list[Page | None]:
+        """With the pages that follow in their files and lack directories, or any if it `is_open_ended`."""
+        successors = {
+            page: following
+            for path in {page.file.path for page in listed if page}
+            for page, following in itertools.pairwise(self.pages[path].values())
+            if following.offset <= page.offset or (is_open_ended and following.shape == page.shape)
+            if following not in self.used
+        }
+        pages = listed[:1]
+        while (following := successors.get(pages[-1])) or len(pages) < len(listed):  # type: ignore[arg-type]
+            pages.append(following or listed[len(pages)])
+        self.used.update(filter(None, pages))
+        return pages
+
 
 def series_layout(
     file: SourceFile, tiff: tifffile.TiffFile, pages: list[Page], variable: str | None
 ) -> Volume | None:
     """None if the metadata does not describe the pages."""
-    images = ome_pixels(tiff)
+    images = ome_elements(tiff, "Pixels")
     for image in images:  # tifffile allocates a list as long as the header says
         check_dimensions(file.path, [int(image.get(f"Size{axis}", 1)) for axis in "TZCYX"])
     all_series = [s for s in tiff.series if s.kind not in ("generic", "uniform", "imagej", "shaped")]
@@ -52,10 +68,12 @@ def series_layout(
         return _by_dimension_order(tiff, pages, images[0]) if len(images) == 1 and len(pages) > 1 else None
 
     finder = _PageFinder(file, tiff, pages)
+    share_a_file = len(images) > 1 and "FileName" not in (tiff.ome_metadata or "")
     volumes = []
     for series, image in zip(all_series, _images_of(len(all_series), images), strict=True):
         calibration = tiff_calibration(tiff, series.keyframe, image)
-        volumes.append(replace(_series_volume(file, series, finder), calibration=calibration))
+        volume = _series_volume(file, series, finder, may_continue=tiff.is_ome and not share_a_file)
+        volumes.append(replace(volume, calibration=calibration))
     # A file that holds only another series belongs to the set all the same.
     volume = replace(_one_volume(file.path, volumes, variable), files=tuple(finder.pages))
     unused = sum(page not in finder.used and page.frame_shape == volume.frame_shape for page in pages)
@@ -78,25 +96,37 @@ def _by_dimension_order(tiff: tifffile.TiffFile, pages: list[Page], image: dict[
     return replace(volume, calibration=tiff_calibration(tiff))
 
 
-def _series_volume(file: SourceFile, series: tifffile.TiffPageSeries, finder: _PageFinder) -> Volume:
+def _series_volume(
+    file: SourceFile, series: tifffile.TiffPageSeries, finder: _PageFinder, *, may_continue: bool
+) -> Volume:
     outer = {i: n for i, n in enumerate(series.shape) if series.axes[i] not in series.keyframe.axes}
     shape, axes = list(outer.values()), "".join(series.axes[i] for i in outer)
     check_dimensions(file.path, (*shape, 1, 1))
-    if series.is_truncated and (first := finder.find(series[0])):
-        pages: list[Page | None] = [*first.followers(math.prod(shape))]
-        return arrange(pages + [None] * (math.prod(shape) - len(pages)), shape, axes).recorded()
-    return arrange([finder.find(page) for page in series], shape, axes)
+    listed = pages = [finder.find(page) for page in series]
+    if series.is_truncated and listed[0]:
+        listed = pages = [*listed[0].followers(math.prod(shape))]
+    elif may_continue:  # a recording without a planned end declares one time point until it is closed
+        pages = finder.continued(listed, is_open_ended=axes in ("", "C"))
+    if len(pages) > math.prod(shape):
+        shape, axes = (shape, axes) if "T" in axes else ([1, *shape], "T" + axes)
+        shape[0] = math.ceil(len(pages) / math.prod(shape[1:]))
+    volume = arrange(pages + [None] * (math.prod(shape) - len(pages)), shape, axes)
+    if pages != listed:
+        volume = replace(volume, is_cut=True).noting(cut_short(volume.files[0]))
+    return volume.recorded() if volume.is_cut or series.is_truncated else volume
 
 
 def _one_volume(path: Path, volumes: list[Volume], variable: str | None) -> Volume:
     """Like series are positions; unlike ones are separate stacks."""
     stacks = [volume for volume in volumes if not volume.is_one_frame] or volumes
-    kinds = {(v.axes, v.shape, v.dtype, v.calibration) for v in stacks}
+    may_end_apart = any(v.is_cut or not v.planes.all() for v in stacks)  # as when it was stopped
+    kinds = {
+        (v.axes, v.shape[may_end_apart:], v.dtype, replace(v.calibration, interval=None)) for v in stacks
+    }
     if variable is None and len(kinds) == 1:
-        first = stacks[0]
         # One image per frame is how some programs export a plain stack.
-        axes = ("R" if first.axes.strip("SC") else "I") + first.axes
-        volume = replace(first, planes=np.stack([v.planes for v in stacks]), axes=axes).squeezed()
+        axis = "R" if stacks[0].axes.strip("SC") else "I"
+        volume = on_grid({(number,): stack for number, stack in enumerate(stacks)}, axis)
         if len(stacks) < len(volumes):
             return volume.noting(f"Single images beside the stack in {path.name} were left out.")
         return volume

@@ -12,6 +12,7 @@ from sif_parser.utils import ordered_dat_files
 from napari_iclass.errors import InputError
 from napari_iclass.io.files import DamagedFileError, SourceFile
 from napari_iclass.io.formats.support.arrays import raw_volume
+from napari_iclass.io.formats.support.units import timed
 from napari_iclass.io.planes import Plane, RawPlane, SamplePlane
 from napari_iclass.io.volume import Request, Volume, array_volume
 
@@ -42,7 +43,8 @@ def read(file: SourceFile, request: Request) -> Volume:
         return _read_spool(file)
     header = _header(file)
     shape = (header["NumberOfFrames"], *header["size"][::-1])
-    return raw_volume(file, header["offset"], shape, np.dtype("<f4"), "TYX")
+    volume = raw_volume(file, header["offset"], shape, np.dtype("<f4"), "TYX")
+    return replace(volume, calibration=timed(volume.calibration, header.get("StackCycleTime")))
 
 
 def _read_spool(file: SourceFile) -> Volume:

@@ -12,7 +12,7 @@ from liffile import LifFile
 from napari_iclass.errors import InputError
 from napari_iclass.io.files import SourceFile
 from napari_iclass.io.formats.support.arrays import check_fits, held_volume, raw_volume
-from napari_iclass.io.formats.support.units import in_microns
+from napari_iclass.io.formats.support.units import in_microns, timed
 from napari_iclass.io.formats.support.variables import Variable, chosen_volume
 from napari_iclass.io.planes import BlockCache
 from napari_iclass.io.volume import Request, Volume
@@ -66,8 +66,8 @@ def _volume(file: SourceFile, image: Any, number: int, request: Request) -> Volu
         check_fits(file, size, "export it from LAS X as TIFF")
         cache = BlockCache(file, partial(_load, number, request))
         volume = held_volume(file, cache, image.shape, image.dtype, axes)
-    metres = [abs(np.diff(image.coords.get(axis, (0, 0)))[0]) for axis in "YX"]
-    return replace(volume, calibration=in_microns(*(1e6 * step for step in metres)))
+    dt, dy, dx = (abs(np.diff(image.coords.get(axis, (0, 0)))[0]) for axis in "TYX")  # seconds and metres
+    return replace(volume, calibration=timed(in_microns(1e6 * dy, 1e6 * dx), dt))
 
 
 def _load(number: int, request: Request, handle: BinaryIO) -> np.ndarray:

@@ -10,7 +10,7 @@ import numpy as np
 
 from napari_iclass.io.files import SourceFile
 from napari_iclass.io.formats.support.arrays import in_batches
-from napari_iclass.io.formats.support.units import in_microns
+from napari_iclass.io.formats.support.units import in_microns, timed
 from napari_iclass.io.planes import Key, Plane
 from napari_iclass.io.volume import Request, Volume, array_volume
 
@@ -23,6 +23,7 @@ def read(file: SourceFile, request: Request) -> Volume:
     with file.open() as handle, nd2.ND2File(handle) as recording:
         sizes, dtype, recorded = recording.sizes, recording.dtype, recording.attributes.sequenceCount
         step = recording.voxel_size()
+        periods = [loop.parameters.periodDiff.avg for loop in recording.experiment if loop.type == "TimeLoop"]
     loops = {name: size for name, size in sizes.items() if name not in "CYXS"}
     image, count = [sizes.get(name, 1) for name in "CYXS"], min(recorded, math.prod(loops.values()))
     plane_in = in_batches(file, partial(_read_images, count, image), image, dtype)
@@ -33,8 +34,8 @@ def read(file: SourceFile, request: Request) -> Volume:
 
     axes = "".join(_LETTERS.get(name, "Q") for name in loops) + "CYXS"
     volume = array_volume(file.path, [*loops.values(), *image], dtype, axes, plane).squeezed().recorded()
-    is_known = not step.x == step.y == 1
-    return replace(volume, calibration=in_microns(step.y, step.x)) if is_known else volume
+    space = volume.calibration if step.x == step.y == 1 else in_microns(step.y, step.x)
+    return replace(volume, calibration=timed(space, next(iter(periods), None), "ms"))
 
 
 def _read_images(count: int, shape: list[int], handle: Any, key: tuple[slice, ...]) -> np.ndarray:
