@@ -2,7 +2,7 @@
 
 import os
 import threading
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, Literal, Self
@@ -10,6 +10,8 @@ from typing import Any, Literal, Self
 import dask.array as da
 import numpy as np
 
+from napari_iclass.backends.cpu import CpuBackend
+from napari_iclass.backends.stores import in_memory
 from napari_iclass.backends.threads import Progress, ignore_progress
 from napari_iclass.core.field import Field
 from napari_iclass.core.imaging.film import Film
@@ -20,7 +22,7 @@ from napari_iclass.core.reconstruction import NEEDS_FRAMES, Reconstruction
 from napari_iclass.core.settings import Settings
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 from napari_iclass.errors import IClassError, InputError
-from napari_iclass.io.saving.film import LazyFilm, check_film, write_film
+from napari_iclass.io.saving.film import LazyFilm, TimedFilm, check_film, write_film
 from napari_iclass.io.saving.results import Rendering, read_result, save_rendering
 from napari_iclass.io.series import filenames
 from napari_iclass.io.stack import Provenance, unpack
@@ -66,6 +68,19 @@ class Result(Reconstruction):
         """
         return self.film_at()
 
+    @property
+    def frame_numbers(self) -> list[int]:
+        """Each used frame's place in the recording. Multiply by `calibration.interval` for seconds."""
+        chosen, spoilt = self._chosen_frames()
+        return self.calibration.frame_numbers(index for index in chosen if index not in spoilt)
+
+    def _chosen_frames(self) -> tuple[range, set[int]]:
+        """The stack's frames that the settings asked for, and those of them that were left out."""
+        found, step = self.repairs, self.settings.frame_step
+        spoilt = {*found.blank_frames, *found.repeated_frames, *found.overexposed_frames, *found.nan_frames}
+        first = self.settings.frame_range[0] if self.settings.frame_range else 0
+        return range(first, first + step * (self.frames_used + len(spoilt)), step), spoilt
+
     def film_at(self, sigma: float | None = None, *, quick: bool = False) -> da.Array:
         """`film` at another σ, or made quickly. The arguments are those of `film_frame`."""
         return self._lazy_film(sigma, quick).as_dask()
@@ -100,12 +115,12 @@ class Result(Reconstruction):
         overwrite: bool = False,
         progress: Progress = ignore_progress,
     ) -> Path:
-        """Write `film` with its calibration, all or nothing, holding one frame at a time.
+        """Write `film` with its calibration and timing, all or nothing, holding one frame at a time.
 
         Parameters
         ----------
         path
-            It ends in .tif for a TIFF that Fiji opens, or in .zarr for OME-Zarr.
+            It ends in .tif for a TIFF that Fiji opens, in .ome.tif for OME-TIFF, or in .zarr for OME-Zarr.
         sigma
             As for `image`.
         overwrite
@@ -118,11 +133,10 @@ class Result(Reconstruction):
         pathlib.Path
             The absolute path.
         """
-        target, source = filenames.absolute(path), self.origin.source
-        check_film(target, overwrite=overwrite, inputs=source.paths if source else ())
-        film = self._lazy_film(sigma, quick=False)
+        target = filenames.absolute(path)
+        check_film(target, overwrite=overwrite, inputs=self.origin.paths)
         write_film(
-            film, target, self.calibration, overwrite=overwrite, progress=progress, verdict=self.verdict
+            self._timed_film(sigma), target, overwrite=overwrite, progress=progress, verdict=self.verdict
         )
         return target
 
@@ -154,9 +168,15 @@ class Result(Reconstruction):
         with self._lock:
             frames, first = self._frames(), self.solutions[0]
             if self._film is None:
-                self._film = Film(frames.matrix(first.tile), self.psf, first.mtf, self.auto_sigma())
+                self._film = _PortableFilm(frames.matrix(first.tile), self.psf, first.mtf, self.auto_sigma())
             make = self._film.quick if quick else self._film.restored
         return LazyFilm(partial(make, sigma=sigma), frames.count, self.shape)
+
+    def _timed_film(self, sigma: float | None) -> TimedFilm:
+        film, (chosen, spoilt) = self._lazy_film(sigma, quick=False), self._chosen_frames()
+        if spoilt:  # the rest are not evenly spaced
+            return TimedFilm.of(film, replace(self.calibration, interval=None), range(len(film)))
+        return TimedFilm.of(film, self.calibration, chosen)
 
     def rendering(self, sigma: float | None = None, reweighting: Reweighting | None = None) -> Rendering:
         sigma, reweighting = self.display(sigma, reweighting)
@@ -170,17 +190,22 @@ class Result(Reconstruction):
         *,
         overwrite: bool = False,
         corrected_frames: bool = False,
+        film: bool = False,
         progress: Progress = ignore_progress,
     ) -> Path:
         """Write the images, `result.json` and an overview to `folder`, all or nothing.
 
         `overwrite` allows replacing an earlier result; without it that raises `ResultExistsError`.
-        Other files in the folder are never touched. Raising from `progress` cancels the save.
+        `film` adds film.tif. Other files in the folder are never touched. Raising from `progress` cancels
+        the save.
         """
         rendering = self.rendering(sigma, reweighting)
         frames = self.corrected_frames if corrected_frames else None
+        # The film has the automatic reweighting, which the σ of another does not suit.
+        film_sigma = rendering.sigma if rendering.reweighting == self.auto_reweighting else None
+        timed = self._timed_film(film_sigma) if film else None
         return save_rendering(
-            rendering, folder, overwrite=overwrite, corrected_frames=frames, progress=progress
+            rendering, folder, overwrite=overwrite, corrected_frames=frames, film=timed, progress=progress
         )
 
     def attach(self, frames: Any) -> None:
@@ -203,6 +228,22 @@ class Result(Reconstruction):
                     raise InputError(f"{NEEDS_FRAMES}. {error}") from error
                 self.attach(stack)
             return super()._frames()
+
+
+class _PortableFilm(Film):
+    """Pickled with the frames' spectra, so a Dask worker needs neither the source nor a GPU."""
+
+    def __init__(self, matrix: ReflectionMatrix, *others: Any) -> None:
+        super().__init__(matrix, *others)
+        self._arguments = matrix, others
+
+    def __getstate__(self) -> tuple[Any, ...]:
+        matrix, others = self._arguments
+        return replace(matrix.spectra, store=in_memory(matrix.spectra.store)), matrix.settings, others
+
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        spectra, settings, others = state
+        _PortableFilm.__init__(self, ReflectionMatrix(spectra, settings, CpuBackend(), "uncached"), *others)
 
 
 def why_no_film(settings: Settings) -> str | None:

@@ -126,8 +126,10 @@ class Cluster:
                     return future.result(timeout=1)
                 except KilledWorker:
                     return LostJob()
-                except TimeoutError:  # its worker died holding the result, so it is being made again
-                    self._threads()
+                except TimeoutError:
+                    if future.status == "error":  # the job itself raised it
+                        raise
+                    self._threads()  # its worker died holding the result, so it is being made again
 
     @contextlib.contextmanager
     def _talking(self) -> Iterator[None]:

@@ -164,3 +164,17 @@ def test_an_address_that_does_not_answer_is_an_error(stacks, tmp_path, monkeypat
         ours.bind((LOOPBACK, 0))  # held, but not listening
         with pytest.raises(DeviceError, match="No Dask scheduler answers"):
             run_batch(stacks, tmp_path / "out", QUICK, scheduler=f"tcp://{LOOPBACK}:{ours.getsockname()[1]}")
+
+
+@pytest.mark.parametrize("client", [1], indirect=True)
+def test_a_film_is_made_on_a_worker_and_a_jobs_own_timeout_is_an_error(cluster, client):
+    film = reconstruct(small_frames(), QUICK).film
+    np.testing.assert_allclose(
+        client.compute(film[1:4]).result(), film[1:4], atol=1e-4 * film[1].max().compute()
+    )
+
+    def time_out(job):
+        raise TimeoutError(job)
+
+    with pytest.raises(DeviceError, match="TimeoutError: the share"):
+        list(scheduling.map_jobs(time_out, ["the share"], cluster.scheduler_address))

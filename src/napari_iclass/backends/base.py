@@ -14,6 +14,11 @@ Block = tuple[slice, slice]
 Overlap = Sequence[tuple[Block, Block]]  # the same frequencies in a stored and in a working spectrum
 
 
+def on_host(array: Any) -> np.ndarray:
+    """Any array-like as a NumPy array, copied from the GPU if it is there."""
+    return np.asarray(array.get() if hasattr(array, "__cuda_array_interface__") else array)
+
+
 @dataclass(frozen=True)
 class Layout:
     """How frames go through a device: in how many threads, how many at once, and what stays there."""

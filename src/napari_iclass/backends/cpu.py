@@ -29,6 +29,10 @@ class CpuBackend(Backend):
         self.description = f"CPU ({threads} thread{'s' * (threads > 1)}, {self.fft.name})"
         self.note = note
 
+    def __reduce__(self) -> tuple[type, tuple]:
+        """A worker uses its own FFT library."""
+        return CpuBackend, ()
+
     def rfft2(self, image: np.ndarray) -> np.ndarray:
         return self.fft.forward(image, thread_count(image.shape[-2:]))
 

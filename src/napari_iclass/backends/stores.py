@@ -107,6 +107,15 @@ class CardStore:
 Store = MemoryStore | ScratchStore | CardStore
 
 
+def in_memory(store: Store) -> MemoryStore:
+    if isinstance(store, MemoryStore):
+        return store
+    block = store.read(slice(None))
+    copy = MemoryStore(store.count, store.shape, block.dtype)
+    copy.write(0, block)
+    return copy
+
+
 def on_card(store: Store) -> DeviceArray | None:
     return store.array if isinstance(store, CardStore) else None
 

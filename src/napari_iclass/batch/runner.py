@@ -17,6 +17,7 @@ from napari_iclass.core.imaging.reweighting import Reweighting, check_display
 from napari_iclass.core.settings import Settings
 from napari_iclass.errors import IClassError, InputError, ResultExistsError, SaveError, SettingsError
 from napari_iclass.io import atomic
+from napari_iclass.io.saving.film import remove_films
 from napari_iclass.io.saving.manifest import read_manifest
 from napari_iclass.io.saving.result_folder import ALWAYS_WRITTEN, check_folder, check_writable, rescuing
 from napari_iclass.io.saving.results import Rendering, save_rendering
@@ -88,6 +89,7 @@ class _Entry:
     job: Job
     outcome: Outcome
     overwrite: bool
+    is_repeat: bool = False  # the folder holds a part of the very same result
     needs_pixels: bool = False  # a worker could not open its files
 
 
@@ -194,7 +196,7 @@ def _settled(entry: _Entry) -> Outcome | None:
     with suppress(IClassError, OSError):
         atomic.recover(folder)
         if read_manifest(folder / RESULT_FILE).fingerprint == entry.job.fingerprint:
-            entry.overwrite = True  # if files are missing, the same ones are written again
+            entry.overwrite = entry.is_repeat = True  # if files are missing, the same ones are written again
             if all((folder / name).is_file() for name in ALWAYS_WRITTEN):
                 earlier = load_result(folder)
                 return outcome.with_result("skipped", earlier, *earlier.display())
@@ -215,6 +217,8 @@ def _saved(entry: _Entry, solved: Rendering) -> Outcome:
         solved = solved._replace(origin=replace(solved.origin, source=outcome.source))
         save = partial(save_rendering, solved, fingerprint=entry.job.fingerprint)
         with rescuing(save, outcome.folder.name):
+            if not entry.is_repeat:  # first, so that not even a kill leaves an earlier film beside it
+                remove_films(outcome.folder, outcome.source.paths)
             save(outcome.folder, overwrite=entry.overwrite)
         return outcome.with_result("done", solved.result, solved.sigma, solved.reweighting)
     except Exception as error:

@@ -18,7 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from napari_iclass.io.saving.film import check_film, write_film
+    from napari_iclass.io.saving.film import TimedFilm, check_film, write_film
     from napari_iclass.io.saving.results import is_result
     from napari_iclass.restoring import prepare
     from napari_iclass.result import load_result
@@ -31,7 +31,8 @@ def run(arguments: argparse.Namespace) -> int:
     if doubt:
         complain(f"Warning: {doubt}")
     with ProgressBar() as bar:
-        write_film(film, target, calibration, overwrite=arguments.overwrite, progress=bar)
+        timed = TimedFilm.of(film, calibration, range(len(film)))
+        write_film(timed, target, overwrite=arguments.overwrite, progress=bar)
     say("Wrote {}: {} restored frames of {}×{} pixels.".format(target, *film.shape))
     return 0
 

@@ -1,4 +1,4 @@
-"""Writing one file, or a set of files in a folder, all or nothing.
+"""Writing one file or folder, or a set of files in a folder, all or nothing.
 
 A set is written in a hidden journal folder and then renamed into place, while the files that it replaces
 wait in the journal. Renaming the set's last file commits it. Until then `recover` undoes every step.
@@ -13,6 +13,8 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
+
+import filelock
 
 from napari_iclass.errors import ResultExistsError, SaveError
 
@@ -63,14 +65,63 @@ def not_ours(path: Path) -> SaveError:
 
 def write_file(path: Path, write: Writer, is_ours: Callable[[Path], bool], *, overwrite: bool) -> None:
     check_file(path, is_ours, overwrite=overwrite)
+    with staging(path) as new:
+        write_synced(new, write)
+
+
+@contextmanager
+def staging(path: Path) -> Iterator[Path]:
+    """A hidden place to write a file or a folder, which replaces `path` if the block ends well."""
+    with _stage_beside(path) as stage:
+        yield stage / "new"
+        if path.is_dir() and (stage / "new").is_dir():  # one rename cannot replace a folder
+            path.replace(stage / "old" / path.name)
+        (stage / "new").replace(path)
+
+
+def remove(path: Path) -> None:
+    """A file, or a folder of which a kill then leaves no half."""
+    with _stage_beside(path) as stage:
+        path.replace(stage / "removed")
+
+
+@contextmanager
+def _stage_beside(path: Path) -> Iterator[Path]:
     with writing(path):
         path.parent.mkdir(parents=True, exist_ok=True)
-        partial = path.with_name(f".iclass-{os.urandom(6).hex()}.part")
+        _clear_stages(path.parent)
+        stage = path.with_name(f".iclass-{os.urandom(6).hex()}.part")
+        lock = filelock.FileLock(stage.with_suffix(".lock"))
         try:
-            write_synced(partial, write)
-            partial.replace(path)
+            with suppress(OSError, NotImplementedError):  # some network drives have no locks
+                lock.acquire()
+            (stage / "old").mkdir(parents=True)
+            yield stage
         finally:
-            partial.unlink(missing_ok=True)
+            _clear_stage(stage, lock)
+
+
+def _clear_stages(folder: Path) -> None:
+    """Those that killed saves left behind. A save that is still running holds its stage's lock."""
+    for stage in folder.glob(f".iclass-{'[0-9a-f]' * 12}.part"):
+        with suppress(OSError, NotImplementedError):
+            lock = filelock.FileLock(stage.with_suffix(".lock"))
+            lock.acquire(blocking=False)
+            _clear_stage(stage, lock)
+
+
+def _clear_stage(stage: Path, lock: filelock.BaseFileLock) -> None:
+    try:
+        if stage.is_dir() and not stage.is_symlink():
+            for earlier in stage.glob("old/*"):
+                if not os.path.lexists(place := stage.with_name(earlier.name)):
+                    earlier.replace(place)
+            shutil.rmtree(stage, ignore_errors=True)
+        else:
+            stage.unlink(missing_ok=True)
+    finally:
+        lock.release()
+        Path(lock.lock_file).unlink(missing_ok=True)
 
 
 class Transaction:
@@ -113,6 +164,7 @@ def transaction(folder: Path) -> Iterator[Transaction]:
         try:
             with _locked(folder):
                 _roll_back(folder)
+                _clear_stages(folder)
                 try:
                     yield Transaction(folder)
                 finally:
@@ -183,9 +235,7 @@ def _opened(path: Path, flags: int) -> Iterator[int]:
 def _locked(folder: Path) -> Iterator[None]:
     """A lock that leaves no file behind, and that the system frees if its holder is killed."""
     if sys.platform == "win32":
-        from filelock import FileLock
-
-        with FileLock(folder / ".iclass-lock"):
+        with filelock.FileLock(folder / ".iclass-lock"):
             yield
     else:  # here filelock would leave its file, and the folder itself can be locked
         import fcntl

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_iclass.backends.base import Shape
+from napari_iclass.backends.base import Shape, on_host
 from napari_iclass.core.calibration import Calibration
 from napari_iclass.core.settings import Settings
 from napari_iclass.errors import InputError, SettingsError
@@ -56,10 +56,7 @@ class Selection:
 
     def read(self, index: int) -> np.ndarray:
         """One cropped frame, by its index in the whole stack. It may be a view: do not write to it."""
-        frame = self._frames[index]
-        if hasattr(frame, "__cuda_array_interface__"):
-            frame = frame.get()
-        return np.asarray(frame)[self._window]
+        return on_host(self._frames[index])[self._window]
 
     def calibrate(self, camera: Calibration) -> Calibration:
         """The calibration of the output images."""

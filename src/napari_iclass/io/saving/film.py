@@ -1,10 +1,11 @@
 """Writing a lazy film, frame by frame and all or nothing, as a calibrated TIFF or OME-Zarr."""
 
+import math
 import os
-import shutil
-from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -15,7 +16,9 @@ from napari_iclass.core.calibration import Calibration
 from napari_iclass.core.judge.verdict import Verdict
 from napari_iclass.errors import ResultExistsError, SaveError
 from napari_iclass.io import atomic
-from napari_iclass.io.saving.images import SIGNATURE, check_image, save_tiff
+from napari_iclass.io.files import SIGNATURE
+from napari_iclass.io.saving.images import check_image, save_tiff
+from napari_iclass.io.series.filenames import is_litter
 
 OME_UNITS = {"pm": "picometer", "Å": "angstrom", "nm": "nanometer", "µm": "micrometer", "mm": "millimeter"}
 OME_UNITS |= {"cm": "centimeter", "m": "meter", "inch": "inch"}
@@ -41,12 +44,49 @@ class LazyFilm:
         return self.make(position)
 
     def as_dask(self) -> da.Array:
-        return da.map_blocks(
-            lambda block_id: self.make(block_id[0])[None],
-            chunks=((1,) * self.count, *((side,) for side in self.frame_shape)),
-            meta=np.empty((0, 0, 0), np.float32),
-            name=f"frames-{os.urandom(8).hex()}",
-        )
+        """The film is one node of the graph, so it travels to a worker once, and not with each frame."""
+        name = f"frames-{os.urandom(8).hex()}"
+        graph: dict[Any, Any] = {
+            (name, at, 0, 0): (_as_block, f"source-{name}", at) for at in range(self.count)
+        }
+        chunks = (1,) * self.count, *((side,) for side in self.frame_shape)
+        return da.Array(graph | {f"source-{name}": self}, name, chunks, meta=np.empty((0, 0, 0), np.float32))
+
+
+def _as_block(film: LazyFilm, position: int) -> np.ndarray:
+    return film[position][None]
+
+
+class TimedFilm(NamedTuple):
+    """A film as it is saved: evenly spaced in time, with a black frame for each that was left out."""
+
+    frames: LazyFilm
+    calibration: Calibration  # with the interval of these frames
+    numbers: range  # of the frames in the recording
+    left_out: list[int]  # among those
+
+    @classmethod
+    def of(
+        cls, film: LazyFilm, calibration: Calibration, chosen: Sequence[int], spoilt: Collection[int] = ()
+    ) -> "TimedFilm":
+        """`film` holds the `chosen` frames of the stack, but for the `spoilt` ones."""
+        asked = calibration.frame_numbers(chosen)
+        numbers = range(asked[0], asked[-1] + 1, math.gcd(*np.diff(asked)) or 1)
+        used = calibration.frame_numbers(index for index in chosen if index not in spoilt)
+        positions = {number: position for position, number in enumerate(used)}
+
+        def make(place: int) -> np.ndarray:
+            position = positions.get(numbers[place])
+            return np.zeros(film.frame_shape, film.dtype) if position is None else film[position]
+
+        spacing = replace(calibration, interval=calibration.interval and calibration.interval * numbers.step)
+        left_out = [number for number in numbers if number not in positions]
+        return cls(LazyFilm(make, len(numbers), film.frame_shape), spacing, numbers, left_out)
+
+    @property
+    def labels(self) -> list[str]:
+        left_out = set(self.left_out)
+        return [f"frame {number}" + ", left out" * (number in left_out) for number in self.numbers]
 
 
 def check_film(path: Path, *, overwrite: bool, inputs: Collection[Path] = ()) -> None:
@@ -59,61 +99,74 @@ def check_film(path: Path, *, overwrite: bool, inputs: Collection[Path] = ()) ->
         raise SaveError(f"{path} is an input, so it is never overwritten. Choose another name.")
     elif os.path.lexists(path):
         with atomic.writing(path):
-            parts = {part.name for part in path.iterdir()} if path.is_dir() and not path.is_symlink() else ()
+            inside = path.iterdir() if path.is_dir() and not path.is_symlink() else ()
+            parts = {part.name for part in inside if not is_litter(part)}
             if parts != {"0", "zarr.json"} or SIGNATURE.encode() not in (path / "zarr.json").read_bytes():
                 raise atomic.not_ours(path)
         if not overwrite:
             raise ResultExistsError(f"{path} already exists. Overwrite it, or choose another name.")
 
 
+def remove_films(folder: Path, inputs: Collection[Path]) -> None:
+    """The film.tif and film.zarr that napari-iclass wrote there, but no other."""
+    for path in (folder / "film.tif", folder / "film.zarr"):
+        try:
+            check_film(path, overwrite=False, inputs=inputs)
+        except ResultExistsError:
+            atomic.remove(path)
+        except SaveError:
+            continue
+
+
 def write_film(
-    film: LazyFilm,
-    path: Path,
-    calibration: Calibration,
-    *,
-    overwrite: bool,
-    progress: Progress,
-    verdict: Verdict | None = None,
+    film: TimedFilm, path: Path, *, overwrite: bool, progress: Progress, verdict: Verdict | None = None
 ) -> None:
     """After `check_film`. Only one frame is held at a time."""
     if path.suffix.lower() != ".zarr":
-        save_tiff(path, film, calibration, overwrite=overwrite, progress=progress, verdict=verdict)
+        more = {"progress": progress, "verdict": verdict, "labels": film.labels}
+        save_tiff(path, film.frames, film.calibration, overwrite=overwrite, **more)
         return
-    new, old = (path.with_name(f".iclass-{os.urandom(6).hex()}.part") for _ in range(2))
-    with atomic.writing(path):
-        try:
-            _write_zarr(film, new, calibration, progress, verdict)
-            check_film(path, overwrite=overwrite)  # again, since a long time has passed
-            if path.exists():
-                path.replace(old)
-            new.replace(path)
-        finally:
-            if old.exists() and not path.exists():
-                old.replace(path)
-            for folder in (new, old):
-                shutil.rmtree(folder, ignore_errors=True)
+    with atomic.staging(path) as new:
+        _write_zarr(film, new, progress, verdict)
+        check_film(path, overwrite=overwrite)  # again, since a long time has passed
 
 
-def _write_zarr(
-    film: LazyFilm, folder: Path, calibration: Calibration, progress: Progress, verdict: Verdict | None
-) -> None:
+def _write_zarr(film: TimedFilm, folder: Path, progress: Progress, verdict: Verdict | None) -> None:
     import zarr  # only here, since it is slow to load
 
-    unit = {"unit": OME_UNITS[calibration.unit]} if calibration.unit in OME_UNITS else {}
+    frames, calibration, numbers, left_out = film
+    length = {"unit": OME_UNITS[calibration.unit]} if calibration.unit in OME_UNITS else {}
+    time = {"unit": "second"} if calibration.interval else {}  # else it counts the recording's frames
+    step = calibration.interval or float(numbers.step)
     placing = [
-        {"type": "scale", "scale": [1.0, *calibration.pixel_size]},
-        {"type": "translation", "translation": [0.0, *calibration.origin]},
+        {"type": "scale", "scale": [step, *calibration.pixel_size]},
+        {"type": "translation", "translation": [step * numbers.start / numbers.step, *calibration.origin]},
     ]
     image = {
-        "axes": [{"name": "t", "type": "time"}, *({"name": name, "type": "space", **unit} for name in "yx")],
+        "axes": [
+            {"name": "t", "type": "time", **time},
+            *({"name": a, "type": "space", **length} for a in "yx"),
+        ],
         "datasets": [{"path": "0", "coordinateTransformations": placing}],
+        "metadata": {"software": SIGNATURE},
     }
-    attributes = {"ome": {"version": "0.5", "multiscales": [image]}, "software": SIGNATURE}
-    if verdict:
-        attributes["verdict"] = verdict.message
-    array = zarr.create_group(folder, attributes=attributes).create_array(
-        "0", shape=film.shape, chunks=(1, *film.frame_shape), dtype=film.dtype, dimension_names=list("tyx")
+    attributes = {
+        "ome": {"version": "0.5", "multiscales": [image]},
+        "frames": [*numbers],
+        "left_out": left_out,
+    }
+    group = zarr.create_group(
+        folder, attributes=attributes | ({"verdict": verdict.message} if verdict else {})
     )
-    for position in range(len(film)):
-        progress("Writing frames", position + 1, len(film))
-        array[position] = film[position]
+    # Zarr stores no chunk that equals the fill value: with 0, a black frame would pass for unwritten.
+    array = group.create_array(
+        "0",
+        shape=frames.shape,
+        chunks=(1, *frames.frame_shape),
+        dtype=frames.dtype,
+        fill_value=math.nan,
+        dimension_names=list("tyx"),
+    )
+    for position in range(len(frames)):
+        progress("Writing frames", position + 1, len(frames))
+        array[position] = frames[position]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -15,10 +16,13 @@ from napari_iclass.core.calibration import Calibration
 from napari_iclass.core.judge.verdict import Verdict
 from napari_iclass.errors import SaveError
 from napari_iclass.io import atomic
+from napari_iclass.io.files import SIGNATURE
 
-SIGNATURE = "Written by napari-iclass"
 _SUFFIXES = {"TIFF": (".tif", ".tiff"), "PNG": (".png",)}
-_OME_SYMBOLS = ("pm", "Å", "nm", "µm", "mm", "cm", "m")
+_OME_SYMBOLS = {unit: unit for unit in ("pm", "Å", "nm", "µm", "mm", "cm", "m")} | {
+    "inch": "in",
+    None: "pixel",
+}
 _PLAIN_TIFF_BYTES = 2**32 - 2**26  # beyond this ImageJ keeps one page header for all frames
 
 
@@ -28,37 +32,52 @@ def write_tiff(
     calibration: Calibration,
     progress: Progress = ignore_progress,
     verdict: Verdict | None = None,
-    planes: Sequence[str] = (),
+    labels: Sequence[str] = (),
+    axis: str = "T",
+    ome: bool = False,
 ) -> None:
-    """An image, or a stack that is read frame by frame and so may be lazy.
+    """An image, or a stack that is read frame by frame and so may be lazy, for ImageJ or as OME-TIFF.
 
-    With a label for each of its `planes` it is an OME-TIFF z-stack. That has no z step: depths are uneven.
+    A stack with `labels` for its frames along time is a film, which keeps the calibration's interval.
     """
     (dy, dx), (y, x) = calibration.pixel_size, calibration.origin
-    metadata: dict[str, Any] = {"axes": "TYX"[-pixels.ndim :], "unit": _imagej_unit(calibration.unit)}
-    if y or x:
-        metadata |= {"xorigin": 0.0 - x / dx, "yorigin": 0.0 - y / dy}
-    if verdict:  # Fiji shows these under Image > Show Info
-        metadata |= {"verdict": verdict.word, "Info": verdict.message}
-        if verdict.cause:
+    metadata: dict[str, Any] = {"axes": (axis + "YX")[-pixels.ndim :]}
+    interval = calibration.interval if labels and axis == "T" else None
+    if ome:
+        metadata["Description"] = "\n".join([verdict.message if verdict else "", *labels])
+        if unit := _OME_SYMBOLS.get(calibration.unit):
+            metadata |= {"PhysicalSizeY": abs(dy), "PhysicalSizeYUnit": unit}
+            metadata |= {"PhysicalSizeX": abs(dx), "PhysicalSizeXUnit": unit}
+            position = {"PositionY": y, "PositionYUnit": unit, "PositionX": x, "PositionXUnit": unit}
+            metadata["Plane"] = [position] * math.prod(pixels.shape[:-2])
+        if interval:
+            metadata |= {"TimeIncrement": interval, "TimeIncrementUnit": "s"}
+    else:
+        metadata["unit"] = _imagej_unit(calibration.unit)
+        if y or x:
+            metadata |= {"xorigin": 0.0 - x / dx, "yorigin": 0.0 - y / dy}
+        if labels:
+            metadata["Labels"] = list(labels)
+        if interval:
+            metadata["finterval"] = interval
+        if verdict:  # Fiji shows these under Image > Show Info
+            metadata |= {"verdict": verdict.word, "Info": verdict.message}
+        if verdict and verdict.cause:
             metadata["cause"] = ascii(verdict.cause)[1:-1]
-    if planes:
-        metadata = {"axes": "ZYX", "Description": "\n".join([metadata.get("Info", ""), *planes])}
-    if planes and calibration.unit in _OME_SYMBOLS:
-        metadata |= {"PhysicalSizeY": abs(dy), "PhysicalSizeYUnit": calibration.unit}
-        metadata |= {"PhysicalSizeX": abs(dx), "PhysicalSizeXUnit": calibration.unit}
+    is_large = math.prod(pixels.shape) * pixels.dtype.itemsize > _PLAIN_TIFF_BYTES
     tifffile.imwrite(
         handle,
         pixels if pixels.ndim == 2 else _frames(pixels, progress),
         shape=pixels.shape,
         dtype=pixels.dtype,
-        imagej=not planes,
-        ome=bool(planes),
+        imagej=not ome,
+        ome=ome,
+        bigtiff=ome and is_large,
+        truncate=not ome and is_large,
         photometric="minisblack",
         resolution=(1 / abs(dx), 1 / abs(dy)),
         metadata=metadata,
         software=SIGNATURE,
-        truncate=math.prod(pixels.shape) * pixels.dtype.itemsize > _PLAIN_TIFF_BYTES,
     )
 
 
@@ -82,8 +101,10 @@ def save_image(path: Path, write: atomic.Writer, *, overwrite: bool) -> None:
 
 
 def save_tiff(path: Path, pixels: Any, calibration: Calibration, *, overwrite: bool, **more: Any) -> None:
-    """`more` is for `write_tiff`."""
-    save_image(path, lambda handle: write_tiff(handle, pixels, calibration, **more), overwrite=overwrite)
+    """A name that ends in .ome.tif gets OME-TIFF. `more` is for `write_tiff`."""
+    ome = path.stem.lower().endswith(".ome")
+    write = partial(write_tiff, pixels=pixels, calibration=calibration, ome=ome, **more)
+    save_image(path, write, overwrite=overwrite)
 
 
 def _is_our_image(path: Path) -> bool:

@@ -9,11 +9,13 @@ from pathlib import Path
 from napari_iclass.core.models.registry import models
 from napari_iclass.errors import InputError, ResultExistsError, SaveError
 from napari_iclass.io import atomic, documents
+from napari_iclass.io.saving.images import check_image
 from napari_iclass.io.saving.manifest import checksum
 from napari_iclass.io.series import filenames
 from napari_iclass.io.settings_file import RESULT_FILE
 
-SOLUTION_FILE, FRAMES_FILE = "solution.npz", "corrected_frames.tif"
+SOLUTION_FILE = "solution.npz"
+FRAMES_FILE, FILM_FILE = OPTIONAL_FILES = "corrected_frames.tif", "film.tif"
 AGREEMENT_FILE = "agreement.tif"
 ALWAYS_WRITTEN = (
     "iclass.tif",
@@ -29,7 +31,7 @@ ALWAYS_WRITTEN = (
 
 
 def result_files() -> tuple[str, ...]:
-    """Every name that a result may use, beside its JSON file."""
+    """Every name that a result may use, beside its JSON file and its film."""
     of_models = [name for model in models().values() for name in model.files]
     return *ALWAYS_WRITTEN, AGREEMENT_FILE, *of_models, FRAMES_FILE
 
@@ -44,14 +46,16 @@ def check_folder(
     """Raise now what saving a result of `sources` to `folder` would raise after the run."""
     target = filenames.absolute(folder)
     check_writable(target)
-    check_vacant(target, overwrite=overwrite, corrected_frames=corrected_frames, sources=sources)
+    check_vacant(target, overwrite=overwrite, optional=[FRAMES_FILE] * corrected_frames, sources=sources)
 
 
-def check_vacant(target: Path, *, overwrite: bool, corrected_frames: bool, sources: Collection[Path]) -> None:
+def check_vacant(
+    target: Path, *, overwrite: bool, optional: Collection[str], sources: Collection[Path]
+) -> None:
     with atomic.writing(target):
         _nearest_folder(target)
         atomic.recover(target)
-        replaceable_files(target, overwrite=overwrite, corrected_frames=corrected_frames, sources=sources)
+        replaceable_files(target, overwrite=overwrite, optional=optional, sources=sources)
 
 
 def check_writable(folder: Path) -> None:
@@ -82,20 +86,26 @@ def _nearest_folder(folder: Path) -> Path:
 
 
 def replaceable_files(
-    folder: Path, *, overwrite: bool, corrected_frames: bool, sources: Collection[Path]
+    folder: Path, *, overwrite: bool, optional: Collection[str], sources: Collection[Path]
 ) -> list[str]:
-    """The earlier result's files. A file is ours only while it has the checksum that we recorded."""
+    """The earlier result's files. A file is ours only while it has the checksum that we recorded.
+
+    `optional` are those of `OPTIONAL_FILES` that the new result has.
+    """
     recorded = _recorded_checksums(folder / RESULT_FILE)
     in_use = {path.resolve() for path in sources}
     ours = []
-    for name in result_files():
-        path, is_needed = folder / name, corrected_frames or name != FRAMES_FILE
+    for name in (*result_files(), FILM_FILE):
+        path, is_needed = folder / name, name in optional or name not in OPTIONAL_FILES
         if not os.path.lexists(path):
             continue
         if path.resolve() in in_use:
             if is_needed:
                 raise SaveError(f"{path} is the source stack, so it is never overwritten. Save elsewhere.")
         elif recorded and path.is_file() and not path.is_symlink() and recorded.get(name) == checksum(path):
+            ours.append(name)
+        elif is_needed and name == FILM_FILE:  # which may have been saved on its own
+            check_image(path, "TIFF", overwrite=overwrite)
             ours.append(name)
         elif is_needed:
             raise atomic.not_ours(path)

@@ -14,11 +14,13 @@ from napari_iclass.errors import InputError
 from napari_iclass.io import atomic, documents
 from napari_iclass.io.files import reading
 from napari_iclass.io.saving.arrays import read_solution, write_solution
+from napari_iclass.io.saving.film import TimedFilm
 from napari_iclass.io.saving.images import centred, check_image, reciprocal, save_tiff, write_png, write_tiff
 from napari_iclass.io.saving.manifest import checksum, damaged, describe, read_manifest, stack_source
 from napari_iclass.io.saving.overview import draw_overview
 from napari_iclass.io.saving.result_folder import (
     AGREEMENT_FILE,
+    FILM_FILE,
     FRAMES_FILE,
     SOLUTION_FILE,
     check_vacant,
@@ -45,22 +47,22 @@ def save_rendering(
     *,
     overwrite: bool = False,
     corrected_frames: Any = None,
+    film: TimedFilm | None = None,
     progress: Progress = ignore_progress,
     fingerprint: str | None = None,
 ) -> Path:
     """All or nothing. `fingerprint` is recorded, for a batch to recognise its finished work."""
     result, origin, target = rendering.result, rendering.origin, filenames.absolute(folder)
-    sources, with_frames = origin.paths, corrected_frames is not None
-    check_vacant(target, overwrite=overwrite, corrected_frames=with_frames, sources=sources)
-    writers = _writers(rendering)
-    if with_frames:
-        writers[FRAMES_FILE] = partial(
-            write_tiff,
-            pixels=corrected_frames,
-            calibration=result.calibration,
-            progress=progress,
-            verdict=result.verdict,
+    write_stack = partial(write_tiff, progress=progress, verdict=result.verdict)
+    stacks: dict[str, atomic.Writer] = {}
+    if corrected_frames is not None:
+        stacks[FRAMES_FILE] = partial(write_stack, pixels=corrected_frames, calibration=result.calibration)
+    if film:
+        stacks[FILM_FILE] = partial(
+            write_stack, pixels=film.frames, calibration=film.calibration, labels=film.labels
         )
+    check_vacant(target, overwrite=overwrite, optional=stacks, sources=origin.paths)
+    writers = _writers(rendering) | stacks
 
     with atomic.transaction(target) as transaction:
         files: dict[str, str] = {}
@@ -72,7 +74,7 @@ def save_rendering(
         transaction.add(RESULT_FILE, lambda handle: handle.write(content))
         # Asked again, since the folder may have changed while the files were written.
         transaction.commit(
-            replaceable_files(target, overwrite=overwrite, corrected_frames=with_frames, sources=sources)
+            replaceable_files(target, overwrite=overwrite, optional=stacks, sources=origin.paths)
         )
     return target
 
@@ -147,10 +149,9 @@ def _writers(rendering: Rendering) -> dict[str, atomic.Writer]:
         tiffs[AGREEMENT_FILE] = result.agreement_map, space
     if data := result.solutions[0].model_data:
         tiffs |= data.pictures(space, result.solutions[0].mtf, sigma, reweighting)
+    write = partial(write_tiff, verdict=result.verdict, axis="Z")  # with no z step, since depths are uneven
     writers: dict[str, atomic.Writer] = {
-        name: partial(
-            write_tiff, pixels=np.float32(pixels), calibration=space, verdict=result.verdict, planes=planes
-        )
+        name: partial(write, pixels=np.float32(pixels), calibration=space, labels=planes, ome=bool(planes))
         for name, (pixels, space, *planes) in tiffs.items()
     }
     writers["overview.png"] = partial(write_png, picture=draw_overview(result, image, sigma, reweighting))
