@@ -1,23 +1,27 @@
 """Record through pymmcore-plus until there are enough frames: python examples/live_camera.py [CONFIG] -o DIR
 
 CONFIG is a Micro-Manager configuration. Without one, the camera is simulated.
-No physical camera has run this.
+DIR gets the result, and the raw frames as raw.ome.tif. No physical camera has run this.
 """
 
 import argparse
 import itertools
 import time
+from pathlib import Path
 
 import useq
 from pymmcore_plus import CMMCorePlus
 from pymmcore_plus.experimental.unicore import SimpleCameraDevice, UniMMCore
 
+from napari_iclass.core.calibration import Calibration
+from napari_iclass.io.saving.result_folder import check_folder
+from napari_iclass.io.stack import Provenance, StackSource
 from napari_iclass.live import Live
 from napari_iclass.simulation import Scene, simulate
 
 
-def record_until_enough(core, most=150, settings=None):
-    """The result of up to `most` frames. The diffuser must move between them."""
+def record_until_enough(core, most=150, settings=None, raw=None):
+    """The result of up to `most` frames, also written to `raw`. The diffuser must move between them."""
 
     def on_update(update):
         print(f"{update.frames} frames: {update.message}")
@@ -28,12 +32,21 @@ def record_until_enough(core, most=150, settings=None):
         live.add(frame)
 
     with Live(settings, on_update) as live:
+        microns = core.getPixelSizeUm()  # 0 if the configuration gives none
+        calibration = Calibration((microns, microns), "µm") if microns else Calibration()
+        live.origin = Provenance("camera", calibration, raw and StackSource((Path(raw).absolute(),)))
         core.mda.events.frameReady.connect(on_frame)
         try:
-            core.mda.run(useq.MDASequence(time_plan={"interval": 0, "loops": most}))
+            core.mda.run(useq.MDASequence(time_plan={"interval": 0, "loops": most}), output=raw)
         finally:
             core.mda.events.frameReady.disconnect(on_frame)
-        return live.result()
+        try:
+            return live.result()
+        except Exception as error:  # such as a MemoryError
+            if live.last_result is None:
+                raise
+            print(f"The last update failed ({error!r}), so the one before is kept.")
+            return live.last_result
 
 
 class SimulatedCamera(SimpleCameraDevice):
@@ -73,14 +86,18 @@ def core_with(camera):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("config", nargs="?")
-    parser.add_argument("-o", "--output", required=True)
+    parser.add_argument("-o", "--output", type=Path, required=True)
     arguments = parser.parse_args()
+    if (raw := arguments.output / "raw.ome.tif").exists():
+        parser.error(f"{raw} holds an earlier recording. Choose another folder.")
+    check_folder(arguments.output)
+    arguments.output.mkdir(parents=True, exist_ok=True)
     if arguments.config:
         core = CMMCorePlus()
         core.loadSystemConfiguration(arguments.config)
     else:
         core = core_with(SimulatedCamera(simulate(Scene(frames=150, shape=(128, 128), photons=5000)).frames))
-    print("Wrote", record_until_enough(core).save(arguments.output))
+    print("Wrote", record_until_enough(core, raw=raw).save(arguments.output))
 
 
 if __name__ == "__main__":

@@ -153,7 +153,41 @@ def test_the_quality_of_a_mean_of_noisy_pictures_is_its_correlation_with_the_tru
     assert estimate_quality(score(now, earlier), 13 / 20) == pytest.approx(score(now, truth), abs=0.005)
 
 
-def test_the_example_cancels_a_real_acquisition_engine(monkeypatch):
+def test_an_update_copies_no_frame_and_a_failed_one_keeps_the_result_before(monkeypatch):
+    frames, stacks = recorded().frames, []
+
+    def run_out(stack, *_, **__):
+        stacks.append(stack)
+        raise MemoryError
+
+    with Live() as live:
+        for frame in frames[:6]:
+            live.add(frame)
+        before = live.result()
+        monkeypatch.setattr("napari_iclass.live.iterate", run_out)
+        for frame in frames[6:8]:
+            live.add(frame)
+            with pytest.raises(MemoryError):
+                live.result()
+    assert live.last_result is before
+    assert np.shares_memory(stacks[0][0], stacks[1][0])
+
+
+def test_a_frame_may_be_on_a_gpu():
+    class OnGpu:
+        __cuda_array_interface__ = None
+
+        def __init__(self, frame):
+            self.get = frame.copy
+
+    frames = recorded().frames[:3]
+    with Live() as live:
+        for frame in frames:
+            live.add(OnGpu(frame))
+        assert_close(live.result().confocal, reconstruct(frames).confocal)
+
+
+def test_the_example_cancels_a_real_acquisition_engine(monkeypatch, tmp_path):
     monkeypatch.setenv("PYMM_LOG_FILE", "0")
     monkeypatch.setenv("PYMM_SIGNALS_BACKEND", "psygnal")  # though other tests have started Qt
     example = runpy.run_path(str(Path(__file__).parent.parent / "examples/live_camera.py"))
@@ -161,7 +195,10 @@ def test_the_example_cancels_a_real_acquisition_engine(monkeypatch):
     core = example["core_with"](example["SimulatedCamera"](sample.frames))
     cancelled = []
     core.mda.events.sequenceCanceled.connect(cancelled.append)
-    result = example["record_until_enough"](core)
+    monkeypatch.setattr(core, "getPixelSizeUm", lambda *_: 0.25)
+    result = example["record_until_enough"](core, raw=tmp_path / "raw.ome.tif")
+    assert result.calibration.pixel_size == (0.25, 0.25)
+    np.testing.assert_array_equal(result.origin.source.open().frames, sample.frames[: result.frames_used])
     assert cancelled
     assert result.frames_used < 150
     assert score(result.image(), sample.truth) > 0.9

@@ -12,7 +12,7 @@ from types import ModuleType
 from typing import NoReturn
 
 import napari_iclass
-from napari_iclass.commands.support.terminal import INTERRUPTED, complain
+from napari_iclass.commands.support.terminal import INTERRUPTED, complain, terminating_like_ctrl_c
 from napari_iclass.errors import IClassError, ResultExistsError
 from napari_iclass.io.text import printable
 
@@ -33,8 +33,14 @@ def main(argv: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")  # not every terminal has σ
     # It logs a traceback for a lost connection, which we report in one line.
     logging.getLogger("distributed.client").disabled = True
+    with terminating_like_ctrl_c() as received:
+        status = _run(list(sys.argv[1:] if argv is None else argv))
+    return 128 + received[0] if received and status == INTERRUPTED else status
+
+
+def _run(words: list[str]) -> int:
     try:
-        return _dispatch(list(sys.argv[1:] if argv is None else argv))
+        return _dispatch(words)
     except ResultExistsError as error:
         complain(f"Error: {error} To overwrite, add --overwrite.")
     except IClassError as error:

@@ -1,19 +1,24 @@
 """Reconstructing while the camera records: the ordinary run, made again as frames arrive."""
 
 import math
+import operator
 import threading
+import traceback
 from collections.abc import Callable
 from concurrent.futures import CancelledError
 from contextlib import closing
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from napari_iclass.backends.base import on_host
 from napari_iclass.core.models.advice import SparingAdviser
 from napari_iclass.core.settings import Settings
 from napari_iclass.core.similarity import score
-from napari_iclass.errors import IClassError, InputError
+from napari_iclass.errors import InputError
+from napari_iclass.io.following import Follower
 from napari_iclass.io.stack import Provenance
 from napari_iclass.result import Result
 from napari_iclass.run import iterate
@@ -25,6 +30,7 @@ ENOUGH_QUALITY = 0.97
 # is held out to judge the fit, so a correction that has seen those must not be its start.
 EARLIER_SHARES = 0.5, 0.75
 MAX_SHARE_USED = 0.85  # the share is higher if the later frames were spoilt, and then tells nothing
+TOO_FEW = "There are not yet two frames to solve. Add more."
 MILESTONE_GROWTH = 1.1  # an update is kept for that if it has so many times the frames of the last one kept
 
 
@@ -69,6 +75,8 @@ class Live:
     ----------
     latest : Update or None
         The last finished update.
+    last_result : Result or None
+        That of the last update which had one. It outlasts a later failure, such as a lack of memory.
     origin : Provenance
         The name, calibration and source that the results get.
     """
@@ -77,16 +85,22 @@ class Live:
         self, settings: Settings | None = None, on_update: Callable[[Update], object] | None = None
     ) -> None:
         self.settings, self._on_update = settings or Settings(), on_update
-        self.latest: Update | None = None
         self.origin = Provenance()
-        self._frames: list[np.ndarray] = []
-        self._milestones: list[_Milestone] = []
-        self._adviser = SparingAdviser()
         self._changed = threading.Condition()  # it guards all that follows
         self._worker: threading.Thread | None = None  # only while there is work
         self._closed = False
-        self._solved = 0  # how many frames the last update chose
-        self._outcome: Result | Exception = InputError("There are not yet two frames to solve. Add more.")
+        self._revision = 0  # counts the changes that do not just add frames
+        self._restarts = 0  # of the recording
+        self._start_anew()
+
+    def _start_anew(self) -> None:
+        self.latest: Update | None = None
+        self.last_result: Result | None = None
+        self._frames: list[np.ndarray] = []
+        self._milestones: list[_Milestone] = []
+        self._adviser = SparingAdviser()
+        self._solved = (self._revision, 0)  # with how many frames the last update chose
+        self._outcome: Result | Exception = InputError(TOO_FEW)
 
     @property
     def count(self) -> int:
@@ -94,13 +108,18 @@ class Live:
         return len(self._frames)
 
     @property
+    def last_frame(self) -> np.ndarray | None:
+        """The newest (y, x) frame, if there is one. Do not write to it."""
+        return next(reversed(self._frames), None)
+
+    @property
     def enough(self) -> bool:
         """Whether the latest image is reliable, and more frames would gain little. It never waits."""
         return self.latest is not None and self.latest.enough
 
     def add(self, frame: Any) -> None:
-        """Copy one (y, x) frame, from any thread, and return at once. One of another size is refused."""
-        pixels = np.array(frame)
+        """Copy one (y, x) NumPy or CuPy frame, from any thread. One of another size is refused."""
+        pixels = np.array(on_host(frame))
         if pixels.ndim != 2 or pixels.dtype.kind not in "buif":
             raise InputError(f"Got {pixels.dtype} of shape {pixels.shape}. Add one grey frame at a time.")
         with self._changed:
@@ -115,13 +134,45 @@ class Live:
             self._frames.append(pixels)
             self._wake()
 
+    def follow(
+        self, follower: Follower, idle: float | None = None, waiting: Callable[[float], object] | None = None
+    ) -> None:
+        """Solve the frames of a growing source, in place of `add`, until its `changes` end.
+
+        If the recording starts again, so does this, and `latest` and `last_result` are None once more.
+        """
+        for _ in follower.changes(idle, waiting):
+            self._take_frames_of(follower)
+        if not self._closed and follower.look(final=True):
+            self._take_frames_of(follower, is_revised=follower.origin != self.origin)
+
+    def _take_frames_of(self, follower: Follower, is_revised: bool = False) -> None:
+        frames = follower.held
+        with self._changed:
+            if self._closed:
+                return
+            is_longer = len(frames) >= self.count and all(map(operator.is_, frames, self._frames))
+            self._revision += is_revised or not is_longer
+            if follower.restarts != self._restarts:
+                self._restarts = follower.restarts
+                self._start_anew()
+            elif (
+                not is_longer
+            ):  # frames that an earlier correction has seen may now be among those that judge
+                self._milestones = []
+            self._frames, self.origin = frames, follower.origin
+            self._wake()
+
     def result(self) -> Result:
         """Wait for the result of all the frames so far, or raise what `reconstruct` would for them."""
         if threading.current_thread() is self._worker:
             raise InputError("on_update cannot wait for result(). Use the result of the update that it gets.")
         with self._changed:
-            wanted = self._solvable()
-            self._changed.wait_for(lambda: self._solved >= wanted or self._closed)
+            if not (wanted := self._solvable())[1]:
+                raise InputError(TOO_FEW)
+            while self._solved < wanted and not self._closed:
+                self._wake()  # which raises if no thread can be started
+                self._changed.wait()
             if self._solved < wanted:
                 raise InputError("This live reconstruction was closed. Call result() before close().")
             if isinstance(self._outcome, Exception):
@@ -147,70 +198,105 @@ class Live:
         first, stop = self.settings.frame_range or (0, count)
         return range(first, min(stop, count), self.settings.frame_step)
 
-    def _solvable(self) -> int:
+    def _solvable(self) -> tuple[int, int]:
         chosen = len(self._chosen(self.count))
-        return chosen if chosen >= 2 else 0
+        return self._revision, chosen if chosen >= 2 else 0
 
     def _wake(self) -> None:
-        if self._worker is None and self._solvable() > self._solved and not self._closed:
-            self._worker = threading.Thread(target=self._update, name="napari-iclass live")
-            self._worker.start()
+        if (
+            self._worker is None
+            and (state := self._solvable()) > self._solved
+            and state[1]
+            and not self._closed
+        ):
+            worker = threading.Thread(target=self._update, name="napari-iclass live")
+            worker.start()
+            self._worker = worker
 
     def _update(self) -> None:
-        count = self.count
-        chosen = self._chosen(count)
+        with self._changed:
+            frames, state, restarts = self._frames[:], self._solvable(), self._restarts
+            solve = partial(self._solve, frames, self.origin, partial(self._check, restarts))
+            earlier = self._milestones, self._adviser
         outcome: Result | Exception
         try:
-            outcome, quality = self._solve_and_rate(chosen)
+            outcome, quality = _solve_and_rate(solve, self._chosen(len(frames)), *earlier)
             news = "Enough frames. " if quality >= ENOUGH_QUALITY else ""
-            update = Update(count, outcome, news + outcome.verdict.message, quality)
+            update = Update(len(frames), outcome, news + outcome.verdict.message, quality)
         except Exception as error:  # `result` raises it, and more frames may cure it
-            outcome, update = error, Update(count, None, str(error) or repr(error))
-        if self._closed:
-            return
-        self.latest = update
+            traceback.clear_frames(error.__traceback__)  # which hold the failed run's arrays
+            outcome, update = error, Update(len(frames), None, str(error) or repr(error))
+        with self._changed:
+            if is_current := restarts == self._restarts and not self._closed:
+                self.latest, self.last_result, self._outcome = (
+                    update,
+                    update.result or self.last_result,
+                    outcome,
+                )
         try:
-            if self._on_update:
+            if is_current and self._on_update:
                 self._on_update(update)
         finally:
             with self._changed:
-                self._solved, self._outcome, self._worker = len(chosen), outcome, None
+                self._solved, self._worker = max(state, self._solved) if is_current else self._solved, None
                 self._changed.notify_all()
                 self._wake()
 
-    def _solve_and_rate(self, chosen: range) -> tuple[Result, float]:
-        least, most = (share * len(chosen) for share in EARLIER_SHARES)
-        self._milestones = kept = [each for each in self._milestones if each.chosen >= least]
-        earlier = [each for each in kept if each.chosen <= most]
-        result = self._solve(chosen, earlier[-1].start if earlier else None, self._adviser)
+    def _solve(
+        self,
+        frames: list[np.ndarray],
+        origin: Provenance,
+        check: Callable[..., None],
+        chosen: range,
+        start: np.ndarray | None = None,
+        adviser: Adviser | None = None,
+    ) -> Result:
+        settings, stop = self.settings, chosen[-1] + 1
+        if settings.frame_range or origin.source:  # which may grow on, and must give the same frames later
+            settings = settings.replace(frame_range=(chosen.start, stop))
+        stack = _FrameList(frames[:stop])
+        with closing(iterate(stack, settings, progress=check, origin=origin, start=start)) as steps:
+            for step in steps:  # noqa: B007
+                check()
+        return step.result(check, adviser=adviser)
+
+    def _check(self, restarts: int, *_: object) -> None:
+        if self._closed or restarts != self._restarts:
+            raise CancelledError
+
+
+class _FrameList:
+    """Indexes like the stack of these frames, without copying them into one array."""
+
+    def __init__(self, frames: list[np.ndarray]) -> None:
+        self._frames, self.shape = frames, (len(frames), *frames[0].shape)
+        self.dtype = np.result_type(*{frame.dtype for frame in frames})
+
+    def __getitem__(self, index: int) -> np.ndarray:
+        return self._frames[index].astype(self.dtype, copy=False)
+
+
+def _solve_and_rate(
+    solve: Callable[..., Result], chosen: range, milestones: "list[_Milestone]", adviser: Adviser
+) -> tuple[Result, float]:
+    """The result and its quality. `milestones` are brought up to date in place."""
+    least, most = (share * len(chosen) for share in EARLIER_SHARES)
+    milestones[:] = [each for each in milestones if each.chosen >= least]
+    earlier = [each for each in milestones if each.chosen <= most]
+    result = solve(chosen, earlier[-1].start if earlier else None, adviser)
+    try:
         now = _Milestone.of(result, len(chosen))
-        if not kept or now.chosen >= MILESTONE_GROWTH * kept[-1].chosen:
-            kept.append(now)
+        if not milestones or now.chosen >= MILESTONE_GROWTH * milestones[-1].chosen:
+            milestones.append(now)
         if not result.reliable:
             return result, 0.0
         if not earlier:  # the frames came in a burst
             fewer = chosen[: math.floor(most)]
-            try:
-                earlier = [_Milestone.of(self._solve(fewer, None, None), len(fewer))]
-            except IClassError:  # as when those were all dark
-                return result, 0.0
-            kept[:0] = earlier
-        # The least, since a few frames that happen to change little would end the recording early.
-        return result, min(estimate_quality(score(now.image, e.image), e.used / now.used) for e in earlier)
-
-    def _solve(self, chosen: range, start: np.ndarray | None, adviser: Adviser | None) -> Result:
-        settings, origin, stop = self.settings, self.origin, chosen[-1] + 1
-        if settings.frame_range or origin.source:  # which may grow on, and must give the same frames later
-            settings = settings.replace(frame_range=(chosen.start, stop))
-        frames = np.stack(self._frames[:stop])
-        with closing(iterate(frames, settings, progress=self._check, origin=origin, start=start)) as steps:
-            for step in steps:  # noqa: B007
-                self._check()
-        return step.result(self._check, adviser=adviser)
-
-    def _check(self, *_: object) -> None:
-        if self._closed:
-            raise CancelledError
+            milestones[:0] = earlier = [_Milestone.of(solve(fewer), len(fewer))]
+    except Exception:  # as when those were all dark: the result stands, though it cannot be rated
+        return result, 0.0
+    # The least, since a few frames that happen to change little would end the recording early.
+    return result, min(estimate_quality(score(now.image, e.image), e.used / now.used) for e in earlier)
 
 
 def estimate_quality(correlation: float, share: float) -> float:

@@ -162,3 +162,9 @@ class TestCtrlC:
         press_ctrl_c(monkeypatch, "Saving")
         assert cli("run beads.tif -o out").status == 0
         assert load_result("out").converged
+
+
+def test_giving_up_is_not_called_reaching_the_limit(cli):
+    tifffile.imwrite("noise.tif", np.random.default_rng(0).poisson(100, (20, 48, 48)).astype("u2"))
+    assert "Reached the limit after 2 iterations" in cli("run noise.tif -o short --iterations 2").out
+    assert "Gave up after" in cli("run noise.tif -o long").out

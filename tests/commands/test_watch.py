@@ -1,22 +1,26 @@
+import itertools
+import os
 import signal
+import threading
 
 import pytest
 import tifffile
 
-from napari_iclass import load_result
+from napari_iclass import Live, load_result, reconstruct
 from napari_iclass.core.similarity import score
 from napari_iclass.io.following import Follower
-from tests.scenes import recorded
+from tests.scenes import assert_close, recorded
 
 
 def after_each_look(monkeypatch, action):
     """The recording goes on between two looks at it, so nothing is timed."""
 
-    def poll(follower, poll=Follower.poll):
-        yield from poll(follower)
+    def look(follower, usual=Follower.look, **how):
+        is_new = usual(follower, **how)
         action(follower.count)
+        return is_new
 
-    monkeypatch.setattr(Follower, "poll", poll)
+    monkeypatch.setattr(Follower, "look", look)
 
 
 def test_it_ends_on_enough_frames_of_a_file_that_did_not_exist(cli, monkeypatch):
@@ -45,20 +49,54 @@ def test_it_ends_when_idle_and_the_result_finds_its_frames_in_a_source_that_grew
     assert (result.sigma, len(result.corrected_frames)) == (0.3, 12)
 
 
-def test_ctrl_c_saves_all_the_frames_so_far(cli, monkeypatch, usual_interrupts):
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_to_stop_saves_all_the_frames_so_far(number, cli, monkeypatch, usual_interrupts):
     tifffile.imwrite("a.tif", recorded().frames)
-    after_each_look(monkeypatch, lambda _: signal.raise_signal(signal.SIGINT))
-    assert cli("watch a.tif -o out").status == 130
+    signals = [number]
+    after_each_look(monkeypatch, lambda _: signals and signal.raise_signal(signals.pop()))
+    assert cli("watch a.tif -o out").status == 128 + number
     assert load_result("out").frames_used == 20
+    assert signal.getsignal(signal.SIGTERM) is signal.SIG_DFL
 
 
-def test_a_replaced_source_is_an_error_once_the_result_is_saved(cli, monkeypatch):
+def once_solved(monkeypatch, action):
+    """The action follows the first update, and the watch waits for it."""
+    done = threading.Event()
+
+    def update(live, usual=Live._update):
+        usual(live)
+        if not done.is_set():
+            action()
+            done.set()
+
+    monkeypatch.setattr(Live, "_update", update)
+    looks = itertools.count()
+    after_each_look(monkeypatch, lambda _: next(looks) and done.wait())
+
+
+def test_a_restart_saves_the_new_sample_alone(cli, monkeypatch):
+    new = recorded(seed=1).frames[:8]
     tifffile.imwrite("a.tif", recorded().frames[:10])
-    after_each_look(monkeypatch, lambda _: tifffile.imwrite("a.tif", recorded().frames[5:]))
-    ran = cli("watch a.tif -o out")
-    assert ran.status == 1
-    assert "have changed" in ran.err
-    assert load_result("out").frames_used == 10
+    once_solved(monkeypatch, lambda: tifffile.imwrite("a.tif", new))
+    assert cli("watch a.tif -o out --idle 0.01").status == 0
+    assert_close(load_result("out").confocal, reconstruct(new).confocal)
+
+
+@pytest.mark.parametrize("failure", ["memory", "vanishing"])
+def test_the_update_before_a_failure_is_saved(failure, cli, monkeypatch):
+    def run_out(*_, **__):
+        raise MemoryError
+
+    def fail():
+        monkeypatch.setattr("napari_iclass.live.iterate", run_out)
+        tifffile.imwrite("a.tif", recorded().frames) if failure == "memory" else os.remove("a.tif")  # noqa: PTH107
+
+    tifffile.imwrite("a.tif", recorded().frames[:10])
+    once_solved(monkeypatch, fail)
+    ran, result = cli("watch a.tif -o out --idle 0.01"), load_result("out")
+    assert (ran.status, result.frames_used) == (1, 10)
+    assert ("memory ran out" if failure == "memory" else "not found") in ran.err
+    assert "may lack frames" in result.warnings[-1]
 
 
 @pytest.mark.parametrize(

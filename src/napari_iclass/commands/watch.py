@@ -4,13 +4,13 @@ import argparse
 
 from napari_iclass.commands.support import options
 from napari_iclass.commands.support.terminal import INTERRUPTED, deferred_interrupt, say
-from napari_iclass.errors import IClassError, InputError, SettingsError
+from napari_iclass.errors import InputError, SettingsError
 
 QUIET_SECONDS = 2  # after so long without a frame, what keeps the source from being read is shown
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    options.add_path(parser, "source", "SOURCE", "A folder, TIFF or Zarr. It need not exist yet.")
+    options.add_path(parser, "source", "SOURCE", "A folder or a file that grows. It need not exist yet.")
     options.add_output(parser, "DIR", "The result's folder.", required=True)
     parser.add_argument("--until-enough", action="store_true", help="End once more frames would gain little.")
     idle = "End once no frame has come for so long. Default: %(default)s."
@@ -21,10 +21,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
+    from napari_iclass.commands.support.solving import say_findings
     from napari_iclass.io.following import Follower
     from napari_iclass.io.saving.result_folder import check_folder, rescuing
     from napari_iclass.live import Live, Update
-    from napari_iclass.result import Result
 
     if not arguments.idle > 0:
         raise SettingsError(f"--idle cannot be {arguments.idle:g}: it must be a number of seconds above 0.")
@@ -36,13 +36,10 @@ def run(arguments: argparse.Namespace) -> int:
         f"Watching {source}. Ctrl-C, or {arguments.idle:g} s without a frame, ends this and saves the result."
     )
 
-    solved: Result | None = None  # the latest, which is saved even if a later update fails
-    told: set[str | None] = {None}
+    told: set[object] = {None, 0}  # problems, and counts of restarts
 
     def on_update(update: Update) -> None:
-        nonlocal solved
         say(f"{update.frames} frames, quality {update.quality:.3f}. {update.message}")
-        solved = update.result or solved
         if arguments.until_enough and update.enough:
             live.close()
             follower.cancel()
@@ -51,32 +48,36 @@ def run(arguments: argparse.Namespace) -> int:
         if interrupted.is_set():
             say("Stopping, and saving the result of the frames so far. Ctrl-C again abandons it.")
             follower.cancel()
+        elif follower.restarts not in told:
+            told.add(follower.restarts)
+            say("Other frames have taken the place of those that were read. Starting again.")
         elif seconds > QUIET_SECONDS and follower.problem not in told:
             told.add(follower.problem)
             say(f"Waiting: {follower.problem}")
 
-    failures: list[IClassError] = []  # raised only once what there is has been saved
+    failures: list[Exception] = []  # raised only once what there is has been saved
     with deferred_interrupt() as interrupted, Live(settings, on_update) as live:
         try:
-            for frame in follower.frames(arguments.idle, waiting):
-                live.origin = follower.origin
-                live.add(frame)
-        except IClassError as error:
+            live.follow(follower, arguments.idle, waiting)
+            failures += [InputError(follower.problem)] if follower.problem else []
+        except Exception as error:
             failures.append(error)
         try:
             live.result()
-        except IClassError as error:
+        except Exception as error:
             failures.append(error)
-        if solved is None:
-            if interrupted.is_set():
-                raise KeyboardInterrupt
-            raise InputError(follower.problem) if follower.problem and not live.count else failures[0]
+        if arguments.until_enough and live.enough:  # closing it for that is no failure
+            failures.clear()
+        if (solved := live.last_result) is None:
+            raise KeyboardInterrupt if interrupted.is_set() else failures[0]
+        if failures:
+            cause = str(failures[0]) or type(failures[0]).__name__
+            solved.warnings += (f"This is the last update that could be made, and may lack frames: {cause}",)
         solved.chosen = solved.display(sigma, reweighting)
         with rescuing(solved.save, folder.name):
             solved.save(folder, overwrite=overwrite)
-    for warning in solved.warnings:
-        say(f"Warning: {warning}")
+    say_findings(solved)
     say(f"Wrote {folder}, from {solved.frames_used} frames: the image is iclass.tif.")
-    if failures and not (arguments.until_enough and live.enough):  # closing it for that is no failure
+    if failures:
         raise failures[0]
     return INTERRUPTED if interrupted.is_set() else 0

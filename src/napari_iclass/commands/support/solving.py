@@ -3,6 +3,7 @@
 import itertools
 import os
 import threading
+from collections.abc import Collection
 from contextlib import closing
 from pathlib import Path
 from typing import Any
@@ -61,15 +62,13 @@ def solve_and_save(
         with rescuing(result.save, folder.name):
             result.save(folder, overwrite=overwrite, corrected_frames=corrected_frames, progress=bar)
 
-    ending = "Stopped" if stopped else "Converged" if result.converged else "Reached the limit"
+    unsettled = "Reached the limit" if result.iterations >= settings.iterations else "Gave up"
+    ending = "Stopped" if stopped else "Converged" if result.converged else unsettled
     if result.tiled:
         say(f"Solved {len(result.solutions)} of {len(result.boxes)} tiles from {result.frames_used} frames.")
     else:
         say(f"{ending} after {result.iterations} iterations on {result.frames_used} frames.")
-    if repairs := result.repairs.describe():
-        say(f"Repairs: {'; '.join(repairs)}.")
-    for warning in result.warnings[len(origin.notes) :]:
-        say(f"Warning: {warning}")
+    say_findings(result, already_said=origin.notes)
     say(f"σ = {sigma:g}{' (automatic)' * (wanted.sigma is None)}, {reweighting} reweighting")
     if result.local_psfs:
         say("The PSF varies: local_psfs.tif shows it at {}×{} places.".format(*result.local_psfs.light.shape))
@@ -80,8 +79,17 @@ def solve_and_save(
     say(f"Wrote {folder}: the image is iclass.tif, and overview.png shows before and after.")
     if film and not stopped:
         with ProgressBar() as bar:
-            say(f"Wrote {result.save_film(film, overwrite=overwrite, progress=bar)}: every frame restored.")
+            result.save_film(film, overwrite=overwrite, progress=bar)
+        say(f"Wrote {film}: {result.frames_used} frames restored. Any that were left out are black.")
     return result, stopped
+
+
+def say_findings(result: Result, already_said: Collection[str] = ()) -> None:
+    if repairs := result.repairs.describe():
+        say(f"Repairs: {'; '.join(repairs)}.")
+    for warning in result.warnings:
+        if warning not in already_said:
+            say(f"Warning: {warning}")
 
 
 def say_comparison(comparison: Comparison, subject: str = "the reference") -> None:

@@ -1,10 +1,10 @@
-"""Talking to the terminal: messages, progress bars and Ctrl-C."""
+"""Talking to the terminal: messages, progress bars, Ctrl-C and other signals to stop."""
 
 import os
 import signal
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import TextIO
 
@@ -13,6 +13,9 @@ from tqdm import tqdm
 from napari_iclass.io.text import printable
 
 INTERRUPTED = 130  # the exit status that shells use for Ctrl-C
+TERMINATING = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+
+_deferring: list[threading.Event] = []
 
 
 def say(message: object) -> None:
@@ -51,21 +54,41 @@ class ProgressBar(ExitStack):
 
 
 @contextmanager
+def _handling(numbers: list[int], usual: object, handler: Callable[[int, object], object]) -> Iterator[None]:
+    """Only in place of the `usual` handler: a signal that is ignored, as under nohup, stays so."""
+    is_main = threading.current_thread() is threading.main_thread()
+    with ExitStack() as undo:
+        for number in numbers:
+            if is_main and signal.getsignal(number) is usual:
+                undo.callback(signal.signal, number, signal.signal(number, handler))
+        yield
+
+
+@contextmanager
+def terminating_like_ctrl_c() -> Iterator[list[int]]:
+    """A scheduler's SIGTERM, or a closed terminal, acts as Ctrl-C does. The list gets the signal."""
+    received: list[int] = []
+
+    def on_signal(number: int, _: object) -> None:
+        received.append(number)
+        _interrupt()
+
+    with _handling(TERMINATING, signal.SIG_DFL, on_signal):
+        yield received
+
+
+@contextmanager
 def deferred_interrupt() -> Iterator[threading.Event]:
     """The first Ctrl-C only sets the event, so that work can end tidily. The second one interrupts."""
-    pressed = threading.Event()
-
-    def on_interrupt(*_: object) -> None:
-        if pressed.is_set():
-            raise KeyboardInterrupt
-        pressed.set()
-
-    is_main = threading.current_thread() is threading.main_thread()
-    if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-        yield pressed
-        return
-    signal.signal(signal.SIGINT, on_interrupt)
+    _deferring.append(pressed := threading.Event())
     try:
-        yield pressed
+        with _handling([signal.SIGINT], signal.default_int_handler, _interrupt):
+            yield pressed
     finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
+        _deferring.remove(pressed)
+
+
+def _interrupt(*_: object) -> None:
+    if not _deferring or _deferring[-1].is_set():
+        raise KeyboardInterrupt
+    _deferring[-1].set()

@@ -2,10 +2,12 @@
 
 import importlib.util
 import os
+import signal
 import subprocess
 import sys
 from typing import TYPE_CHECKING
 
+from napari_iclass.commands.support.terminal import TERMINATING
 from napari_iclass.errors import DeviceError
 
 if TYPE_CHECKING:
@@ -38,6 +40,9 @@ def check_window(alternative: str) -> None:
 def open_window(stack: "Stack | Dataset | None" = None, *, demo: bool = False) -> None:
     from napari_iclass.plugin.launch import launch
 
+    for number in TERMINATING:  # Qt's loop would keep a handler in Python from running
+        if callable(signal.getsignal(number)):
+            signal.signal(number, signal.SIG_DFL)
     launch(stack, demo=demo)
 
 
