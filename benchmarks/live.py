@@ -1,8 +1,9 @@
-"""Print the figures of docs/live.md: python benchmarks/live.py pace (on an idle machine), or enough."""
+"""Print the figures of docs/live.md: python benchmarks/live.py pace or long (on an idle machine), or enough."""
 
 import argparse
 import itertools
 import time
+import tracemalloc
 
 import numpy as np
 
@@ -43,6 +44,28 @@ def pace(arguments):
         )
 
 
+def long(arguments):
+    """One more update after ten times `--frames`, beside an ordinary run of the same frames."""
+    scene = Scene(frames=10 * arguments.frames, shape=(arguments.size // 4,) * 2, **PACED["beads"])
+    frames = simulate(scene).frames
+
+    def cost(work):
+        tracemalloc.start()
+        start = time.perf_counter()
+        work()
+        seconds, peak = time.perf_counter() - start, tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return f"{seconds:.1f} s and {peak / 1e6:.0f} MB"
+
+    print(f"{len(frames)} frames hold {frames.nbytes / 1e6:.0f} MB.")
+    print("An ordinary run:", cost(lambda: reconstruct(frames, CPU)))
+    with Live(CPU) as live:
+        for frame in frames[:-1]:
+            live.add(frame)
+        live.result()
+        print("An update:", cost(lambda: (live.add(frames[-1]), live.result())))
+
+
 def enough(arguments):
     """Stop at the first `enough`, and compare that image's score with the score of all the frames."""
     losses, shape = [], (arguments.size // 4,) * 2
@@ -72,10 +95,10 @@ def enough(arguments):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=("pace", "enough"))
+    parser.add_argument("part", choices=("pace", "long", "enough"))
     parser.add_argument("--frames", type=int, default=150)
-    parser.add_argument("--size", type=int, default=512, help="For pace; enough takes a quarter of it.")
+    parser.add_argument("--size", type=int, default=512, help="For pace; the others take a quarter of it.")
     parser.add_argument("--scenes", nargs="+", choices=PACED, default=PACED)
     parser.add_argument("--seeds", type=int, default=2)
     arguments = parser.parse_args()
-    {"pace": pace, "enough": enough}[arguments.part](arguments)
+    {"pace": pace, "long": long, "enough": enough}[arguments.part](arguments)
