@@ -117,6 +117,8 @@ class Result(Reconstruction):
     ) -> Path:
         """Write `film` with its calibration and timing, all or nothing, holding one frame at a time.
 
+        A frame that was left out keeps its place, as a black one that the file marks.
+
         Parameters
         ----------
         path
@@ -173,10 +175,7 @@ class Result(Reconstruction):
         return LazyFilm(partial(make, sigma=sigma), frames.count, self.shape)
 
     def _timed_film(self, sigma: float | None) -> TimedFilm:
-        film, (chosen, spoilt) = self._lazy_film(sigma, quick=False), self._chosen_frames()
-        if spoilt:  # the rest are not evenly spaced
-            return TimedFilm.of(film, replace(self.calibration, interval=None), range(len(film)))
-        return TimedFilm.of(film, self.calibration, chosen)
+        return TimedFilm.of(self._lazy_film(sigma, quick=False), self.calibration, *self._chosen_frames())
 
     def rendering(self, sigma: float | None = None, reweighting: Reweighting | None = None) -> Rendering:
         sigma, reweighting = self.display(sigma, reweighting)

@@ -110,8 +110,8 @@ def test_a_still_result_offers_a_film_that_keeps_step_with_its_raw_frames(user, 
         user.set_sigma(sigma)
         answer("path_to_write", str(tmp_path / name))
         user.finish(panel.save_film)
-        assert_close(open_stack(tmp_path / name).frames[6].compute(), on_screen(film))
-    assert len(tifffile.imread(tmp_path / "film.tif")) == 21
+        assert_close(open_stack(tmp_path / name).frames[7].compute(), on_screen(film))
+    assert len(tifffile.imread(tmp_path / "film.tif")) == 22
     answer("path_to_write", str(tmp_path / "film.avi"))
     user.finish(panel.save_film)
     assert ".zarr" in user.error

@@ -77,6 +77,8 @@ def solve_and_save(
         flags = " ".join(f"--{name} {value}" for name, value in remedy.items())
         say(f"To try that, run again with {flags}.")
     say(f"Wrote {folder}: the image is iclass.tif, and overview.png shows before and after.")
+    for other in sorted({*folder.glob("film.*")} - {film}):
+        say(f"Warning: {other} was there before, and is not of this result.")
     if film and not stopped:
         with ProgressBar() as bar:
             result.save_film(film, overwrite=overwrite, progress=bar)
