@@ -1,4 +1,4 @@
-"""Print the figures of docs/live.md: python benchmarks/live.py pace or long (on an idle machine), or enough."""
+"""Print the figures of docs/live.md: python benchmarks/live.py pace, long (both when idle) or enough."""
 
 import argparse
 import itertools

@@ -19,6 +19,7 @@ from napari_iclass.core.settings import Settings
 from napari_iclass.core.similarity import score
 from napari_iclass.errors import InputError
 from napari_iclass.io.following import Follower
+from napari_iclass.io.saving.film import LazyFilm
 from napari_iclass.io.stack import Provenance
 from napari_iclass.result import Result
 from napari_iclass.run import iterate
@@ -143,7 +144,8 @@ class Live:
         """
         for _ in follower.changes(idle, waiting):
             self._take_frames_of(follower)
-        if not self._closed and follower.look(final=True):
+        if not self._closed:
+            follower.look(final=True)
             self._take_frames_of(follower, is_revised=follower.origin != self.origin)
 
     def _take_frames_of(self, follower: Follower, is_revised: bool = False) -> None:
@@ -156,9 +158,7 @@ class Live:
             if follower.restarts != self._restarts:
                 self._restarts = follower.restarts
                 self._start_anew()
-            elif (
-                not is_longer
-            ):  # frames that an earlier correction has seen may now be among those that judge
+            elif not is_longer:  # frames that an earlier correction has seen may now be held out
                 self._milestones = []
             self._frames, self.origin = frames, follower.origin
             self._wake()
@@ -199,16 +199,13 @@ class Live:
         return range(first, min(stop, count), self.settings.frame_step)
 
     def _solvable(self) -> tuple[int, int]:
+        """The revision and the count of chosen frames, which together only ever rise."""
         chosen = len(self._chosen(self.count))
         return self._revision, chosen if chosen >= 2 else 0
 
     def _wake(self) -> None:
-        if (
-            self._worker is None
-            and (state := self._solvable()) > self._solved
-            and state[1]
-            and not self._closed
-        ):
+        state = self._solvable()
+        if self._worker is None and state[1] and state > self._solved and not self._closed:
             worker = threading.Thread(target=self._update, name="napari-iclass live")
             worker.start()
             self._worker = worker
@@ -228,11 +225,8 @@ class Live:
             outcome, update = error, Update(len(frames), None, str(error) or repr(error))
         with self._changed:
             if is_current := restarts == self._restarts and not self._closed:
-                self.latest, self.last_result, self._outcome = (
-                    update,
-                    update.result or self.last_result,
-                    outcome,
-                )
+                self.latest, self._outcome = update, outcome
+                self.last_result = update.result or self.last_result
         try:
             if is_current and self._on_update:
                 self._on_update(update)
@@ -254,7 +248,8 @@ class Live:
         settings, stop = self.settings, chosen[-1] + 1
         if settings.frame_range or origin.source:  # which may grow on, and must give the same frames later
             settings = settings.replace(frame_range=(chosen.start, stop))
-        stack = _FrameList(frames[:stop])
+        dtype = np.result_type(*{frame.dtype for frame in frames})
+        stack = LazyFilm(lambda at: np.asarray(frames[at], dtype), stop, frames[0].shape, dtype)  # no copy
         with closing(iterate(stack, settings, progress=check, origin=origin, start=start)) as steps:
             for step in steps:  # noqa: B007
                 check()
@@ -263,17 +258,6 @@ class Live:
     def _check(self, restarts: int, *_: object) -> None:
         if self._closed or restarts != self._restarts:
             raise CancelledError
-
-
-class _FrameList:
-    """Indexes like the stack of these frames, without copying them into one array."""
-
-    def __init__(self, frames: list[np.ndarray]) -> None:
-        self._frames, self.shape = frames, (len(frames), *frames[0].shape)
-        self.dtype = np.result_type(*{frame.dtype for frame in frames})
-
-    def __getitem__(self, index: int) -> np.ndarray:
-        return self._frames[index].astype(self.dtype, copy=False)
 
 
 def _solve_and_rate(

@@ -8,8 +8,7 @@ import tifffile
 
 from napari_iclass import Settings, load_result, open_stack, reconstruct
 from napari_iclass.batch import Outcome, jobs, run_batch
-from napari_iclass.batch.finding import Found
-from napari_iclass.batch.naming import folder_names
+from napari_iclass.batch.finding import Found, folder_names
 from napari_iclass.batch.summary import write_summary
 from napari_iclass.errors import SaveError
 from napari_iclass.io.settings_file import SavedSettings

@@ -9,9 +9,8 @@ from pathlib import Path
 from typing import Literal
 
 from napari_iclass.backends.threads import Progress, ignore_progress
-from napari_iclass.batch.finding import Finder
+from napari_iclass.batch.finding import Finder, folder_names
 from napari_iclass.batch.jobs import Failure, Job, solve
-from napari_iclass.batch.naming import folder_names
 from napari_iclass.batch.summary import SUMMARY_FILES, Outcome, check_summary, write_summary
 from napari_iclass.core.imaging.reweighting import Reweighting, check_display
 from napari_iclass.core.settings import Settings
@@ -25,7 +24,7 @@ from napari_iclass.io.series import filenames
 from napari_iclass.io.settings_file import RESULT_FILE, SavedSettings
 from napari_iclass.io.stack import Source, Stack
 from napari_iclass.result import load_result, why_no_film
-from napari_iclass.scheduling import Cluster, LostJob, connect, map_jobs
+from napari_iclass.scheduling import Cluster, LostJob, connect
 
 KILLS_WORKERS = "The workers died each time they ran this stack. Check their logs, or set memory_limit."
 
@@ -105,8 +104,8 @@ class _Batch:
     def run(self, scheduler: str | None) -> None:
         waiting = [entry for entry in self.entries if self._needs_solving(entry)]
         if scheduler is None:
-            for entry, solved in zip(waiting, map_jobs(self._solve_here, waiting, None), strict=True):
-                self._finish(entry, solved)
+            for entry in waiting:
+                self._finish(entry, solve(entry.job, self._progress_of(entry.outcome)))
         elif waiting:
             with connect(scheduler, partial(self._report, "On the cluster")) as cluster:
                 self._solve_on(cluster, waiting)
@@ -120,9 +119,6 @@ class _Batch:
         if outcome := _settled(entry):
             self._record(entry, outcome)
         return outcome is None
-
-    def _solve_here(self, entry: _Entry) -> Rendering | Failure:
-        return solve(entry.job, self._progress_of(entry.outcome))
 
     def _solve_on(self, cluster: Cluster, waiting: list[_Entry]) -> None:
         """In rounds, since a stack may have to go again: with its pixels, or alone.

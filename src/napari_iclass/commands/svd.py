@@ -1,7 +1,6 @@
 """List and plot a stack's singular values, to choose a range for --svd."""
 
 import argparse
-from functools import partial
 
 from napari_iclass.commands.support import options
 from napari_iclass.commands.support.terminal import ProgressBar, complain, say
@@ -31,7 +30,7 @@ def run(arguments: argparse.Namespace) -> int:
     import numpy as np
 
     from napari_iclass.commands.support.sources import chosen_stack
-    from napari_iclass.io.saving.images import check_image, save_image, write_png
+    from napari_iclass.io.saving.images import check_image, save_image
     from napari_iclass.io.saving.plot import draw_singular_values
     from napari_iclass.run import singular_values
 
@@ -47,7 +46,6 @@ def run(arguments: argparse.Namespace) -> int:
     for index, (value, share) in enumerate(zip(values, variances / variances[-1], strict=True)):
         say(f"{index:9}  {value:11.5g}  {share:15.2%}")
     if arguments.output:
-        write = partial(write_png, picture=draw_singular_values(values))
-        save_image(arguments.output, write, overwrite=arguments.overwrite)
+        save_image(arguments.output, draw_singular_values(values), overwrite=arguments.overwrite)
         say(f"Wrote {arguments.output}")
     return 0

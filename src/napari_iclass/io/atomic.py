@@ -9,7 +9,7 @@ import json
 import os
 import shutil
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
@@ -46,12 +46,16 @@ def write_synced(path: Path, write: Writer) -> None:
         os.fsync(handle.fileno())
 
 
-def check_file(path: Path, is_ours: Callable[[Path], bool], *, overwrite: bool) -> None:
-    """Raise unless `path` is free, or is a file of ours that may be overwritten."""
+def check_file(
+    path: Path, is_ours: Callable[[Path], bool], *, overwrite: bool, inputs: Collection[Path] = ()
+) -> None:
+    """Raise unless `path` is free, or is ours and may be overwritten."""
+    if any(each.resolve().is_relative_to(path.resolve()) for each in inputs):
+        raise SaveError(f"{path} is an input, so it is never overwritten. Choose another name.")
     with writing(path):
         if not os.path.lexists(path):
             return
-        if not (path.is_file() and is_ours(path)):
+        if not ((path.is_file() or path.suffix.lower() == ".zarr") and is_ours(path)):
             raise not_ours(path)
     if not overwrite:
         raise ResultExistsError(f"{path} already exists. Overwrite it, or choose another name.")

@@ -123,14 +123,14 @@ class Follower:
 
     def look(self, *, final: bool = False) -> bool:
         """Read what is new, and say whether anything was. A `final` look reads all, and waits for nothing."""
-        before = self._frames, self.origin
+        before = self._frames
         try:
             with tolerating_changes():
                 self._read_changes(final)
             self.problem = None
         except InputError as error:  # it is missing, or in the middle of a write
             self.problem = str(error)
-        return self._frames != before[0] or (final and self.origin != before[1])
+        return self._frames != before
 
     def cancel(self) -> None:
         """End `changes`. Any thread may call this."""

@@ -20,18 +20,20 @@ from napari_iclass.io.files import SIGNATURE
 from napari_iclass.io.saving.images import check_image, save_tiff
 from napari_iclass.io.series.filenames import is_litter
 
+FLOAT = np.dtype(np.float32)
 OME_UNITS = {"pm": "picometer", "Å": "angstrom", "nm": "nanometer", "µm": "micrometer", "mm": "millimeter"}
 OME_UNITS |= {"cm": "centimeter", "m": "meter", "inch": "inch"}
 
 
 @dataclass(frozen=True)
 class LazyFilm:
-    """Float32 frames of `frame_shape`, which `make` gives by their position, in any thread."""
+    """Frames of `frame_shape`, which `make` gives by their position, in any thread."""
 
     make: Callable[[int], np.ndarray]
     count: int
     frame_shape: Shape
-    dtype, ndim = np.dtype(np.float32), 3
+    dtype: np.dtype = FLOAT
+    ndim = 3
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -50,7 +52,7 @@ class LazyFilm:
             (name, at, 0, 0): (_as_block, f"source-{name}", at) for at in range(self.count)
         }
         chunks = (1,) * self.count, *((side,) for side in self.frame_shape)
-        return da.Array(graph | {f"source-{name}": self}, name, chunks, meta=np.empty((0, 0, 0), np.float32))
+        return da.Array(graph | {f"source-{name}": self}, name, chunks, meta=np.empty((0, 0, 0), self.dtype))
 
 
 def _as_block(film: LazyFilm, position: int) -> np.ndarray:
@@ -95,16 +97,14 @@ def check_film(path: Path, *, overwrite: bool, inputs: Collection[Path] = ()) ->
         check_image(path, "TIFF", overwrite=overwrite, inputs=inputs)
     elif path.suffix.lower() != ".zarr":
         raise SaveError(f"{path} will be a film. End its name with .tif, or with .zarr for OME-Zarr.")
-    elif any(each.resolve().is_relative_to(path.resolve()) for each in inputs):
-        raise SaveError(f"{path} is an input, so it is never overwritten. Choose another name.")
-    elif os.path.lexists(path):
-        with atomic.writing(path):
-            inside = path.iterdir() if path.is_dir() and not path.is_symlink() else ()
-            parts = {part.name for part in inside if not is_litter(part)}
-            if parts != {"0", "zarr.json"} or SIGNATURE.encode() not in (path / "zarr.json").read_bytes():
-                raise atomic.not_ours(path)
-        if not overwrite:
-            raise ResultExistsError(f"{path} already exists. Overwrite it, or choose another name.")
+    else:
+        atomic.check_file(path, _is_our_zarr, overwrite=overwrite, inputs=inputs)
+
+
+def _is_our_zarr(path: Path) -> bool:
+    inside = path.iterdir() if path.is_dir() and not path.is_symlink() else ()
+    parts = {part.name for part in inside if not is_litter(part)}
+    return parts == {"0", "zarr.json"} and SIGNATURE.encode() in (path / "zarr.json").read_bytes()
 
 
 def remove_films(folder: Path, inputs: Collection[Path]) -> None:

@@ -18,7 +18,9 @@ from napari_iclass.errors import SaveError
 from napari_iclass.io import atomic
 from napari_iclass.io.files import SIGNATURE
 
-_SUFFIXES = {"TIFF": (".tif", ".tiff"), "PNG": (".png",)}
+_SUFFIXES = {"TIFF": (".tif", ".tiff"), "PNG": (".png",), "PNG or BMP": (".png", ".bmp")}
+# A BMP has no place for text, so ours are known by an odd resolution. Earlier ones bear a mark instead.
+BMP_PIXELS_PER_METRE, EARLIER_BMP_MARK = 3803, b"iCLS"
 _OME_SYMBOLS = {unit: unit for unit in ("pm", "Å", "nm", "µm", "mm", "cm", "m")} | {
     "inch": "in",
     None: "pixel",
@@ -88,15 +90,16 @@ def write_png(handle: BinaryIO, picture: Image.Image) -> None:
 
 
 def check_image(path: Path, kind: str, *, overwrite: bool, inputs: Collection[Path] = ()) -> None:
-    """Raise now, before any work, if a "TIFF" or "PNG" made from `inputs` may not be saved at `path`."""
+    """Raise now, before any work, if an image made from `inputs` may not be saved at `path`."""
     if path.suffix.lower() not in _SUFFIXES[kind]:
-        raise SaveError(f"{path} will be a {kind} file. End its name with {_SUFFIXES[kind][0]}.")
-    if path.resolve() in {each.resolve() for each in inputs}:
-        raise SaveError(f"{path} is an input, so it is never overwritten. Choose another name.")
-    atomic.check_file(path, _is_our_image, overwrite=overwrite)
+        raise SaveError(f"{path} will be a {kind} file. End its name with {' or '.join(_SUFFIXES[kind])}.")
+    atomic.check_file(path, _is_our_image, overwrite=overwrite, inputs=inputs)
 
 
-def save_image(path: Path, write: atomic.Writer, *, overwrite: bool) -> None:
+def save_image(path: Path, picture: Image.Image, *, overwrite: bool) -> None:
+    """As a BMP if the name says so, or else as a PNG."""
+    bmp = partial(picture.save, format="BMP", dpi=(BMP_PIXELS_PER_METRE * 0.0254,) * 2)
+    write = bmp if path.suffix.lower() == ".bmp" else partial(write_png, picture=picture)
     atomic.write_file(path, write, _is_our_image, overwrite=overwrite)
 
 
@@ -104,12 +107,16 @@ def save_tiff(path: Path, pixels: Any, calibration: Calibration, *, overwrite: b
     """A name that ends in .ome.tif gets OME-TIFF. `more` is for `write_tiff`."""
     ome = path.stem.lower().endswith(".ome")
     write = partial(write_tiff, pixels=pixels, calibration=calibration, ome=ome, **more)
-    save_image(path, write, overwrite=overwrite)
+    atomic.write_file(path, write, _is_our_image, overwrite=overwrite)
 
 
 def _is_our_image(path: Path) -> bool:
     with path.open("rb") as handle:
-        return SIGNATURE.encode() in handle.read(4096)
+        start = handle.read(4096)
+    if path.suffix.lower() == ".bmp":
+        resolutions = 2 * BMP_PIXELS_PER_METRE.to_bytes(4, "little")
+        return start[38:46] == resolutions or start[6:10] == EARLIER_BMP_MARK
+    return SIGNATURE.encode() in start
 
 
 def centred(calibration: Calibration, shape: Shape) -> Calibration:

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Collection
 from dataclasses import dataclass
-from functools import partial
 from numbers import Integral, Real
 from pathlib import Path
 
@@ -13,15 +12,12 @@ from scipy import ndimage
 
 from napari_iclass.core.imaging.pupil import Pupil
 from napari_iclass.errors import SaveError, SettingsError
-from napari_iclass.io import atomic
-from napari_iclass.io.saving.images import check_image, save_image, write_png
+from napari_iclass.io.saving.images import check_image, save_image
 
 UNTRIED = "These patterns have been checked only on simulations, never on an SLM."
 TWO_PI_RANGE = (8, 512)  # at 512 the panel's 255 levels reach only π
 DEFAULT_SHAPE = (1080, 1920)
 SIDE_RANGE = (8, 16_384)
-# A BMP has no place for text, so ours are known by an odd resolution. Earlier ones bear a mark instead.
-BMP_PIXELS_PER_METRE, EARLIER_BMP_MARK = 3803, b"iCLS"
 
 
 @dataclass(frozen=True)
@@ -106,14 +102,9 @@ def slm_patterns(pupil: Pupil, slm: Slm) -> tuple[np.ndarray, np.ndarray]:
 
 def check_slm_files(path: Path, *, overwrite: bool, inputs: Collection[Path] = ()) -> tuple[Path, Path]:
     """The pattern's file and its twin's. Raises now, before any work, if either may not be written."""
-    if path.suffix.lower() not in (".png", ".bmp"):
-        raise SaveError(f"{path} will be an 8-bit image for an SLM. End its name with .png or .bmp.")
     paths = path, path.with_stem(f"{path.stem}_twin")
     for each in paths:
-        if _is_bmp(each):
-            atomic.check_file(each, _is_our_bmp, overwrite=overwrite)
-        else:
-            check_image(each, "PNG", overwrite=overwrite, inputs=inputs)
+        check_image(each, "PNG or BMP", overwrite=overwrite, inputs=inputs)
     return paths
 
 
@@ -125,12 +116,7 @@ def save_slm_patterns(
         raise SaveError(f"There is no pattern to save. {pupil.message}")
     paths = check_slm_files(path, overwrite=overwrite, inputs=inputs)
     for each, pattern in zip(paths, slm_patterns(pupil, slm), strict=True):
-        picture = Image.fromarray(pattern)
-        if _is_bmp(each):
-            write = partial(picture.save, format="BMP", dpi=(BMP_PIXELS_PER_METRE * 0.0254,) * 2)
-            atomic.write_file(each, write, _is_our_bmp, overwrite=overwrite)
-        else:
-            save_image(each, partial(write_png, picture=picture), overwrite=overwrite)
+        save_image(each, Image.fromarray(pattern), overwrite=overwrite)
     return paths
 
 
@@ -146,13 +132,3 @@ def _without_tilt(field: np.ndarray) -> np.ndarray:
 
 def _is_pair(values: object, kind: type) -> bool:
     return isinstance(values, tuple | list) and len(values) == 2 and all(isinstance(v, kind) for v in values)
-
-
-def _is_bmp(path: Path) -> bool:
-    return path.suffix.lower() == ".bmp"
-
-
-def _is_our_bmp(path: Path) -> bool:
-    with path.open("rb") as handle:
-        header = handle.read(46)
-    return header[38:] == 2 * BMP_PIXELS_PER_METRE.to_bytes(4, "little") or header[6:10] == EARLIER_BMP_MARK

@@ -17,13 +17,15 @@ import tifffile
 from napari_iclass.errors import InputError
 from napari_iclass.io.files import DamagedFileError, SourceFile, reading, truncated
 from napari_iclass.io.formats.support.colour import looked_up, palette_values
-from napari_iclass.io.formats.tiff.twins import Directory
 from napari_iclass.io.planes import Plane, RawPlane, Recipe, SamplePlane
 from napari_iclass.io.volume import Volume, check_dimensions, check_dtype, cut_short, shape_text
 
 # tifffile logs the damage that we report in plain words, so it is silenced, but only on our own calls.
 _is_our_call = ContextVar("is_our_call", default=False)
 logging.getLogger("tifffile").addFilter(lambda _: not _is_our_call.get())
+STRIP_OFFSETS = 273
+RESOLUTIONS = (282, 283)  # each page may point to copies of its own; only the first page's are used
+INTEGER_CODES = {3: "H", 4: "I", 16: "Q"}  # by TIFF type
 
 
 @contextmanager
@@ -260,3 +262,33 @@ def arrange(pages: Sequence[Page | None], shape: Sequence[int], axes: str) -> Vo
     files = tuple(dict.fromkeys(page.file.path for _, page in present))
     planes = planes.reshape((*shape, *inner.values()))
     return Volume(planes, axes + "".join(inner), first.frame_shape, first.dtype, files).squeezed()
+
+
+class Directory:
+    """A parsed one. Most repeat the one before but for their offsets, and comparing beats parsing."""
+
+    def __init__(self, entries: bytes, layout: tifffile.TiffFormat) -> None:
+        self._free: list[slice] = []  # the values that may differ
+        self._strip: tuple[str, int] | None = None  # how and where a lone strip's offset is stored
+        entry = layout.byteorder + ("HHQ8s" if layout.is_bigtiff else "HHI4s")
+        for start in range(0, len(entries), layout.tagsize):
+            code, kind, count, field = struct.unpack_from(entry, entries, start)
+            value = slice(start + layout.tagsize - len(field), start + layout.tagsize)
+            if code == STRIP_OFFSETS and count == 1 and kind in INTEGER_CODES:
+                form = layout.byteorder + INTEGER_CODES[kind]
+                self._strip = (form, value.start) if struct.calcsize(form) <= len(field) else None
+            if code in (STRIP_OFFSETS, *RESOLUTIONS):
+                self._free.append(value)
+        self._fixed = self._blanked(entries)
+
+    def data_offset_of_twin(self, entries: bytes) -> int:
+        """Where the pixels of the page with these entries start, or 0 if it differs in more than that."""
+        if self._strip is None or len(entries) != len(self._fixed) or self._blanked(entries) != self._fixed:
+            return 0
+        return int(struct.unpack_from(self._strip[0], entries, self._strip[1])[0])
+
+    def _blanked(self, entries: bytes) -> bytearray:
+        blanked = bytearray(entries)
+        for value in self._free:
+            blanked[value] = bytes(value.stop - value.start)
+        return blanked

@@ -1,6 +1,7 @@
 """Nikon NIS-Elements .nd2 files."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -23,8 +24,8 @@ def read(file: SourceFile, request: Request) -> Volume:
     with file.open() as handle, nd2.ND2File(handle) as recording:
         sizes, dtype, recorded = recording.sizes, recording.dtype, recording.attributes.sequenceCount
         step = recording.voxel_size()
-        periods = [loop.parameters.periodDiff.avg for loop in recording.experiment if loop.type == "TimeLoop"]
-    loops = {name: size for name, size in sizes.items() if name not in "CYXS"}
+        loops = {name: size for name, size in sizes.items() if name not in "CYXS"}
+        milliseconds = _interval(recording, loops) if "T" in loops else None
     image, count = [sizes.get(name, 1) for name in "CYXS"], min(recorded, math.prod(loops.values()))
     plane_in = in_batches(file, partial(_read_images, count, image), image, dtype)
 
@@ -35,7 +36,17 @@ def read(file: SourceFile, request: Request) -> Volume:
     axes = "".join(_LETTERS.get(name, "Q") for name in loops) + "CYXS"
     volume = array_volume(file.path, [*loops.values(), *image], dtype, axes, plane).squeezed().recorded()
     space = volume.calibration if step.x == step.y == 1 else in_microns(step.y, step.x)
-    return replace(volume, calibration=timed(space, next(iter(periods), None), "ms"))
+    return replace(volume, calibration=timed(space, milliseconds, "ms"))
+
+
+def _interval(recording: Any, loops: dict[str, int]) -> float | None:
+    """The mean step, in ms, between the time stamps. The period that was asked for is 0 at full speed."""
+    images_per_step = math.prod([*loops.values()][[*loops].index("T") + 1 :])
+    steps = min(loops["T"] - 1, (recording.attributes.sequenceCount - 1) // images_per_step)
+    with suppress(Exception):  # old and cut files have no stamps, and their pixels are usable without
+        first, last = (recording.frame_metadata(n * images_per_step).channels[0].time for n in (0, steps))
+        return (last.relativeTimeMs - first.relativeTimeMs) / steps
+    return None
 
 
 def _read_images(count: int, shape: list[int], handle: Any, key: tuple[slice, ...]) -> np.ndarray:
