@@ -12,7 +12,8 @@ from pathlib import Path
 import napari
 import numpy as np
 from napari.settings import get_settings
-from PIL import Image, ImageQt
+from PIL import Image, ImageGrab
+from qtpy.QtCore import QPoint
 from qtpy.QtTest import QTest
 
 from napari_iclass.plugin.widgets.main import dock_widget
@@ -30,7 +31,7 @@ class Studio:
         self.viewer = napari.Viewer()
         self.widget = dock_widget(self.viewer)
         self.window = self.widget.native.window()
-        self.window.resize(*WINDOW)
+        self.window.setGeometry(0, 0, *WINDOW)
         self.settle()
 
     def wait(self, done: Callable[[], object]) -> None:
@@ -69,13 +70,16 @@ class Studio:
         self.widget.tools_fold.heading.native.click()
 
     def shoot(self, name: str, *, dock_only: bool = False) -> None:
-        shot = (self.widget.native if dock_only else self.window).grab()
-        picture = ImageQt.fromqimage(shot.toImage()).convert("RGB")
+        """From the screen itself, since Qt's own pictures redraw the canvas, and so hide a blank one."""
+        part = self.widget.native if dock_only else self.window
+        corner = part.mapToGlobal(QPoint())
+        picture = ImageGrab.grab(
+            (corner.x(), corner.y(), corner.x() + part.width(), corner.y() + part.height())
+        )
         if dock_only:
             last = self.widget.tools_fold.native
-            picture = picture.crop(
-                (0, 0, picture.width, last.mapTo(self.widget.native, last.rect().bottomLeft()).y() + 8)
-            )
+            bottom = last.mapTo(part, last.rect().bottomLeft()).y() + 8
+            picture = picture.crop((0, 0, picture.width, min(bottom, picture.height)))
         palette = picture.quantize(256, Image.Quantize.MEDIANCUT, kmeans=3, dither=Image.Dither.NONE)
         palette.save(self.folder / f"{name}.png", optimize=True)
 

@@ -2,6 +2,7 @@
 
 import os
 import threading
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -14,6 +15,7 @@ from napari_iclass.backends.cpu import CpuBackend
 from napari_iclass.backends.stores import in_memory
 from napari_iclass.backends.threads import Progress, ignore_progress
 from napari_iclass.core.field import Field
+from napari_iclass.core.grid import cpu
 from napari_iclass.core.imaging.film import Film
 from napari_iclass.core.imaging.reweighting import Reweighting
 from napari_iclass.core.imaging.solution import Solution
@@ -23,6 +25,7 @@ from napari_iclass.core.settings import Settings
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 from napari_iclass.errors import IClassError, InputError
 from napari_iclass.io.saving.film import LazyFilm, TimedFilm, check_film, write_film
+from napari_iclass.io.saving.overview import Still
 from napari_iclass.io.saving.results import Rendering, read_result, save_rendering
 from napari_iclass.io.series import filenames
 from napari_iclass.io.stack import Provenance, unpack
@@ -179,7 +182,13 @@ class Result(Reconstruction):
 
     def rendering(self, sigma: float | None = None, reweighting: Reweighting | None = None) -> Rendering:
         sigma, reweighting = self.display(sigma, reweighting)
-        return Rendering(self, self.origin, self.image(sigma, reweighting), sigma, reweighting)
+        image, still = self.image(sigma, reweighting), None
+        if "sample_moves" in self.model.cures:  # its image is only the film's mean
+            with suppress(InputError):  # the frames are no longer at hand
+                position, tile = self.frames_used // 2, self.boxes[0]
+                raw = self.confocal + cpu.irfft2(self._frames().frame_spectrum(tile, position), self.shape)
+                still = Still(self.frame_numbers[position], raw, self.film_frame(position, sigma))
+        return Rendering(self, self.origin, image, sigma, reweighting, still)
 
     def save(
         self,

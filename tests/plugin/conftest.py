@@ -10,7 +10,7 @@ from napari.settings import NapariSettings
 from npe2 import PluginManager
 
 from napari_iclass import reconstruct
-from napari_iclass.plugin import controller, replay, run
+from napari_iclass.plugin import controller, run
 from napari_iclass.plugin.display import painter
 from napari_iclass.plugin.widgets import dialogs
 from napari_iclass.plugin.widgets.dock import memory_of
@@ -38,7 +38,7 @@ def window(qapp, private_settings):
 def no_pauses(monkeypatch):
     """They are for the eye."""
     monkeypatch.setattr(painter, "SHORTEST_PAUSE", 0)
-    monkeypatch.setattr(replay, "LONGEST_LAG", 0)
+    monkeypatch.setattr(run, "LONGEST_LAG", 0)
     monkeypatch.setattr(controller, "POLL_MILLISECONDS", 5)
 
 

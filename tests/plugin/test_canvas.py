@@ -9,7 +9,7 @@ from napari.utils.notifications import notification_manager
 from qtpy.QtCore import Qt
 
 from napari_iclass import iterate
-from napari_iclass.plugin import replay, samples
+from napari_iclass.plugin import run, samples
 from napari_iclass.plugin.display import painter
 from tests.plugin.driving import FRAMES, SCENE
 from tests.scenes import assert_close
@@ -81,7 +81,7 @@ def test_the_dock_names_a_layer_that_covers_the_result(user):
 
 @pytest.mark.parametrize("clicks", [False, True])
 def test_a_quick_solvers_previews_are_played_without_holding_it_up(clicks, user, solver, qtbot, monkeypatch):
-    monkeypatch.setattr(replay, "LONGEST_LAG", 1e9)
+    monkeypatch.setattr(run, "LONGEST_LAG", 1e9)
     monkeypatch.setattr(painter, "SHORTEST_PAUSE", 1e9)  # the first preview stays
     controller, previews = user.widget.controller, [step.preview().image for step in iterate(FRAMES)]
     user.add()
@@ -104,10 +104,10 @@ def test_a_quick_solvers_previews_are_played_without_holding_it_up(clicks, user,
 
 
 def test_previews_that_have_waited_too_long_are_left_out(monkeypatch):
-    monkeypatch.setattr(replay, "LONGEST_LAG", 2)
-    kept, step, due = replay.Replay(), next(iterate(FRAMES)), []
+    monkeypatch.setattr(run, "LONGEST_LAG", 2)
+    kept, step, due = run.Replay(), next(iterate(FRAMES)), []
     for step.iteration in range(1, 5):
-        monkeypatch.setattr(replay, "monotonic", lambda: 0.9 * step.iteration)
+        monkeypatch.setattr(run, "monotonic", lambda: 0.9 * step.iteration)
         kept.record(step)
         due.append(kept.next_to_play(after=0, before=9)[0])
     assert due == [1, 1, 1, 2]

@@ -45,6 +45,7 @@ def test_the_planes_share_the_slider_and_follow_sigma(user):
     for frame in (0, 14, 15, 29):
         dims.set_current_step(0, frame)
         assert_close(planes._slice.image.raw, result.planes_at(0.02)[frame // 15])
+        assert "In view" in user.widget.result.depths.planes.value.split("<br>")[frame // 15]
     dims.ndisplay = 3
     assert_close(planes._slice.image.raw, result.planes_at(0.02))
     dims.ndisplay = 2

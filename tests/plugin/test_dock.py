@@ -2,6 +2,7 @@
 
 import itertools
 
+import numpy as np
 import pytest
 from qtpy.QtCore import QPoint, Qt
 from qtpy.QtGui import QCloseEvent, QOpenGLContext
@@ -193,4 +194,5 @@ def test_the_plot_has_one_curve_that_does_not_jump_where_frames_join_the_fit(use
     assert [curve.heights for curve in plot.curves] == [[record.figure for record in history]]
     user.widget.settings.set("method", "classic")
     user.run()
-    assert [curve.legend[:6] for curve in plot.curves] == ["Change"]
+    (curve,), changes = plot.curves, np.cumsum([record.change for record in user.result.history])
+    assert curve.heights == pytest.approx(changes / changes[-1])

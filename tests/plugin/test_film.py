@@ -5,9 +5,11 @@ import threading
 import numpy as np
 import pytest
 import tifffile
+from PIL import Image
 
 from napari_iclass import Result, open_stack
-from napari_iclass.plugin.display import player
+from napari_iclass.io.saving import overview
+from napari_iclass.plugin.display import painter
 from napari_iclass.plugin.widgets import dialogs
 from tests.film_scenes import film_score, swimmers
 from tests.plugin.driving import FRAMES
@@ -64,7 +66,7 @@ def test_the_remedy_leads_to_a_film_that_plays_off_the_gui_thread(user, monkeypa
 
 
 def test_a_slow_film_plays_as_bright_as_it_rests(user, monkeypatch):
-    monkeypatch.setattr(player, "SLOWEST_IN_FULL", -1)
+    monkeypatch.setattr(painter, "SLOWEST_IN_FULL", -1)
     user.add(swimmers().frames)
     user.widget.settings.set("sample", "moving")
     result, film = user.run(), user.layer("beads film")
@@ -85,10 +87,16 @@ def test_a_moving_samples_film_is_saved_with_it_and_comes_back(user, answer, tmp
     answer("path_to_write", str(tmp_path / "out"))
     user.finish(user.widget.result.save)
     assert_close(tifffile.imread(tmp_path / "out" / "film.tif"), film)
-    user.viewer.layers.clear()
+    page = np.asarray(Image.open(tmp_path / "out" / "overview.png").convert("F"))
+    top, side = overview.MARGIN + overview.LINE, overview.PANEL
+    for left, frames in ((overview.MARGIN, swimmers().frames), (2 * overview.MARGIN + side, film)):
+        panel = Image.fromarray(page[top : top + side, left : left + side]).resize(film.shape[1:], Image.BOX)
+        assert np.corrcoef(np.ravel(panel), frames[len(film) // 2].ravel())[0, 1] > 0.98
+    user.viewer.layers.remove("beads film")
     user.open(tmp_path / "out")
     show_frame(user, 4)
-    assert (user.front, user.error) == ("beads film", "")
+    assert (user.front, user.error, user.widget.run_button.enabled) == ("beads film", "", False)
+    assert user.viewer.layers.selection.active is user.layer("beads film")
     assert_close(on_screen(user.layer("beads film")), film[4])
 
 

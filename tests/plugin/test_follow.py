@@ -30,7 +30,8 @@ def test_a_folder_is_followed_from_before_it_exists_until_there_are_enough_frame
     answer("folder_to_use", str(folder))
     follow(user, "folder")
     user.wait(lambda: widget.follow.status.value.startswith("Waiting for the first frame"))
-    assert (widget.input.layer.current_choice, widget.settings.fields["crop"].value) == ("bench", "")
+    assert widget.input.layer.current_choice == "bench (followed)"
+    assert not widget.settings.fields["crop"].value
     assert (widget.stop_button.enabled, widget.follow.choose.enabled) == (True, False)
     folder.mkdir()
     banners = []

@@ -10,7 +10,7 @@ from qtpy.QtWidgets import QApplication
 from napari_iclass import Result, iterate
 from napari_iclass.io.saving import overview
 from napari_iclass.io.saving.subject import find_subject
-from napari_iclass.plugin import replay
+from napari_iclass.plugin import run
 from tests.plugin.driving import FRAMES
 from tests.scenes import assert_close
 
@@ -80,7 +80,8 @@ def test_the_raw_frame_follows_the_slider_and_a_click_makes_it_large(user):
     user.viewer.dims.set_current_step(0, 3)
     user.settle()
     inset = user.inset("raw frame")
-    grey = [[inset.picture.pixelColor(x, y).red() for x in range(64)] for y in range(64)]
+    picture = inset.icon().pixmap(64, 64).toImage()
+    grey = [[picture.pixelColor(x, y).red() for x in range(64)] for y in range(64)]
     assert np.corrcoef(np.ravel(grey), FRAMES[3].ravel())[0, 1] > 0.99
     inset.click()
     user.settle()
@@ -110,8 +111,8 @@ def test_dragging_along_the_plot_replays_each_iteration(user, qtbot, expected):
 
 
 def test_a_long_run_keeps_evenly_spaced_moments(monkeypatch):
-    monkeypatch.setattr(replay, "MOST_MOMENTS", 4)
-    kept, step = replay.Replay(), next(iterate(FRAMES))
+    monkeypatch.setattr(run, "MOST_MOMENTS", 4)
+    kept, step = run.Replay(), next(iterate(FRAMES))
     for step.iteration in range(1, 14):
         kept.record(step)
     assert list(kept.moments) == [1, 5, 9, 13]

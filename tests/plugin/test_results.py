@@ -36,6 +36,15 @@ def test_stopped_run_leaves_the_finished_result_until_it_has_ended_well(user, so
     assert user.result is not first
 
 
+def test_selecting_another_results_hidden_layer_keeps_it_selected(user):
+    user.add()
+    user.run()
+    user.widget.result.keep.value = True
+    user.run()
+    select(user, "beads phase mask")
+    assert (user.front, user.viewer.layers.selection.active.name) == ("beads I-CLASS", "beads phase mask")
+
+
 def test_unreliable_result_does_not_replace_a_reliable_one(user):
     source = user.add()
     first = user.run()

@@ -12,9 +12,8 @@ from napari.utils.interactions import mouse_move_callbacks, mouse_press_callback
 from qtpy.QtCore import QPoint, Qt
 
 from napari_iclass import load_result
-from napari_iclass.plugin.widgets import dialogs
+from napari_iclass.plugin.widgets import dialogs, tools
 from napari_iclass.plugin.widgets.plot import log_curve
-from napari_iclass.plugin.widgets.tools import batch
 from tests.plugin.driving import FRAMES, PATIENCE, SCENE
 from tests.scenes import assert_close
 from tests.stack_files import write_stack
@@ -211,7 +210,7 @@ def test_cancelled_batch_keeps_what_is_finished(user, monkeypatch, tmp_path):
         first_saved.set()
         assert cancelled.wait(PATIENCE)
 
-    monkeypatch.setattr(batch, "run_batch", partial(batch.run_batch, on_outcome=pause))
+    monkeypatch.setattr(tools, "run_batch", partial(tools.run_batch, on_outcome=pause))
     user.press(tool.begin)
     user.wait(first_saved.is_set)
     user.press(tool.cancel)

@@ -10,7 +10,7 @@ from napari.qt import get_qapp
 from PIL import Image, ImageGrab
 from qtpy.QtCore import QEventLoop, QPoint, QTimer
 
-from napari_iclass.plugin import launch, replay, run
+from napari_iclass.plugin import launch, run
 from napari_iclass.plugin.widgets.main import dock_widget
 from tests.plugin.conftest import Solver
 from tests.plugin.driving import FRAMES, User
@@ -58,7 +58,7 @@ def match(look, picture):
 
 def main():
     run.iterate = solver = Solver(run.iterate)
-    replay.LONGEST_LAG = 60  # so that a busy machine leaves no preview out
+    run.LONGEST_LAG = 60  # so that a busy machine leaves no preview out
     viewer, waiter, seen = launch.open_viewer(), Waiter(), {}
     user = User(viewer, dock_widget(viewer), waiter)
 
@@ -88,7 +88,7 @@ def main():
     matches = np.array([[match(each, preview) for preview in previews] for each in screen.looks[first:]])
     seen["previews on screen"] = len({int(each.argmax()) for each in matches if each.max() > 0.9})
 
-    replay.LONGEST_LAG = 0
+    run.LONGEST_LAG = 0
     user.stop_at(solver, 3)
     solver.hold_after = None
     look("run, run, stop", "beads #2 I-CLASS")

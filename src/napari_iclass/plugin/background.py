@@ -50,7 +50,6 @@ class Lane(QObject):
         super().__init__()
         self._current: _Job | None = None
         self._waiting: _Job | None = None
-        self._thread: threading.Thread | None = None
         self._outcome: tuple[Callable[[Any], object], Any] | None = None
         self._ended.connect(self._deliver, Qt.ConnectionType.QueuedConnection)
 
@@ -71,11 +70,6 @@ class Lane(QObject):
         self._waiting = _Job(Task(), work, done, failed)
         self._start_next()
 
-    def linger(self, seconds: float) -> None:
-        """Give the present job a moment to end, so that one redraw shows a request and its outcome."""
-        if self._thread and self._current and not self._waiting:
-            self._thread.join(seconds)
-
     def cancel(self) -> None:
         self._waiting = None
         if self._current:
@@ -85,8 +79,7 @@ class Lane(QObject):
     def _start_next(self) -> None:
         if self._current is None and self._waiting:
             self._current, self._waiting = self._waiting, None
-            self._thread = threading.Thread(target=self._work, args=(self._current,), name="iclass-lane")
-            self._thread.start()
+            threading.Thread(target=self._work, args=(self._current,), name="iclass-lane").start()
 
     def _work(self, job: _Job) -> None:
         try:

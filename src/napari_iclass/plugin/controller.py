@@ -13,14 +13,13 @@ from napari_iclass.core.calibration import Calibration
 from napari_iclass.core.imaging.reweighting import Reweighting
 from napari_iclass.plugin import pictures
 from napari_iclass.plugin.background import Lane, Task, timer
-from napari_iclass.plugin.display.outputs import Outputs
+from napari_iclass.plugin.display.outputs import Outputs, look_at
 from napari_iclass.plugin.display.painter import Painter
-from napari_iclass.plugin.display.view import look_at
 from napari_iclass.plugin.inputs.layer_stack import Index, LayerFollower
 from napari_iclass.plugin.messages import explain
 from napari_iclass.plugin.pictures import BEFORE, CAMERA, IMAGE, TUNED
 from napari_iclass.plugin.run import Following, Run
-from napari_iclass.plugin.session import Display, Session
+from napari_iclass.plugin.session import OUTPUT_KEY, Display, Session
 from napari_iclass.result import Result
 
 Maker = Callable[[], Run | Following]  # called off the GUI thread, since it may read pixels
@@ -41,6 +40,7 @@ class Controller(QObject):
         self.running: Session | None = None
         self._painters: dict[Session, Painter] = {}
         self._solved: Result | None = None  # while its previews still play
+        self._application: Any = QApplication.instance()
         self._poll = timer(self._follow, POLL_MILLISECONDS, repeats=True)
         self._pause = timer(lambda: None, PROGRESS_MILLISECONDS)
 
@@ -78,16 +78,18 @@ class Controller(QObject):
 
     def start(self, session: Session, make: Maker, display: Display | None) -> None:
         """The new `session` takes over the layers of its stack's last result, unless that one is kept."""
-        resting, rivals = [each for each in self._known() if each.run is None], self.rivals_of(session)
+        rivals = self.rivals_of(session)
+        last = next((each for each in rivals if not (each.kept or each.set_aside)), None)
+        resting = [each for each in self._painters if each.run is None or each is last]
 
         def prepare(task: Task) -> Run | Following:
             for other in resting:
                 other.release_frames()
             return make()
 
-        self.solver.submit(prepare, self._advance, self._fail)
+        self.solver.submit(prepare, self._advance, self._abandon)
         session.number = max((each.number for each in rivals), default=0) + 1
-        if last := next((each for each in rivals if not (each.kept or each.set_aside)), None):
+        if last:
             self._hand_over(last, session)
             session.follow_on(last)
             self.outputs.remove(session, self.outputs.layers(session).keys() - pictures.LASTING)
@@ -114,7 +116,9 @@ class Controller(QObject):
 
     def eventFilter(self, watched: Any, event: Any) -> bool:
         """Any click skips the previews that are still to be played."""
-        if event.type() == QEvent.Type.MouseButtonPress and self.running:
+        if self.running is None:
+            self._application.removeEventFilter(self)
+        elif event.type() == QEvent.Type.MouseButtonPress:
             self.painter(self.running).skips = True
         return False
 
@@ -127,18 +131,16 @@ class Controller(QObject):
     def _advance(self, run: Run | Following) -> None:
         assert self.running is not None
         self.running.run, self.running.replay, run.stopping = run, run.replay, False
-        self.solver.submit(run.advance, lambda result: setattr(self, "_solved", result), self._fail)
+        self.solver.submit(run.advance, lambda result: setattr(self, "_solved", result), self._abandon)
         self._set_running(self.running)
 
     def _set_running(self, session: Session | None) -> None:
         self.running, self._solved = session, None
-        application: Any = QApplication.instance()
         if session:
             self._poll.start()
-            application.installEventFilter(self)
+            self._application.installEventFilter(self)
         else:
             self._poll.stop()
-            application.removeEventFilter(self)
         self.changed.emit()
 
     def _follow(self) -> None:
@@ -165,19 +167,21 @@ class Controller(QObject):
     def _follow_recording(self, session: Session, following: Following) -> None:
         if isinstance(following.follower, LayerFollower):
             session.stack = following.follower.stack
-        if not self._pause.isActive() and (picture := following.take_picture()):
-            is_first = CAMERA not in self.outputs.layers(session) and session.result is None
+        frame, is_first = following.live.last_frame, following.drawn is None
+        if frame is not None and frame is not following.drawn and (is_first or not self._pause.isActive()):
+            following.drawn, calibration = frame, following.live.origin.calibration
             if is_first:
-                self._make_layers(session, picture.calibration)
-            self.outputs.put(session, CAMERA, picture, add=is_first)
+                self._make_layers(session, calibration)
+            self.outputs.put(session, CAMERA, pictures.raw(frame, calibration), add=is_first)
             if is_first and session is self.session:
                 self.show(session, CAMERA)
-            if is_first and session.source is None:
-                look_at(self.viewer, self.outputs.layers(session)[CAMERA])
-        if update := following.live.latest:
-            session.qualities[update.frames] = update.quality
-            if update.result and update.result is not session.result and not self._solved:
-                self._accept(session, update.result, complete=False)
+                if session.source is None:
+                    look_at(self.viewer, self.outputs.layers(session)[CAMERA])
+        if update := following.live.latest:  # it has fewer frames if the recording began again
+            earlier = {at: quality for at, quality in session.qualities.items() if at < update.frames}
+            session.qualities = earlier | {update.frames: update.quality}
+        if (result := following.live.last_result) and result is not session.result and not self._solved:
+            self._accept(session, result, complete=False)
 
     def _accept(self, session: Session, result: Result, complete: bool) -> None:
         """The earlier results of the stack go, unless this one is not fit to replace them."""
@@ -186,17 +190,14 @@ class Controller(QObject):
         for earlier in [each for each in self.rivals_of(session) if each.set_aside]:
             if earlier.yields_to(result, complete):
                 self._forget(earlier)
-        is_set_aside = replaced is not None and not replaced.yields_to(result, complete)
-        others = self.rivals_of(session) + ([replaced] if replaced and is_set_aside else [])
-        session.number = max((other.number for other in others), default=0) + 1
-        self.outputs.rename()
         self.outputs.remove(session, pictures.lacking(result))
-        if replaced and is_set_aside:
-            replaced.set_aside = True
-            self.outputs.put(replaced, IMAGE, pictures.placeholders(result.calibration)[IMAGE])
-            self._present(replaced)
-        elif replaced:
-            replaced.discard()
+        aside = [replaced] if replaced and not replaced.yields_to(result, complete) else []
+        session.number = max((other.number for other in self.rivals_of(session) + aside), default=0) + 1
+        self.outputs.rename()
+        for earlier in aside:
+            earlier.set_aside = True
+            self.outputs.put(earlier, IMAGE, pictures.placeholders(result.calibration)[IMAGE])
+            self._present(earlier)
         if is_first and session is self.session and self.outputs.front(session) == CAMERA:
             self.show(session, IMAGE)
         self._present(session)
@@ -205,6 +206,7 @@ class Controller(QObject):
         """Draw a finished result. An output that comes unasked gets the canvas."""
         painter, present = self.painter(session), self.outputs.layers(session).keys()
         unasked = [kind for kind in pictures.featured(session.settled()) if kind not in present]
+        self.outputs.rename()
         painter.cancel()
         painter.paint()
         painter.paint_extras({*present - TUNED, *unasked})
@@ -212,32 +214,27 @@ class Controller(QObject):
             self.show(session, unasked[0])
         self.changed.emit()
 
-    def _fail(self, message: str) -> None:
-        self._abandon()
-        self.report(message)
-
-    def _abandon(self) -> None:
-        """Drop the run, and put the earlier result back if there is one."""
+    def _abandon(self, message: str = "") -> None:
+        """Drop the run."""
         if session := self.running:
             self._set_running(None)
             session.run = session.live = None
-            if session.result is None and (replaced := session.replaced):
-                self._hand_over(session, replaced)
-                session = replaced
-            if session.result:
-                self.outputs.rename()
-                self._present(session)
-            else:
-                self._forget(session)
+            self._restore(session)
+        self.report(message)
+
+    def _restore(self, session: Session) -> None:
+        """Put its result back, or else the one whose layers it took."""
+        if session.result is None and (replaced := session.replaced):
+            self._hand_over(session, replaced)
+            session = replaced
+        (self._present if session.result else self._forget)(session)
 
     # Sessions
 
-    def _known(self) -> list[Session]:
-        """The newest first."""
-        return sorted(self.outputs.sessions(), key=lambda session: -session.number)
-
     def sessions_of(self, layer: Image, index: Index) -> list[Session]:
-        return [session for session in self._known() if session.is_of(layer, index)]
+        """The newest first."""
+        found = [session for session in self.outputs.sessions() if session.is_of(layer, index)]
+        return sorted(found, key=lambda session: -session.number)
 
     def rivals_of(self, session: Session) -> list[Session]:
         """The other results of the same stack."""
@@ -284,28 +281,21 @@ class Controller(QObject):
         for session in [each for each in self._painters if each not in present]:
             self._forget(session)
         new = [each for each in present if each not in self._painters]
-        if in_view := [
-            out.session for out, layer in self.outputs.marked() if out.session in new and layer.visible
-        ]:
+        in_view = [output.session for output, layer in self.outputs.marked() if layer.visible]
+        if in_view and in_view[-1] in new:
             self.show(in_view[-1])
         for session in new:
             self.painter(session)
-            if (
-                session.stack and session.result and not session.live
-            ):  # its last painting may have been cut off
-                self._present(session)
-            elif session.stack and not session.live:  # its loading was
-                self.running = session
-                self._abandon()
-            elif session.result and session.main not in self.outputs.layers(session):
-                self.painter(session).paint_extras({session.main})
+            if not session.live and (session.stack or not session.result):  # a closed dock left it half done
+                self._restore(session)
         self.outputs.rename()
         self.play()
 
     def _hand_over(self, giver: Session, taker: Session) -> None:
         if painter := self._painters.pop(giver, None):
             painter.cancel()
-        self.outputs.hand_over(giver, taker)
+        for layer in self.outputs.layers(giver).values():
+            layer.metadata[OUTPUT_KEY].session = taker
         if giver is self.session:
             self.show(taker, IMAGE)
 
@@ -325,7 +315,7 @@ class Controller(QObject):
         self.solver.cancel()
         for painter in self._painters.values():
             painter.cancel()
-        if (session := self.running) and not session.live:
+        if (session := self.running) and not (session.run and session.run.step):
             session.run = None  # cancelling its loading, or a following, ends it for good
         self._poll.stop()
         self._painters, self.outputs.shown, self.running = {}, None, None

@@ -2,14 +2,13 @@
 
 import napari
 from napari.utils.notifications import show_warning
-from qtpy.QtCore import QPoint, QRect, QSize, Qt
+from qtpy.QtCore import QPoint, QRect, QSize
 
 from napari_iclass.io.stack import Dataset, Stack
 from napari_iclass.plugin.inputs.dropped_files import DATASET_KEY
 from napari_iclass.plugin.messages import as_plain_text
 from napari_iclass.plugin.reader import image_layer
-from napari_iclass.plugin.widgets.dock import dock_of
-from napari_iclass.plugin.widgets.main import MIN_WIDTH, IClassWidget, dock_widget
+from napari_iclass.plugin.widgets.main import IClassWidget, dock_widget
 
 WINDOW = QSize(1600, 1000)  # room for an image of 700 pixels between the docks
 
@@ -38,14 +37,13 @@ def _show_scale(viewer: napari.Viewer, layer: napari.layers.Layer) -> None:
 
 def enlarge(widget: IClassWidget) -> None:
     """napari sizes its window before there is a dock, which then takes most of the canvas."""
-    window, dock = widget.native.window(), dock_of(widget)
+    window = widget.native.window()
     if not (window.isMaximized() or window.isFullScreen()):
         screen, frame = window.screen().availableGeometry(), window.frameGeometry().size() - window.size()
         size = window.size().expandedTo(WINDOW).boundedTo(screen.size() - frame)
         if size != window.size():
             window.resize(size)
             window.move(screen.center() - QRect(QPoint(), size + frame).center())
-    window.resizeDocks([dock], [MIN_WIDTH], Qt.Orientation.Horizontal)
 
 
 def prepare(viewer: napari.Viewer, stack: Stack | Dataset | None = None, *, demo: bool = False) -> None:

@@ -47,6 +47,10 @@ def intensity(image: np.ndarray, calibration: Calibration, colormap: str = "gray
     return Picture(image, (low, high), (min(low, 0.0), float(top)), calibration, colormap, subject=subject)
 
 
+def raw(frame: Any, calibration: Calibration) -> Picture:
+    return intensity(np.nan_to_num(np.asarray(frame, np.float32)), calibration)
+
+
 def phase(mask: np.ndarray, calibration: Calibration, field: Shape) -> Picture:
     circle = (-np.pi, np.pi)
     return Picture(mask, circle, circle, _over_field(mask, calibration, field), "twilight")
@@ -81,9 +85,7 @@ def _tinted(image: Picture, cover: np.ndarray, colour: tuple[int, int, int]) -> 
     low, high = image.limits
     brightness = np.clip((image.data - low) * np.float32(255 / (high - low)), 0, 255)
     colours = (brightness * (1 - cover))[..., None] + cover[..., None] * np.array(colour, np.float32)
-    return Picture(
-        colours.astype(np.uint8), (0, 255), (0, 255), image.calibration, rgb=True, subject=image.subject
-    )
+    return replace(image, data=colours.astype(np.uint8), limits=(0, 255), extremes=(0, 255), rgb=True)
 
 
 def _over_field(sheet: np.ndarray, calibration: Calibration, field: Shape) -> Calibration:
@@ -97,9 +99,7 @@ def _sheet(sheet: np.ndarray, result: Result) -> Picture:
 
 
 def frames(stack: Any, result: Result) -> Picture:
-    return replace(
-        intensity(np.asarray(stack[len(stack) // 2]), result.calibration), data=stack, subject=None
-    )
+    return replace(raw(stack[len(stack) // 2], result.calibration), data=stack, subject=None)
 
 
 def _planes(result: Result) -> Picture:

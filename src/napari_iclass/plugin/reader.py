@@ -10,6 +10,7 @@ from napari.utils.notifications import show_warning
 
 from napari_iclass.core.calibration import Calibration
 from napari_iclass.errors import IClassError, InputError
+from napari_iclass.io.saving.result_folder import FILM_FILE
 from napari_iclass.io.saving.results import is_result
 from napari_iclass.io.series import filenames
 from napari_iclass.io.settings_file import document_path
@@ -20,7 +21,7 @@ from napari_iclass.plugin.display.outputs import layer_options, placement
 from napari_iclass.plugin.inputs.dropped_files import DATASET_KEY, DroppedFiles, is_ours
 from napari_iclass.plugin.messages import as_plain_text
 from napari_iclass.plugin.pictures import FILM, IMAGE, MAKERS, PHASE_MASK
-from napari_iclass.plugin.session import FILM_FILE, Session
+from napari_iclass.plugin.session import Session
 from napari_iclass.plugin.widgets.main import current_widget
 from napari_iclass.result import load_result
 

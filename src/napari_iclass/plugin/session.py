@@ -16,13 +16,12 @@ from napari_iclass.errors import InputError, SaveError
 from napari_iclass.io.saving.results import save_picture
 from napari_iclass.plugin.inputs.layer_stack import Index, LayerStack
 from napari_iclass.plugin.pictures import DEPTH_COLOURS, FAILED_TILES, FILM, IMAGE, PLANES, Picture, featured
-from napari_iclass.plugin.replay import Replay
-from napari_iclass.plugin.run import Following, Run
+from napari_iclass.plugin.run import Following, Replay, Run
 from napari_iclass.result import Result
 from napari_iclass.steps import Step
 
 OUTPUT_KEY = "iclass_output"
-TIFF_FILES, FILM_FILE = (".tif", ".tiff"), "film.tif"
+TIFF_FILES = (".tif", ".tiff")
 # Whoever types an ending like .png, .json or .h5 expects a file, and must not get a folder.
 OTHER_FILES = re.compile(r"\.([a-z]{3,4}|h5)")
 Display = tuple[float | None, Reweighting | None]  # σ and the reweighting; None is automatic
@@ -73,7 +72,7 @@ class Session:
 
     def doubt(self, kind: str) -> str:
         """What a layer's name must add, if its picture should not be trusted."""
-        result = None if self.live else self.result
+        result = None if self.live else (self.replaced or self).result  # whose picture is still there
         if result and result.reliable is False:
             return " (unreliable)"
         verdicts = result.plane_verdicts if result and kind in (PLANES, DEPTH_COLOURS) else ()
@@ -154,9 +153,7 @@ class Session:
                 if suffix in TIFF_FILES:
                     saved = save_picture(result.rendering(sigma, kind), path, overwrite=overwrite)
                 else:
-                    saved = result.save(path, sigma, kind, overwrite=overwrite)
-                    if is_film:
-                        result.save_film(saved / FILM_FILE, sigma, overwrite=overwrite)
+                    saved = result.save(path, sigma, kind, overwrite=overwrite, film=is_film)
             for replaced in [display for display, place in saves.items() if place == saved]:
                 del saves[replaced]
             saves[sigma, kind] = saved

@@ -2,6 +2,7 @@
 
 import textwrap
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
@@ -16,10 +17,20 @@ BACKGROUND, TEXT, FAILED = (24, 26, 30), (235, 235, 235), (255, 96, 80)
 VERDICT_COLOURS = {True: (120, 220, 140), False: FAILED, None: (240, 200, 90)}
 
 
-def draw_overview(result: Reconstruction, image: np.ndarray, sigma: float, reweighting: str) -> Image.Image:
+class Still(NamedTuple):
+    """One frame of a film, which the overview shows in place of the blurred mean."""
+
+    number: int
+    raw: np.ndarray
+    restored: np.ndarray
+
+
+def draw_overview(
+    result: Reconstruction, image: np.ndarray, sigma: float, reweighting: str, still: Still | None = None
+) -> Image.Image:
     whole = slice(0, image.shape[0]), slice(0, image.shape[1])
     box = whole if result.failed_tiles else find_subject(image).box  # their marks need the whole field
-    before, after = _panel(result.confocal[box]), _panel(image[box])
+    before, after = (_panel(each[box]) for each in (still[1:] if still else (result.confocal, image)))
     _mark(after, result.failed_tiles, result.shape)
     verdict = textwrap.wrap(result.verdict.message, LINE_LETTERS)
     if box != whole:
@@ -32,8 +43,9 @@ def draw_overview(result: Reconstruction, image: np.ndarray, sigma: float, rewei
 
     model = result.model
     fit = model.name if "method" in model.needs else result.settings.method
+    shown = f"frame {still.number} of" if still else f"{model.uncorrected},"
     titles = (  # Pillow's own font has no Greek
-        f"Before: {model.uncorrected}, {result.frames_used} frames",
+        f"Before: {shown} {result.frames_used} frames",
         f"After: I-CLASS ({fit}), sigma {sigma:.3g}, {reweighting} reweighting",
     )
     if result.reliable is False:  # on the picture itself, so that cropping the page keeps the mark

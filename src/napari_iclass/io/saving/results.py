@@ -17,7 +17,7 @@ from napari_iclass.io.saving.arrays import read_solution, write_solution
 from napari_iclass.io.saving.film import TimedFilm
 from napari_iclass.io.saving.images import centred, check_image, reciprocal, save_tiff, write_png, write_tiff
 from napari_iclass.io.saving.manifest import checksum, damaged, describe, read_manifest, stack_source
-from napari_iclass.io.saving.overview import draw_overview
+from napari_iclass.io.saving.overview import Still, draw_overview
 from napari_iclass.io.saving.result_folder import (
     AGREEMENT_FILE,
     FILM_FILE,
@@ -39,6 +39,7 @@ class Rendering(NamedTuple):
     image: np.ndarray
     sigma: float
     reweighting: Reweighting
+    still: Still | None = None
 
 
 def save_rendering(
@@ -133,7 +134,7 @@ def is_result(path: str | os.PathLike[str]) -> bool:
 
 
 def _writers(rendering: Rendering) -> dict[str, atomic.Writer]:
-    result, _, image, sigma, reweighting = rendering
+    result, _, image, sigma, reweighting, still = rendering
     space, tile_shape = result.calibration, result.boxes[0].shape
     offsets, frequencies = centred(space, tile_shape), centred(reciprocal(space, tile_shape), tile_shape)
     tiffs: dict[str, tuple[Any, ...]] = {
@@ -154,7 +155,8 @@ def _writers(rendering: Rendering) -> dict[str, atomic.Writer]:
         name: partial(write, pixels=np.float32(pixels), calibration=space, labels=planes, ome=bool(planes))
         for name, (pixels, space, *planes) in tiffs.items()
     }
-    writers["overview.png"] = partial(write_png, picture=draw_overview(result, image, sigma, reweighting))
+    overview = draw_overview(result, image, sigma, reweighting, still)
+    writers["overview.png"] = partial(write_png, picture=overview)
     writers[SOLUTION_FILE] = partial(
         write_solution, result=result, frames_image=image if reweighting == "frames" else None
     )

@@ -1,16 +1,18 @@
 """The sessions' layers in a viewer. The plugin shows, hides and moves these, and no others."""
 
+import itertools
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from napari import Viewer
 from napari.layers import Image, Layer
+from napari.utils.notifications import notification_manager
 
 from napari_iclass.core.calibration import Calibration
-from napari_iclass.plugin.display.view import move_sliders_onto, without_units_warning
 from napari_iclass.plugin.inputs.layer_stack import is_stack, shape_of
 from napari_iclass.plugin.pictures import AGREEMENT, IMAGE, PHASE_MASK, PUPIL, RAW, TRUTH, WHOLE, Picture
 from napari_iclass.plugin.samples import SAMPLE_KEY, TRUTH_KEY
@@ -18,6 +20,35 @@ from napari_iclass.plugin.session import OUTPUT_KEY, Output, Session, output_of
 
 WITH_COLOUR_BAR = (PHASE_MASK, AGREEMENT, PUPIL)
 COLOUR_BAR = {"size": (8, 90), "font_size": 7, "tick_length": 3, "position": "bottom_left", "visible": True}
+
+
+def world_per_unit(viewer: Viewer, layer: Layer) -> float:
+    """napari draws all layers in the smallest of their units, if those can be converted at all."""
+    units = viewer.layers.units
+    return float((1 * layer.units[-1]).m_as(units[-1])) if units else 1.0
+
+
+def look_at(viewer: Viewer, layer: Layer, box: Sequence[slice] | None = None) -> None:
+    """Fill the canvas with the layer, or that part of it."""
+    move_sliders_onto(viewer, layer)
+    axes = np.subtract(viewer.dims.displayed[-2:], viewer.dims.ndim)
+    if set(axes) != {-2, -1}:  # the user looks at the stack from its side
+        return
+    rows, columns = box or [slice(0, side) for side in shape_of(layer)[-2:]]
+    pixels = itertools.product((rows.start, rows.stop), (columns.start, columns.stop))
+    world = [layer.data_to_world((0,) * (layer.ndim - 2) + (y - 0.5, x - 0.5))[-2:] for y, x in pixels]
+    corners = np.array(world)[:, axes] * world_per_unit(viewer, layer)
+    low, high, camera = corners.min(axis=0), corners.max(axis=0), viewer.scene.camera
+    camera.center = (camera.center[0], *(low + high) / 2)
+    camera.zoom = 0.95 * float(np.min(viewer.canvas.viewbox_size(viewer.layers) / (high - low)))
+
+
+def move_sliders_onto(viewer: Viewer, layer: Layer) -> None:
+    """A longer stack may have left them where this layer has nothing to show."""
+    for axis in range(-layer.ndim, -2):
+        point, (first, last) = viewer.dims.point[axis], layer.extent.world[:, axis]
+        if not 0 <= round(layer.world_to_data(viewer.dims.point)[axis]) < shape_of(layer)[axis]:
+            viewer.dims.set_point(axis, np.clip(point, first, last))
 
 
 def placement(calibration: Calibration, ndim: int, leading: Sequence[Any] = ()) -> dict[str, Any]:
@@ -72,7 +103,7 @@ class Outputs:
     def __init__(self, viewer: Viewer) -> None:
         self.viewer = viewer
         self.shown: Session | None = None
-        self.arranging = False  # whether it is the plugin that turns an eye on or off
+        self.arranging = False  # whether it is the plugin that changes the layers
         self._wanted = IMAGE
 
     def sessions(self) -> list[Session]:
@@ -85,7 +116,7 @@ class Outputs:
         return {output.kind: layer for output, layer in self.marked() if output.session is session}
 
     def companions(self, session: Session) -> dict[str, Image]:
-        """Its layers from the bottom up, with its stack and, for a sample, the true object."""
+        """Its layers, with its stack and, for a sample, the true object."""
         source, layers = session.source, self.viewer.layers
         sample = source.metadata.get(SAMPLE_KEY) if source else None
         truths = [each for each in layers if sample and each.metadata.get(TRUTH_KEY) == sample]
@@ -102,23 +133,30 @@ class Outputs:
         self.shown, self._wanted = session, kind
         own = self.companions(session) if session else {}
         main = session.main if session and session.main in own else IMAGE
-        wanted = [own[each] for each in ({kind} if kind in (RAW, IMAGE) else {main, kind}) if each in own]
-        self.arranging = True
-        try:
+        wanted = [own[each] for each in ([kind] if kind in (RAW, IMAGE) else [main, kind]) if each in own]
+        layers, active = self.viewer.layers, self.viewer.layers.selection.active
+        with self._arranging():
             for layer in wanted:
                 move_sliders_onto(self.viewer, layer)
                 if not layer.visible:
                     layer.visible = True
-            for layer in [] if self.viewer.canvas.grid.enabled else self.viewer.layers:
-                if (
-                    layer.visible
-                    and layer not in wanted
-                    and (output_of(layer) or TRUTH_KEY in layer.metadata)
-                ):
+            if not self.viewer.canvas.grid.enabled:
+                ours = [each for each in layers if output_of(each) or TRUTH_KEY in each.metadata]
+                for layer in (hidden := [each for each in ours if each.visible and each not in wanted]):
                     layer.visible = False
-            self._lift([layer for each, layer in own.items() if each != RAW])
+                if wanted and active in hidden:
+                    layers.selection.active = wanted[-1]  # so that napari's controls act on what is seen
+                self._lift([layer for each, layer in own.items() if each != RAW])
+
+    @contextmanager
+    def _arranging(self) -> Iterator[None]:
+        """napari would repeat a warning of inconsistent units, though ours only take their stack's."""
+        was, self.arranging = self.arranging, True
+        try:
+            with notification_manager.notification_ready.blocker():
+                yield
         finally:
-            self.arranging = False
+            self.arranging = was
 
     def _lift(self, own: list[Image]) -> None:
         """Above any other stack that would hide them."""
@@ -126,7 +164,7 @@ class Outputs:
         places = sorted(map(layers.index, own))
         others = [each for each in layers if is_opaque(each) and each not in own and not output_of(each)]
         top = max((layers.index(each) for each in others if is_stack(each)), default=-1)
-        if places and places[0] < top and not self.viewer.canvas.grid.enabled:
+        if places and places[0] < top:
             layers.move_multiple([place for place in places if place < top], top + 1)
 
     def cover(self, layer: Image) -> Layer | None:
@@ -159,31 +197,25 @@ class Outputs:
             layer.colorbar.update(COLOUR_BAR)
         if places := list(map(layers.index, own.values())):
             place = min(places) + (kind != IMAGE) if kind in WHOLE else max(places) + 1
-        else:
-            place = layers.index(session.source) + 1 if session.source in layers else len(layers)
-        selected, self.arranging = set(layers.selection), True
-        try:
-            with without_units_warning():
-                layers.insert(place, layer)
+        else:  # with no stack, above the images and below any points or labels
+            images = [session.source] if session.source in layers else filter(is_opaque, layers)
+            place = max(map(layers.index, images), default=-1) + 1
+        selected = set(layers.selection)
+        with self._arranging():
+            layers.insert(place, layer)
             layers.selection = selected
-        finally:
-            self.arranging = False
         if session is self.shown and kind == self._wanted:
             self.show(session, kind)
 
     def remove(self, session: Session, kinds: Collection[str] | None = None) -> None:
         if gone := [layer for kind, layer in self.layers(session).items() if kinds is None or kind in kinds]:
-            with without_units_warning(), self.viewer.layers.batched_update():
+            with self._arranging(), self.viewer.layers.batched_update():
                 for layer in gone:
                     self.viewer.layers.remove(layer)
 
     def reset_contrast(self, session: Session) -> None:
         for layer in filter(has_own_contrast, self.layers(session).values()):
             layer.contrast_limits = layer.metadata[OUTPUT_KEY].picture.limits
-
-    def hand_over(self, giver: Session, taker: Session) -> None:
-        for layer in self.layers(giver).values():
-            layer.metadata[OUTPUT_KEY].session = taker
 
     def rename(self) -> None:
         """Follow the stacks' names and the verdicts, except where the user has named a layer.
@@ -226,9 +258,8 @@ def _along_frames(picture: Picture, session: Session) -> Picture:
     axis, sizes = session.stack.index.index(None), shape_of(source)
     (step, start), *later = list(zip(source.scale, source.translate, strict=True))[axis:-2]
     share = step * sizes[axis] / len(data) if picture.leading else step
-    data = np.broadcast_to(
-        data[:, *(None for _ in later)], (len(data), *sizes[axis + 1 : -2], *data.shape[1:])
-    )
+    shape = len(data), *sizes[axis + 1 : -2], *data.shape[1:]
+    data = np.broadcast_to(data[:, *(None for _ in later)], shape)
     return replace(picture, data=data, leading=((share, start + (share - step) / 2), *later))
 
 

@@ -65,7 +65,8 @@ class DroppedFiles:
             self._stack_of |= dict.fromkeys(dataset.files, dataset)
             for image in [image for image in images if image.files[0] in self._stack_of]:
                 images.remove(image)
-                _remove_layers(image)
+                for layer in _layers_of(viewer, image) if (viewer := napari.current_viewer()) else ():
+                    viewer.layers.remove(layer)
         return dataset
 
 
@@ -89,9 +90,3 @@ def _layers_of(viewer: napari.Viewer, dataset: Dataset) -> list[napari.layers.La
 def _is_shown(dataset: Dataset) -> bool:
     viewer = napari.current_viewer()
     return viewer is None or bool(_layers_of(viewer, dataset))
-
-
-def _remove_layers(dataset: Dataset) -> None:
-    if (viewer := napari.current_viewer()) is not None:
-        for layer in _layers_of(viewer, dataset):
-            viewer.layers.remove(layer)

@@ -33,9 +33,7 @@ class LayerFrames:
             image = np.asarray(self._pixels[tuple(frame if at is None else at for at in self._index)])
         except (ValueError, OSError) as error:  # another reader's, as for a folder of unlike files
             cause = " ".join(str(error).split())
-            raise InputError(
-                f"Frame {frame} cannot be read ({cause}). Open the stack with Open… here."
-            ) from error
+            raise InputError(f"Frame {frame} cannot be read ({cause}). Try Open… above.") from error
         return grey(image) if self._rgb else image
 
 
@@ -64,9 +62,7 @@ class LayerFollower(Follower):
     def _open(self) -> Any:
         frames = LayerFrames(pixels_of(self._layer), self.stack.index, self._layer.rgb)
         self.stack = replace(self.stack, frames=frames)
-        lazy = LazyFilm(
-            lambda number: np.asarray(frames[number]), frames.shape[0], frames.shape[1:]
-        ).as_dask()
+        lazy = LazyFilm(frames.__getitem__, frames.shape[0], frames.shape[1:]).as_dask()
         lazy.iclass_origin = self.stack.origin  # type: ignore[attr-defined]
         return lazy
 
@@ -78,9 +74,8 @@ def layer_stack(layer: Image, index: Index) -> LayerStack:
     if dataset := dataset_of(layer):
         stack = _stack_at(dataset, index)
         name = layer.name + stack.name.removeprefix(dataset.name)
-        return LayerStack(
-            stack.frames, Provenance(name, calibration, stack.source, stack.notes), index, affine
-        )
+        timed = replace(calibration, interval=stack.calibration.interval, gaps=stack.calibration.gaps)
+        return LayerStack(stack.frames, Provenance(name, timed, stack.source, stack.notes), index, affine)
 
     if (path := layer.source.path) and "://" not in path and is_result(path):
         raise InputError(f"{layer.name} is a saved result, not a stack. Drop its folder here to see it.")

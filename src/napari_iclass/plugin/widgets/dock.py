@@ -4,12 +4,12 @@ import atexit
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
-from weakref import WeakKeyDictionary, WeakSet, WeakValueDictionary, finalize
+from weakref import WeakKeyDictionary, WeakSet, WeakValueDictionary, finalize, ref
 
 from napari import Viewer
 from napari.layers import Image
 from qtpy.QtCore import QCoreApplication, QEvent, QObject
-from qtpy.QtWidgets import QDockWidget, QMainWindow, QOpenGLWidget, QWidget
+from qtpy.QtWidgets import QDockWidget, QOpenGLWidget
 
 from napari_iclass.plugin.session import output_of
 from napari_iclass.plugin.widgets import dialogs
@@ -17,26 +17,11 @@ from napari_iclass.plugin.widgets import dialogs
 # As the Plugins menu names it. `add_plugin_dock_widget` picks another name, which the menu does not find.
 TITLE = "Reconstruct (I-CLASS)"
 
-_open: WeakValueDictionary[int, Any] = WeakValueDictionary()
-_alive: "WeakSet[Lifetime]" = WeakSet()
-
-
-def unwrapped(viewer: Viewer) -> Viewer:
-    """napari's proxy wraps each layer anew, and the plugin tells layers apart by identity."""
-    return getattr(viewer, "__wrapped__", viewer)
+widgets: WeakValueDictionary[int, Any] = WeakValueDictionary()  # the open one, by its viewer's id
 
 
 def widget_of(viewer: Viewer) -> Any:
-    return _open.get(id(unwrapped(viewer)))
-
-
-def claim(widget: Any) -> bool:
-    """Whether `widget` is, or now becomes, the one of its viewer."""
-    return _open.setdefault(id(widget.viewer), widget) is widget
-
-
-def resign(widget: Any) -> None:
-    del _open[id(widget.viewer)]
+    return widgets.get(id(getattr(viewer, "__wrapped__", viewer)))
 
 
 def dock_of(widget: Any) -> QDockWidget | None:
@@ -67,32 +52,28 @@ class Lifetime(QObject):
         widget.destroyed.connect(self._close)
         application: Any = QCoreApplication.instance()
         application.aboutToQuit.connect(self._close)
-        _alive.add(self)
-        # Registered anew, so that it runs before the Qt binding's own handler deletes objects in any order.
-        atexit.unregister(_close_all)
-        atexit.register(_close_all)
+        # The last one registered runs first, and so before the Qt binding's own deletes objects in any order.
+        alive = ref(self)
+        atexit.register(lambda: lifetime._close() if (lifetime := alive()) else None)
 
     def watch_window(self, viewer: Viewer) -> None:
         """The window is not yet known when the widget is put in its dock. The last filter is asked first."""
-        window: Any = self._window()
+        window = self._window()
         window.installEventFilter(self)
         if self.canvas():
             window.installEventFilter(window.findChild(QuitGuard) or QuitGuard(window, viewer))
 
     def canvas(self) -> Any:
-        window = self._window()
-        middle = window.centralWidget() if isinstance(window, QMainWindow) else None
-        return middle.findChild(QOpenGLWidget) if middle else None
+        window: Any = self._window()
+        return window.centralWidget().findChild(QOpenGLWidget) if hasattr(window, "centralWidget") else None
 
-    def _window(self) -> QWidget:
+    def _window(self) -> Any:
         window = self._widget
         while parent := window.parentWidget():
             window = parent
         return window
 
-    def eventFilter(self, watched: Any, event: QEvent | None) -> bool:
-        if event is None:
-            return False
+    def eventFilter(self, watched: Any, event: Any) -> bool:
         if event.type() == QEvent.Type.ParentChange and watched is self._widget:
             (self._opened if self._widget.parent() else self._closed)()
         elif event.type() == QEvent.Type.Close and not event.spontaneous():
@@ -101,11 +82,6 @@ class Lifetime(QObject):
 
     def _close(self) -> None:
         self._closed()
-
-
-def _close_all() -> None:
-    for lifetime in list(_alive):
-        lifetime._close()
 
 
 class QuitGuard(QObject):
@@ -119,15 +95,9 @@ class QuitGuard(QObject):
         if event.type() != QEvent.Type.Close:
             return False
         sessions = dict.fromkeys(output.session for output in map(output_of, self._layers) if output)
-        unsaved = [
-            session.name
-            for session in sessions
-            if (session.solution or session.replaced) and not session.saved_to
-        ]
-        if unsaved and not dialogs.may_quit(watched, unsaved):
-            event.ignore()
-            return True
-        return False
+        unsaved = [each.name for each in sessions if (each.solution or each.replaced) and not each.saved_to]
+        event.setAccepted(not unsaved or bool(dialogs.may_quit(watched, unsaved)))
+        return not event.isAccepted()
 
 
 @dataclass

@@ -16,50 +16,49 @@ from qtpy.QtWidgets import QApplication, QFrame, QScrollArea, QSizePolicy, QVBox
 from napari_iclass.errors import InputError
 from napari_iclass.plugin.background import timer
 from napari_iclass.plugin.controller import Controller
-from napari_iclass.plugin.display.outputs import is_opaque
-from napari_iclass.plugin.display.view import look_at
+from napari_iclass.plugin.display.outputs import is_opaque, look_at
 from napari_iclass.plugin.inputs.dropped_files import DATASET_KEY
 from napari_iclass.plugin.inputs.layer_stack import frame_axes
 from napari_iclass.plugin.messages import as_tooltip, describe_use, explain
-from napari_iclass.plugin.pictures import IMAGE, RAW, TRUTH
+from napari_iclass.plugin.pictures import IMAGE, PHASE_MASK, RAW, TRUTH
 from napari_iclass.plugin.run import Run
 from napari_iclass.plugin.samples import SAMPLE_KEY
 from napari_iclass.plugin.session import Session, output_of
 from napari_iclass.plugin.widgets import dock
-from napari_iclass.plugin.widgets.follow import FollowPanel
-from napari_iclass.plugin.widgets.input_panel import InputPanel
-from napari_iclass.plugin.widgets.opener import Opener
 from napari_iclass.plugin.widgets.parts import Fold, Text, column, form, in_reading_order, row, tighten
 from napari_iclass.plugin.widgets.progress_panel import ProgressPanel
-from napari_iclass.plugin.widgets.result.insets import Insets
-from napari_iclass.plugin.widgets.result.panel import ResultPanel
+from napari_iclass.plugin.widgets.result_panel import ResultPanel
 from napari_iclass.plugin.widgets.settings_form import SettingsForm
-from napari_iclass.plugin.widgets.tools.toolbox import Toolbox
+from napari_iclass.plugin.widgets.sources import FollowPanel, InputPanel, Opener
+from napari_iclass.plugin.widgets.tools import Toolbox
+from napari_iclass.plugin.widgets.views import Insets
 from napari_iclass.run import plan_memory
 
 MIN_WIDTH = 326  # with napari's own dock, this leaves the canvas half of a window of 1366 pixels
 RUN_KEYS = "Ctrl+Return"
 RUN_TIP = f"Reconstruct the stack ({RUN_KEYS}). No setting needs changing."
 STOP_TIP = "Stop and keep the result so far, or go on."
-LIST_EVENTS = {"inserted", "removed", "moved", "reordered", "renamed"}
+LIST_EVENTS = {"inserted", "removed", "reordered", "renamed"}
 LAYER_EVENTS = {"name", "data", "scale", "translate", "visible", "opacity", "blending"}
 # napari's own style marks no focus. The border is always there, so that nothing moves when it is coloured.
 STYLE = """
-QPushButton, QComboBox, QLineEdit, QCheckBox, QSlider, QAbstractSpinBox, QListWidget, QTabBar::tab {
-    border: 1px solid transparent; }
-QPushButton { padding: 3px; }
-QPushButton:focus, QComboBox:focus, QLineEdit:focus, QCheckBox:focus, QSlider:focus, QAbstractSpinBox:focus,
-QListWidget:focus, QTabBar::tab:selected:focus { border: 1px solid #f0a020; }
-QPushButton#run { font-weight: bold; padding: 6px; }
-QPushButton#run:enabled { color: white; background: #1f6fd0; }
-QPushButton#run:hover { background: #3d8fe0; }
+QAbstractButton, QComboBox, QLineEdit, QSlider, QAbstractSpinBox { border: 1px solid transparent }
+QAbstractButton:focus, QComboBox:focus, QLineEdit:focus, QSlider:focus, QAbstractSpinBox:focus,
+QListWidget:focus, QTabBar::tab:selected:focus { border: 1px solid #f0a020 }
+QPushButton { padding: 3px }
+QToolButton, #fold { background: transparent; text-align: left }
+#run { font-weight: bold; padding: 6px }
+#run:enabled { color: white; background: #1f6fd0 }
+#title { font-weight: bold; font-size: 12pt }
+#zone { border: 2px dashed gray; border-radius: 8px }
 """
 
 
 class IClassWidget(Container):
     def __init__(self, napari_viewer: Viewer) -> None:
         super().__init__(labels=False)
-        self.viewer = dock.unwrapped(napari_viewer)
+        # napari's proxy wraps each layer anew, and the plugin tells layers apart by identity.
+        self.viewer: Viewer = getattr(napari_viewer, "__wrapped__", napari_viewer)
         self.controller = Controller(self.viewer)
         self.error, self.estimate = Text(), Text()
         self.opener, self.insets = Opener(self.controller, self.run), Insets(self.controller)
@@ -70,7 +69,7 @@ class IClassWidget(Container):
         self.stop_button = button("Stop", STOP_TIP, self.controller.stop_or_continue)
         self.follow = FollowPanel(self.controller, self.input, self.settings)
         self.progress = ProgressPanel(self.controller)
-        self.result = ResultPanel(self.controller, self._run_with)
+        self.result = ResultPanel(self.controller, self._try_remedy)
         self.tools = Toolbox(self.controller, self.input, self.settings, self.opener)
         self.settings_fold, self.tools_fold = Fold("More settings", self.settings), Fold("Tools", self.tools)
         self._lay_out()
@@ -81,10 +80,10 @@ class IClassWidget(Container):
         # One drop or one drag makes many events, and some come before the layer list is in order.
         self._soon = timer(self.refresh)
         self.input.layer.changed.connect(self._on_stack_chosen)
-        self.input.expects_reference = lambda: (
-            self.tools_fold.is_open and self.tools.current is self.tools.reference
-        )
-        for control in (self.input.frame_axis, *self.settings.fields.values()):
+        self.input.expects_reference = lambda: self.tools.reference.native.isVisibleTo(self.native)
+        self.input.frame_axis.changed.connect(self._refresh_soon)
+        for control in self.settings.fields.values():
+            control.changed.connect(lambda: self.controller.report(""))  # the change may have mended it
             control.changed.connect(self._refresh_soon)
         self.controller.changed.connect(self._update_buttons)
         self.controller.turned.connect(self._follow_session)
@@ -98,17 +97,13 @@ class IClassWidget(Container):
             return
         self.refresh()
         with self.controller.reporting():
-            stack, settings, selection = (
-                self.input.stack(),
-                self.settings.read(),
-                self.viewer.layers.selection,
-            )
+            stack, settings = self.input.stack(), self.settings.read()
             plan_memory(stack.frames, settings)  # what cannot work is refused before anything is touched
             session = Session(stack.origin.name, self.input.layer.value, stack)
             self.controller.start(session, partial(Run, stack, settings), self.settings.take_display())
-            active, own = selection.active, self.controller.outputs.companions(session).values()
-            if active is None or active is self.settings.shapes or active in own:
-                selection.active = self.controller.outputs.layers(session)[IMAGE]
+            selection, own = self.viewer.layers.selection, self.controller.outputs.companions(session)
+            if selection.active in (None, self.settings.shapes, *own.values()):
+                selection.active = own[IMAGE]
             self.scroll.ensureVisible(0, 0)
 
     def refresh(self) -> None:
@@ -130,17 +125,24 @@ class IClassWidget(Container):
         opened, self._opened = self._opened, None
         if opened and opened in self.viewer.layers and opened not in self.input.references:
             look_at(self.viewer, opened)
+            if output := output_of(opened):
+                session, own = output.session, self.controller.outputs.layers(output.session)
+                self.viewer.layers.selection.active = own.get(session.main) or own.get(IMAGE)
+                self.controller.show(session)
+                if session.main not in own:  # it was saved with no film
+                    self.controller.show_extra(session.main, True)
         self.insets.stack = self.input.layer.value
         self.settings.follow(self.input.layer.value)
-        self._show_estimate()
+        self.estimate.say(*self._estimate())
+        self.estimate.native.setHidden(self.estimate.value in ("", self.error.value))
         changes = self.settings.changes()
         self.settings_fold.annotate(f"{changes} changed" if changes else "")
         self.controller.changed.emit()
 
-    def _run_with(self, session: Session, remedy: dict[str, str]) -> None:
-        if self.input.layer.value is None or not session.is_of(*self.input.chosen()):
-            raise InputError(f"Another stack is chosen. Choose {session.name} above, and press it again.")
-        self.settings.apply_remedy(remedy)
+    def _try_remedy(self) -> None:
+        if (session := self.controller.session) and not session.is_of(*self.input.chosen()):
+            raise InputError(f"Another slice is in view. Go back to {session.name}, and press it again.")
+        self.settings.apply_remedy(session.settled().verdict.remedy if session else {})
         self.run()
 
     def _lay_out(self) -> None:
@@ -151,10 +153,9 @@ class IClassWidget(Container):
         # Nothing above Run changes its height, so neither it nor the inputs ever move.
         buttons = row(self.run_button, self.stop_button, self.follow.choose)
         buttons.native.layout().setStretch(0, 1)
+        inputs = form(self.input, self.input.frame_axis, *self.settings.experiment)
         self._head = column(buttons)
-        self._head.native.layout().insertLayout(
-            0, form(self.input, self.input.frame_axis, *self.settings.experiment)
-        )
+        self._head.native.layout().insertLayout(0, inputs)
         self._head.native.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
         self.stop_button.min_width = self.follow.choose.min_width = 80
         folds = self.settings_fold, self.tools_fold
@@ -201,13 +202,6 @@ class IClassWidget(Container):
         if self._body.native.isAncestorOf(part):
             self._scroll_to(self.error.native)
 
-    def _show_estimate(self) -> None:
-        foretold = self.error.value == self.estimate.value
-        self.estimate.say(*self._estimate())
-        if foretold and self.error.value != self.estimate.value:  # it is mended
-            self.error.say("")
-        self.estimate.native.setHidden(self.estimate.value in ("", self.error.value))
-
     def _estimate(self) -> tuple[str, str | None]:
         if self.controller.following or not (self.input.layer.value or self.input.has_only_images()):
             return "", None
@@ -250,10 +244,13 @@ class IClassWidget(Container):
             if choice and shown not in (own := self.controller.sessions_of(*self.input.chosen())):
                 self.controller.show(next(iter(own), None))
 
-    def _choose(self, layer: Layer) -> None:
-        self.input.choose(layer)
-        self._follow_choice()
-        self._refresh_soon()
+    def _choose(self, layer: Layer) -> bool:
+        """Returns whether it is a stack that can be run."""
+        if is_target := layer in self.input.layer.choices and layer not in self.input.references:
+            self.input.choose(layer)
+            self._follow_choice()
+            self._refresh_soon()
+        return is_target
 
     def _on_stack_chosen(self) -> None:
         """The zoom stays for a stack of the same field."""
@@ -263,12 +260,9 @@ class IClassWidget(Container):
             look_at(self.viewer, layer)
 
     def _on_selection(self) -> None:
-        layer = self.viewer.layers.selection.active
-        if layer is None or self.controller.outputs.arranging:
-            return
-        if (output := output_of(layer)) and output.session is not self.controller.session:
-            self.controller.show(output.session)
-        elif layer in self.input.layer.choices and layer not in self.input.references:
+        if (layer := self.viewer.layers.selection.active) and not self.controller.outputs.arranging:
+            if (output := output_of(layer)) and output.session is not self.controller.session:
+                self.controller.show(output.session)
             self._choose(layer)
 
     def _on_eye(self, layer: Layer) -> None:
@@ -276,8 +270,7 @@ class IClassWidget(Container):
         controller, output = self.controller, output_of(layer)
         if is_opaque(layer) and output:
             controller.show(output.session, output.kind)
-        elif is_opaque(layer) and layer in self.input.layer.choices and layer not in self.input.references:
-            self._choose(layer)
+        elif is_opaque(layer) and self._choose(layer):
             controller.show(controller.session, RAW)
         elif session := controller.session:
             own, front = controller.outputs.companions(session), controller.outputs.front(session)
@@ -287,31 +280,30 @@ class IClassWidget(Container):
                 controller.show(session, TRUTH)
 
     def _on_layer_event(self, event: Any) -> None:
+        layer = event.value if event.type == "removed" else event.sources[0]
         if event.type == "visible" and not self.controller.outputs.arranging:
-            self._on_eye(event.sources[0])
-        if event.type in ("data", "removed"):
-            self.settings.take_crop(event.value if event.type == "removed" else event.sources[0])
-        if event.type in ("data", "contrast_limits", "colormap"):
-            self.insets.refresh()
-        if event.type == "removing" and (canvas := self._lifetime.canvas()):
+            self._on_eye(layer)
+        elif event.type in ("data", "removed"):
+            self.settings.take_crop(layer)
+        elif event.type == "removing" and (canvas := self._lifetime.canvas()):
             # napari frees the layer in whichever OpenGL context is current; a wrong one crashes it.
             canvas.makeCurrent()
-        if event.type == "contrast_limits":
+        if event.type in ("contrast_limits", "colormap") or (event.type == "data" and output_of(layer)):
+            self.insets.refresh()
             self.result.sigma.refresh()
-        elif event.type in LIST_EVENTS | LAYER_EVENTS and not (
-            event.type == "data" and output_of(event.sources[0])
-        ):
+        elif event.type in LIST_EVENTS | LAYER_EVENTS:
             self._refresh_soon()
 
     def _on_inserted(self, event: Any) -> None:
         outputs, layer = self.controller.outputs, event.value
         outputs.share_units()
-        is_from_file = (output := output_of(layer)) and output.kind == IMAGE and not outputs.arranging
-        if is_from_file or (layer.ndim > 2 and layer.metadata.keys() & {DATASET_KEY, SAMPLE_KEY}):
+        is_last_of_file = (output := output_of(layer)) and output.kind == PHASE_MASK and not outputs.arranging
+        if is_last_of_file or (layer.ndim > 2 and layer.metadata.keys() & {DATASET_KEY, SAMPLE_KEY}):
             self._opened = layer if len(self.viewer.layers) > 1 else None  # napari turns to the first
 
     def _on_slice(self) -> None:
         self.insets.refresh()
+        self.result.depths.refresh()
         self.controller.play()
         if (layer := self.input.layer.value) and len(frame_axes(layer)) > 1:
             self._refresh_soon()
@@ -329,7 +321,7 @@ class IClassWidget(Container):
         ]
 
     def _open(self) -> None:
-        if not self._listening and dock.claim(self):
+        if not self._listening and dock.widgets.setdefault(id(self.viewer), self) is self:
             self._listening = True
             for emitter, callback in self._viewer_events():
                 emitter.connect(callback)
@@ -339,7 +331,7 @@ class IClassWidget(Container):
         """The controls may already be gone, so none is touched."""
         if self._listening:
             self._listening = False
-            dock.resign(self)
+            del dock.widgets[id(self.viewer)]
             self._soon.stop()
             for emitter, callback in self._viewer_events():
                 emitter.disconnect(callback)

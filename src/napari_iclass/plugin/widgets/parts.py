@@ -1,18 +1,24 @@
-"""Small building blocks that the panels share."""
+"""The building blocks that the parts of the dock share."""
 
 import re
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any, TypeVar
 
 from magicgui.widgets import CheckBox, ComboBox, Container, Label, LineEdit, PushButton, Widget
-from napari.layers import Layer
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QComboBox, QFormLayout, QLabel, QScrollArea, QSizePolicy, QWidget
 
+from napari_iclass.errors import ResultExistsError
+from napari_iclass.plugin.background import Lane, Task, timer
+from napari_iclass.plugin.controller import Controller
 from napari_iclass.plugin.messages import as_tooltip
+from napari_iclass.plugin.widgets import dialogs
 
 # Translucent, so that the text keeps the theme's colour and reads well on dark and light alike.
 TONES = {"good": "60, 170, 90", "bad": "225, 70, 60", "unsure": "225, 160, 30"}
+T = TypeVar("T")
+POLL_MILLISECONDS = 100
 
 
 class Text(Label):
@@ -20,7 +26,6 @@ class Text(Label):
 
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)
-        self._tone: str | None = None
         self.native.setTextFormat(Qt.TextFormat.PlainText)
         self.native.setWordWrap(True)
         self.native.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
@@ -33,10 +38,10 @@ class Text(Label):
     def say(self, text: str, tone: str | None = None) -> None:
         self.value = text
         self.native.setHidden(not text)
-        if tone != self._tone:
-            self._tone, colour = tone, TONES.get(tone or "")
-            box = f"background: rgba({colour}, 55); border-left: 3px solid rgb({colour}); padding: 4px;"
-            self.native.setStyleSheet(f"QLabel {{ {box} }}" if colour else "")
+        colour = TONES.get(tone or "")
+        box = f"background: rgba({colour}, 55); border-left: 3px solid rgb({colour}); padding: 4px;"
+        if (style := f"QLabel {{ {box} }}" if colour else "") != self.native.styleSheet():
+            self.native.setStyleSheet(style)
 
 
 class Choice(ComboBox):
@@ -56,13 +61,6 @@ class Choice(ComboBox):
                 self.reset_choices()
             self.choose(chosen if chosen in self.choices else next(iter(self.choices), None))
 
-    def offer_layers(self, layers: Sequence[Layer], *first: tuple[str, None], newest: bool = False) -> None:
-        """With `newest`, a layer that was not offered before gets chosen."""
-        new = [layer for layer in layers if layer not in self.choices]
-        self.offer([*first, *((layer.name, layer) for layer in layers)])
-        if new and newest:
-            self.choose(new[-1])
-
     def choose(self, value: Any) -> None:
         if value in self.choices:
             with self.changed.blocked():
@@ -73,20 +71,14 @@ class Fold(Container):
     """A heading that shows or hides its content."""
 
     def __init__(self, title: str, content: Widget) -> None:
-        self._title, self.content = title, content
-        self.heading = PushButton()
-        self.heading.native.setStyleSheet("QPushButton { text-align: left; background: transparent; }")
+        self._title, self._note, self.content, self.heading = title, "", content, PushButton()
+        self.heading.native.setObjectName("fold")
         self.heading.clicked.connect(lambda: self.open(not self.is_open))
         super().__init__(widgets=[self.heading, content], labels=False)
-        tighten(self)
-        self._note = ""
-        self.open(False)
-
-    @property
-    def is_open(self) -> bool:
-        return not self.content.native.isHidden()
+        tighten(self).open(False)
 
     def open(self, opened: bool = True) -> None:
+        self.is_open = opened
         self.content.native.setHidden(not opened)
         self.annotate(self._note)
 
@@ -153,3 +145,58 @@ def tighten(container: Container) -> Container:
     container.margins = (0, 0, 0, 0)
     container.native.layout().setSpacing(5)
     return container
+
+
+class Panel(Container):
+    """Controls that follow the controller, with a lane for their work and a line that says how far it is."""
+
+    def __init__(self, controller: Controller, **options: Any) -> None:
+        super().__init__(labels=False, **options)
+        tighten(self)
+        self.controller, self.lane, self.status = controller, Lane(), Text()
+        self.answered: Callable[[], None] = lambda: None
+        self._poll = timer(self._show_stage, POLL_MILLISECONDS)
+        controller.changed.connect(self.refresh)
+        controller.closed.connect(self.lane.cancel)
+
+    def refresh(self) -> None:
+        """Bring the controls in line with the viewer and the work."""
+
+    def button(self, text: str, tooltip: str, action: Callable[[], object]) -> PushButton:
+        """Its errors show under it."""
+        made = PushButton(text=text, tooltip=as_tooltip(tooltip))
+        made.clicked.connect(self.controller.reporting(made)(lambda: action()))
+        return made
+
+    def start(self, work: Callable[[Task], T], done: Callable[[T], object]) -> None:
+        def end(then: Callable[[Any], object], outcome: Any) -> None:
+            self.status.say("")
+            self.refresh()
+            then(outcome)
+            self.answered()
+
+        self.lane.cancel()
+        self.lane.submit(work, partial(end, done), partial(end, partial(self.controller.report, near=self)))
+        self.status.say("Working…")
+        self._poll.start()
+        self.refresh()
+
+    def write(self, path: str, save: Callable[[Task, bool], T], done: Callable[[T], object] = id) -> None:
+        """Like `start`. If `save` finds an earlier file, it runs again if the user lets it replace that."""
+
+        def work(task: Task) -> Callable[[], object]:
+            try:
+                return partial(done, save(task, False))
+            except ResultExistsError:
+                return ask
+
+        def ask() -> None:
+            if dialogs.may_overwrite(self, path):
+                self.start(lambda task: save(task, True), done)
+
+        self.start(work, lambda then: then())
+
+    def _show_stage(self) -> None:
+        if task := self.lane.task:
+            self.status.say("{}: {} of {}".format(*task.stage) if task.stage else self.status.value)
+            self._poll.start()

@@ -12,6 +12,8 @@ from qtpy.QtWidgets import QWidget
 BLUE, GREEN = "#3d8fe0", "#35a55c"
 AXIS_WIDTH = 54  # pixels for its labels
 MOST_POINTS = 400  # more than the plot has pixels
+Labels = tuple[str, str, str]
+Mark = float | None
 
 
 @dataclass(frozen=True)
@@ -42,27 +44,15 @@ class Plot(QWidget):
         super().__init__()
         self.setFixedHeight(height)
         self.curves: list[Curve] = []
-        self.along = ("", "", "")
-        self.level: float | None = None
-        self.limit: float | None = None
+        self.along, self._anchor = ("", "", ""), 0
+        self.level: Mark = None
+        self.limit: Mark = None
         self.span: tuple[int, int] | None = None
-        self._anchor = 0
 
-    def draw(
-        self,
-        *curves: Curve,
-        along: tuple[str, str, str],
-        level: float | None = None,
-        limit: float | None = None,
-    ) -> None:
+    def draw(self, *curves: Curve, along: Labels, level: Mark = None, limit: Mark = None) -> None:
         """`along` labels the x axis: its start, name and end. Dashed lines mark `level` and `limit`."""
         if (list(curves), along, level, limit) != (self.curves, self.along, self.level, self.limit):
             self.curves, self.along, self.level, self.limit = list(curves), along, level, limit
-            self.update()
-
-    def mark(self, span: tuple[int, int] | None) -> None:
-        if span != self.span:
-            self.span = span
             self.update()
 
     @property

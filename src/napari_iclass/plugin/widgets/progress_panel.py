@@ -1,6 +1,7 @@
 """How the run is going, or how it went."""
 
 from collections.abc import Sequence
+from itertools import accumulate
 
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QProgressBar
@@ -12,15 +13,12 @@ from napari_iclass.plugin.messages import as_tooltip, duration
 from napari_iclass.plugin.pictures import IMAGE
 from napari_iclass.plugin.run import Run
 from napari_iclass.plugin.session import Session
-from napari_iclass.plugin.widgets.panel import Panel
-from napari_iclass.plugin.widgets.plot import BLUE, GREEN, Curve, Plot, log_curve
+from napari_iclass.plugin.widgets.parts import Panel
+from napari_iclass.plugin.widgets.plot import BLUE, GREEN, Curve, Plot
 from napari_iclass.result import Result
 
-AGREEMENT_TIP = (
-    "How well frames kept out of the fit confirm the image. It must reach the dashed line. It is dotted once "
-    "they have joined the fit."
-)
-CHANGE_TIP = "How far each iteration moved the phase mask, on a logarithmic scale."
+AGREEMENT_TIP = "How well frames kept out of the fit confirm the image. The line is dotted once they join it."
+CHANGE_TIP = "How far the phase mask has moved in all. It levels off as the run converges."
 QUALITY_TIP = "The image's estimated correlation with the one that endless frames would give."
 
 
@@ -76,18 +74,16 @@ class ProgressPanel(Panel):
         self.plot.draw(curve, along=("1", "frames", str(solved or "")), level=ENOUGH_QUALITY)
 
     def _replay(self, point: int | None) -> None:
-        controller, session, wanted = self.controller, self.controller.session, None
-        if point is not None and session and controller.running in (None, session):
-            wanted = (session, iteration) if (iteration := session.replay.nearest(point + 1)) else None
-        last, self._replayed = self._replayed, wanted
-        if wanted and wanted != last:
-            controller.painter(wanted[0]).replay(wanted[0].replay.moments.get(wanted[1]))
-        elif last and not wanted and not last[0].discarded:
-            controller.painter(last[0]).replay(None)
-        if session and wanted != last:  # the iterations are those of the image, which a film would cover
-            if controller.outputs.front(session) in (IMAGE, session.main):
-                controller.outputs.show(session, IMAGE if wanted else session.main)
-            controller.changed.emit()
+        controller, last, self._replayed = self.controller, self._replayed, None
+        session = controller.session
+        if point is not None and session and controller.running in (None, session) and session.replay.moments:
+            self._replayed = session, min(session.replay.moments, key=lambda kept: abs(kept - point - 1))
+        if self._replayed != last and (either := self._replayed or last) and not either[0].discarded:
+            session, moment = either[0], either[0].replay.moments.get(either[1]) if self._replayed else None
+            controller.painter(session).replay(moment)
+            if session is controller.session and controller.outputs.front(session) in (IMAGE, session.main):
+                controller.show(session, IMAGE if moment else None)  # a film would cover the iterations
+            self.refresh()
 
     def _show_progress(self, session: Session) -> None:
         run, shown = session.run, self.controller.painter(session).iteration
@@ -112,19 +108,16 @@ class ProgressPanel(Panel):
         self.bar.setValue(done)
 
     def _draw(self, history: Sequence[Record], unit: str, needed: float | None) -> None:
-        """The agreement, or for a fit that keeps no frames out, the change."""
+        """The agreement, or for a fit that keeps no frames out, the sum of its changes."""
         curves, figures = [], [record.figure for record in history]
         if known := [figure for figure in figures if figure is not None]:
             curves = [Curve(f"Agreement of unseen frames: {known[-1]:.2f}", GREEN, figures)]
-        elif changes := [record.change for record in history]:
-            curves = [log_curve(f"Change of the phase mask: {changes[-1]:.2g} rad", BLUE, changes)]
+        elif total := sum(record.change for record in history):
+            heights = [moved / total for moved in accumulate(record.change for record in history)]
+            curves = [Curve("Path of the phase mask", BLUE, heights, ("0", f"{total:.1f} rad"))]
         self.plot.setToolTip(as_tooltip(AGREEMENT_TIP if known else CHANGE_TIP))
-        self.plot.draw(
-            *curves,
-            along=("1", unit, str(len(history) or "")),
-            level=needed if known else None,
-            limit=self._replayed[1] - 0.5 if self._replayed else None,
-        )
+        limit, last = self._replayed[1] - 0.5 if self._replayed else None, str(len(history) or "")
+        self.plot.draw(*curves, along=("1", unit, last), level=needed if known else None, limit=limit)
 
 
 def _ending(session: Session) -> str:

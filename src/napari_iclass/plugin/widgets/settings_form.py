@@ -9,15 +9,13 @@ from pydantic.fields import FieldInfo
 from napari_iclass.core.settings import Settings
 from napari_iclass.io.settings_file import SavedSettings, load_settings, save_settings
 from napari_iclass.plugin.controller import Controller
-from napari_iclass.plugin.display.view import without_units_warning
 from napari_iclass.plugin.inputs.layer_stack import crop_from
 from napari_iclass.plugin.messages import AUTOMATIC, as_tooltip, in_words
 from napari_iclass.plugin.pictures import RAW
 from napari_iclass.plugin.session import Display
 from napari_iclass.plugin.widgets import dialogs
 from napari_iclass.plugin.widgets.dock import memory_of
-from napari_iclass.plugin.widgets.panel import Panel
-from napari_iclass.plugin.widgets.parts import Choice, entry, form, numbers, row
+from napari_iclass.plugin.widgets.parts import Choice, Panel, entry, form, numbers, row
 
 DEFAULTS = Settings()
 LABELS = {"low_pass": "Low-pass", "svd": "SVD range", "tile": "Tile size", "repair": "Repair camera faults"}
@@ -31,7 +29,7 @@ PLACEHOLDERS = {
 }
 EXPERIMENT = ("sample", "scatterer", "crop")  # these are always in sight
 DRAW_TIP = "Drag a rectangle on the frames to crop them. With a Shapes layer selected, its rectangle is used."
-OUTLINE = {"face_color": "transparent", "edge_color": "yellow"}
+OUTLINE = {"name": "crop", "face_color": "transparent", "edge_color": "yellow"}
 SPANS = ("frame_range", "crop", "svd")
 OF_ONE_STACK = (*SPANS, "frame_step")  # these stay with their stack
 
@@ -79,11 +77,9 @@ class SettingsForm(Panel):
     def take_crop(self, layer: Layer) -> None:
         """For when a layer has changed or gone."""
         if layer is self.shapes and self.stack_layer is not None:
+            is_there = layer in self.controller.viewer.layers
             with self.controller.reporting():
-                self.set(
-                    "crop",
-                    crop_from(layer, self.stack_layer) if layer in self.controller.viewer.layers else None,
-                )
+                self.set("crop", crop_from(layer, self.stack_layer) if is_there else None)
 
     def _remember(self) -> None:
         values = {name: control.value for name, control in self.fields.items()}
@@ -141,15 +137,13 @@ class SettingsForm(Panel):
         assert stack is not None  # without one, the button is off
         known = (each for each in (layers.selection.active, self.shapes) if isinstance(each, Shapes))
         if (shapes := next((each for each in known if each in layers), None)) is None:
-            shapes = Shapes(
-                name="crop", ndim=2, units=stack.units[-2:], scale=abs(stack.scale[-2:]), **OUTLINE
-            )
-            with without_units_warning():
-                layers.append(shapes)
+            shapes = Shapes(ndim=2, units=stack.units[-2:], scale=abs(stack.scale[-2:]), **OUTLINE)
+            layers.append(shapes)
         self.controller.show(self.controller.session, RAW)
         self.shapes = layers.selection.active = shapes
         shapes.visible, shapes.mode = True, "add_rectangle"
-        self.take_crop(shapes)
+        if shapes.data:
+            self.take_crop(shapes)
 
     def _load_file(self) -> None:
         if path := dialogs.file_to_open(self, "Load settings"):

@@ -10,8 +10,7 @@ from napari_iclass.core.imaging.reweighting import SIGMA_RANGE
 from napari_iclass.plugin.controller import Controller
 from napari_iclass.plugin.display.outputs import has_own_contrast
 from napari_iclass.plugin.messages import as_tooltip
-from napari_iclass.plugin.widgets.panel import Panel
-from napari_iclass.plugin.widgets.parts import Choice, caption, column, row
+from napari_iclass.plugin.widgets.parts import Choice, Panel, caption, column, row
 from napari_iclass.result import Result
 
 NOTCHES = 50  # of the slider, to a decade

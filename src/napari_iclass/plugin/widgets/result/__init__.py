@@ -1,1 +1,0 @@
-"""The parts of the dock that show a result."""

@@ -1,1 +1,0 @@
-"""Tools that go beyond the main job, folded away under the main controls."""
