@@ -45,7 +45,8 @@ class Studio:
 
     def settle(self) -> None:
         QTest.qWait(100)
-        lanes = [self.widget.opener.lane, *(tool.lane for tool in self.widget.tools.pages.values())]
+        parts = self.widget.opener, *self.widget.tools.pages.values(), *self.widget.insets.places
+        lanes = [part.lane for part in parts]
         self.wait(lambda: not self.widget.controller.busy and not any(lane.busy for lane in lanes))
         QTest.qWait(600)
 

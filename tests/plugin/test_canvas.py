@@ -1,6 +1,7 @@
 """What the canvas shows, in a viewer that is the user's."""
 
 import gc
+import threading
 
 import numpy as np
 import pytest
@@ -11,7 +12,8 @@ from qtpy.QtCore import Qt
 from napari_iclass import iterate
 from napari_iclass.plugin import run, samples
 from napari_iclass.plugin.display import painter
-from tests.plugin.driving import FRAMES, SCENE
+from napari_iclass.steps import Step
+from tests.plugin.driving import FRAMES, PATIENCE, SCENE
 from tests.scenes import assert_close
 
 MICRONS = {"scale": (1, 0.1, 0.1), "units": ("pixel", "µm", "µm")}
@@ -101,6 +103,22 @@ def test_a_quick_solvers_previews_are_played_without_holding_it_up(clicks, user,
     for image, wanted in zip(seen[:-1], previews, strict=False):
         assert np.corrcoef(image.ravel(), wanted.ravel())[0, 1] > 0.995
     assert_close(seen[-1], user.result.image())
+
+
+def test_a_click_skips_to_the_last_preview_while_the_images_are_still_formed(user, qtbot, monkeypatch):
+    monkeypatch.setattr(run, "LONGEST_LAG", 1e9)
+    monkeypatch.setattr(painter, "SHORTEST_PAUSE", 1e9)
+    *_, last = iterate(FRAMES)
+    free, result = threading.Event(), Step.result
+    monkeypatch.setattr(Step, "result", lambda *given: free.wait(PATIENCE) and result(*given))
+    user.add()
+    user.press(user.widget.run_button)
+    user.wait(lambda: (step := user.widget.controller.session.live) and step.iteration == last.iteration)
+    qtbot.mouseClick(user.widget.estimate.native, Qt.MouseButton.LeftButton)
+    monkeypatch.setattr(painter, "SHORTEST_PAUSE", 0)
+    user.wait(lambda: np.array_equal(user.layer("beads phase mask").data, last.phase_mask))
+    free.set()
+    user.settle()
 
 
 def test_previews_that_have_waited_too_long_are_left_out(monkeypatch):

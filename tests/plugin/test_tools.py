@@ -43,7 +43,7 @@ def test_a_click_shows_the_column_of_the_covariance_matrix(user):
     click(user, (0, 60, 50))
     covariance = np.tensordot(CENTRED[:, 30, 25], CENTRED, 1) / (len(FRAMES) - 1)
     assert_close(user.viewer.layers["beads column before"].data, covariance)
-    assert_close(user.viewer.layers["beads column, phase only"].data, result.column(30, 25).after)
+    assert_close(user.viewer.layers["beads column, phase"].data, result.column(30, 25).after)
     assert_close(user.viewer.layers["beads column after"].data, result.focused_column(30, 25))
     colours = user.viewer.layers["beads explored point"].data.astype(int)
     assert np.argwhere(colours[..., 2] > colours[..., 0]).mean(axis=0) == pytest.approx((30, 25), abs=0.1)

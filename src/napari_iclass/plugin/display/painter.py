@@ -61,7 +61,7 @@ class Painter:
             if due:
                 self.iteration, self._session.shown = due[0], self._session.shown or due[1].display
                 self._draw(due[1].pictures(), add=False)
-            elif step.iteration > self.iteration and not solved:
+            elif step.iteration > self.iteration:
                 self._preview(step)
         return due is not None
 

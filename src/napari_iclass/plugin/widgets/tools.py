@@ -34,7 +34,7 @@ from napari_iclass.reference import compare
 from napari_iclass.result import Result
 from napari_iclass.run import singular_values
 
-POINT, COLUMNS = "explored point", ("column before", "column, phase only", "column after")
+POINT, COLUMNS = "explored point", ("column before", "column, phase", "column after")
 DARK = 0.15  # of the contrast range: what looks black on screen
 REACH = 32  # pixels around the point, which a column's small picture shows
 CLICK_SLACK = 4  # screen pixels; a longer move is a pan

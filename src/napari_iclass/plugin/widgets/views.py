@@ -31,7 +31,8 @@ class Inset(QToolButton):
     def __init__(self, controller: Controller) -> None:
         super().__init__()
         self.lane, self._controller = Lane(), controller
-        self.follow(None)
+        self._target: tuple[Session | None, str] = None, ""
+        self._source: tuple[Any, ...] = (None,)
         self.setToolButtonStyle(Qt.ToolButtonStyle.ToolButtonTextUnderIcon)
         self.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
         self.setFixedHeight(SIZE.height() + 24)
@@ -41,13 +42,14 @@ class Inset(QToolButton):
     def follow(self, session: Session | None, kind: str = "", caption: str = "") -> None:
         """The pixels are read off the GUI thread, since they may be on a slow disk."""
         layer = self._controller.outputs.companions(session).get(kind) if session else None
-        self._target = session, kind
+        if layer is None or self._target != (session, kind):  # no picture stays under another's caption
+            self._target, self._source = (session, kind), (None,)
+            self.lane.cancel()
+            self.setIcon(QIcon())
         self.setText(caption)
         self.setEnabled(layer is not None)
         if layer is None:
-            self._source: tuple[Any, ...] = (None,)
-            self.lane.cancel()
-            return self.setIcon(QIcon())
+            return
         pixels, (low, high), colormap = pixels_of(layer), layer.contrast_limits, layer.colormap
         index, output = index_in_view(layer, self._controller.viewer.dims.point, None), output_of(layer)
         box = output.picture.subject.box if output and output.picture.subject else ()
