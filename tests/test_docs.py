@@ -13,8 +13,10 @@ from PIL import Image
 import napari_iclass
 from napari_iclass import Settings
 from napari_iclass.cli import main
-from napari_iclass.core.judge.causes import SEEN
-from napari_iclass.core.models.changing.checks import ADVICE
+from napari_iclass.core.judge import causes as static
+from napari_iclass.core.models.changing import checks as changing
+from napari_iclass.core.models.deep import checks as deep
+from napari_iclass.core.models.moving import checks as moving
 from tests.scenes import recorded
 
 ROOT = Path(__file__).parent.parent
@@ -72,7 +74,8 @@ def test_the_scripts_draw_their_pictures(script, arguments, pictures, tmp_path, 
 
 def test_troubleshooting_lists_every_cause():
     source = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("src/napari_iclass/core/**/*.py"))
-    causes = {*re.findall(r'(?:Doubt|Fault|Advice)\(\s*"(\w+)"', source), *ADVICE, *SEEN}
+    causes = {*re.findall(r'(?:Doubt|Fault)\(\s*"(\w+)"', source)}
+    causes |= {each.cause for module in (static, changing, moving, deep) for each in module.RULES}
     assert len(causes) > 30
     rows = "".join(re.findall(r"^\| (`[^|]+)\|", PAGES["troubleshooting.md"], re.MULTILINE))
     assert [cause for cause in causes if f"`{cause}`" not in rows] == []

@@ -20,10 +20,12 @@ from napari_iclass.core.frames.cleaning import CleanFrames
 from napari_iclass.core.frames.levelling import Flicker, LevelledFrames
 from napari_iclass.core.frames.repairs import Repairs
 from napari_iclass.core.frames.source import Excerpt, FrameSource
+from napari_iclass.core.grid import Rings
 from napari_iclass.core.models.registry import model_for
 from napari_iclass.core.settings import Settings
 from napari_iclass.core.solve import trial
 from napari_iclass.core.solve.fit import fit
+from napari_iclass.core.solve.kind import periodic_peaks
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 from napari_iclass.core.spectra.alignment import find_shifts, span
 from napari_iclass.core.spectra.shifting import AlignedFrames
@@ -121,7 +123,11 @@ class Steadier:
         if spectra is None or not self._may_align:
             return [None]
         still, found = np.zeros((self._clean.count, 2)), find_shifts(spectra, self._batches)
-        if found is None:
+        # A lattice of spots that is scanned over the sample moves too, and aligning on it would smear the
+        # sample.
+        if found is None or (
+            not self._settings.align and periodic_peaks(spectra, Rings(spectra.shape, even=True)) > 1
+        ):
             return [still]
         found = found * np.divide(self._clean.shape, spectra.shape)
         return [found] if self._settings.align else [still, found]

@@ -43,6 +43,8 @@ class Scene:
         patches: Independent isoplanatic patches per side, between which the PSF varies smoothly.
         persistence: Correlation of the light field between consecutive frames, as with a slow diffuser.
         period: The diffuser returns to its start after this many frames. 0 never repeats.
+        stripes: Pitch of stripes of light in place of speckle: five phases in each of three directions.
+        lattice: Pitch of a square lattice of spots in place of speckle, scanned in 5×5 steps.
         motion: Distance that swimmers swim, or another target deforms, between frames.
             The light is then steady.
         depths: Further planes, each under its own speckle, in radians of defocus at the pupil's rim.
@@ -91,6 +93,8 @@ class Scene:
     patches: int = _ranged(1, low=1, high=lambda shape: min(shape) // 4)
     persistence: float = _ranged(0.0, low=0, high=1)
     period: int = _ranged(0, low=0)
+    stripes: float = _ranged(0.0, low=0, high=max)
+    lattice: float = _ranged(0.0, low=0, high=max)
     motion: float = _ranged(0.0, low=0, high=max)
     depths: tuple[float, ...] = ()
     deep_target: str = "beads"

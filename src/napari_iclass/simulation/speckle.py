@@ -32,6 +32,8 @@ def illuminations(scene: Scene, plane: int = 0) -> Iterator[np.ndarray]:
     """The light on a plane of the sample in each frame, without end."""
     if scene.even_light or scene.motion:
         yield from itertools.repeat(np.ones(scene.sample_shape, np.float32))
+    if scene.stripes or scene.lattice:
+        yield from (_pattern(scene, index) for index in itertools.count())
     pupil = illumination_pupil(scene)
     modes, renewal = int(np.count_nonzero(pupil)), math.sqrt(1 - scene.persistence**2)
     waves = np.zeros(modes, np.complex64)
@@ -41,6 +43,21 @@ def illuminations(scene: Scene, plane: int = 0) -> Iterator[np.ndarray]:
         fresh = complex_noise(modes, scene.random("speckle", index, *key))
         waves = scene.persistence * waves + renewal * fresh if index else fresh
         yield _intensity(pupil, waves)
+
+
+def _pattern(scene: Scene, index: int) -> np.ndarray:
+    """Structured light with a mean of 1."""
+    (y, x), (row, column) = 2 * np.pi * np.indices(scene.sample_shape, np.float32), divmod(index, 5)
+    if scene.stripes:
+        angle = 0.3 + row * math.pi / 3
+        return 1 + np.cos(
+            (y * math.sin(angle) + x * math.cos(angle)) / scene.stripes + 2 * math.pi * column / 5
+        )
+    down, across = (
+        np.cos(at / scene.lattice + 2 * math.pi * step / 5) for at, step in ((y, row), (x, column))
+    )
+    spots = np.exp(4 * (down + across))
+    return spots / spots.mean()
 
 
 def illumination_pupil(scene: Scene) -> np.ndarray:

@@ -1,17 +1,23 @@
 """Each cause of the verdict, on a bench that has just that fault."""
 
+import json
+import math
+
 import numpy as np
 import pytest
 from scipy import ndimage
 
-from napari_iclass import reconstruct
+from napari_iclass import load_result, reconstruct
+from napari_iclass.core.judge.causes import RULES
+from napari_iclass.core.judge.evidence import Figures
+from napari_iclass.core.judge.rules import find_doubt
 from napari_iclass.core.similarity import register, score, shift_image
 from napari_iclass.simulation import Scene, bar_groups, simulate
 from tests.scenes import recorded, solved
 
 HOPELESS = [
     ("only_noise", {"period": 1}),
-    ("only_noise", {"photons": 1}),
+    ("too_dim", {"photons": 1}),
     ("only_shake", {"period": 1, "shake": 0.5}),
     ("only_shake", {"target": "cells", "period": 1, "drift": 3}),
     ("only_shake", {"target": "filaments", "even_light": True, "shake": 2}),
@@ -30,6 +36,51 @@ def test_a_hopeless_bench_is_named_and_given_up_soon(cause, options):
     assert (result.reliable, result.verdict.cause) == (False, cause)
     assert result.iterations <= 80
     assert result.resolution is None
+
+
+@pytest.mark.parametrize("options", [{}, {"period": 1}, {"target": "filaments", "period": 3}], ids=str)
+def test_the_saved_figures_alone_give_the_verdict(options, tmp_path):
+    result = solved(**options)
+    saved = json.loads((result.save(tmp_path) / "result.json").read_bytes())["verdict"]["figures"]
+    figures = Figures(**{name: math.nan if value is None else value for name, value in saved.items()})
+    doubt = find_doubt(RULES, figures)
+    assert (doubt and doubt.cause) == result.verdict.cause
+    assert load_result(tmp_path).verdict.figures == result.verdict.figures
+
+
+@pytest.mark.parametrize("camera", ["emccd", "one bit"])
+def test_single_photons_are_too_dim_and_not_saturated(camera):
+    photons = recorded("beads", 150, (64, 64), photons=0.7, read_noise=0, offset=0).frames
+    rng = np.random.default_rng(0)
+    amplified = rng.gamma(photons + 1e-9, 40) + rng.normal(500, 8, photons.shape)
+    result = reconstruct((photons > 0).astype(np.uint8) if camera == "one bit" else amplified)
+    assert (bool(result.reliable), result.verdict.cause, result.warnings) == (False, "too_dim", ())
+    assert "fewer and brighter" in result.verdict.advice
+
+
+@pytest.mark.parametrize("options", [{"lattice": 14}, {"lattice": 14, "halo": 0}, {"stripes": 6}], ids=str)
+def test_patterned_light_is_named_and_not_aligned_on(options):
+    result = solved("cells", 25, **{"fill": 1.4, "halo": 5} | options)
+    assert (bool(result.reliable), result.verdict.cause, result.verdict.remedy) == (
+        False,
+        "patterned_light",
+        {},
+    )
+    assert result.repairs.movement == 0
+
+
+@pytest.mark.parametrize("beam", [0, 60])
+def test_a_continuous_sample_of_low_contrast_is_reliable(beam):
+    result = solved("tissue", 30, (112, 112), fill=1.4, halo=8, background=1, beam=beam, photons=10_000)
+    assert result.verdict.figures["fixed_detail"] < 0.02  # as a changing scatterer gives
+    assert result.reliable
+
+
+@pytest.mark.parametrize("flicker", [0, 0.05])
+def test_the_narrow_halo_of_a_changing_scatterer_is_no_reliable_image(flicker):
+    assert not solved(
+        "beads", 30, fill=1.3, halo=4, even_light=True, unstable_scatterer=True, flicker=flicker
+    ).reliable
 
 
 def test_a_reliable_result_has_no_cause():

@@ -85,7 +85,7 @@ def measure_focus(
 ) -> Focus:
     """`gain` filters the spectra. `locally` then corrects each part of a frame on the working grid."""
     backend, xp, spectra, shape = matrix.backend, matrix.backend.xp, matrix.spectra, matrix.working
-    fine = 1 - gaussian_filter(matrix.shape, 1 / (2 * np.pi * COARSEST * (matrix.whitening.band or 0.5)))
+    fine = 1 - gaussian_filter(matrix.shape, 1 / (2 * np.pi * COARSEST * matrix.whitening.limit))
     gain = gain * fine
     positions = spectra.spread(int(np.clip(PIXELS // math.prod(shape), *FRAMES)))
 

@@ -11,7 +11,7 @@ from napari_iclass.core.spectra.transform import Spectra
 
 MIN_PIXELS_TO_JUDGE = 24 * 24
 # As shares of the highest frequency that holds signal.
-DETAIL_BAND = (0.09, 0.45)  # finer than the halo, coarser than the grain
+SOFT_EDGES = (0.09, 0.45)  # where the weight falls to 1/e: finer than the halo, and coarser than the grain
 FINEST_BAND = (0.35, 0.6)  # which no blurred outline reaches
 MIN_THRESHOLD = 0.15
 GAIN_NEEDED, FINEST_NEEDED, PEAKS_NEEDED = 0.7, 1.6, 3.3  # multiples of the threshold
@@ -48,13 +48,13 @@ class HeldOutCheck:
     def __init__(self, backend: Backend, working: Shape, shape: Shape, band: float) -> None:
         self._backend = backend
         # Nothing finer than this is compared, so the products need only the middle of the spectra.
-        reach = 1.5 * DETAIL_BAND[1] * _usable(band)
+        reach = 1.5 * SOFT_EDGES[1] * _usable(band)
         height, width = (
             min(side, 2 * math.ceil(reach * full) + 1) for side, full in zip(working, shape, strict=True)
         )
         self._working, self._grid = working, (height, width)
         frequency = radius(self._grid) * (height / shape[0] / _usable(band))
-        low, high = (np.square(frequency / edge) for edge in DETAIL_BAND)
+        low, high = (np.square(frequency / edge) for edge in SOFT_EDGES)
         detail = (1 - np.exp(-np.square(low))) * np.exp(-high)
         finest = (frequency >= FINEST_BAND[0]) & (frequency < FINEST_BAND[1])
         weights = np.square([detail, finest]) * multiplicity(self._grid)

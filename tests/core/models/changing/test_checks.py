@@ -1,10 +1,7 @@
-from typing import get_args
-
 import numpy as np
 import pytest
 
-from napari_iclass.core.models.changing.checks import ADVICE
-from napari_iclass.core.solve.kind import Mismatch
+from napari_iclass.core.similarity import score
 from tests.changing_scenes import changing, fit, fitted
 from tests.scenes import noise, recorded
 
@@ -45,5 +42,14 @@ def test_hopeless_stacks_end_soon_with_finite_pictures(count, shape, cause):
     assert np.isfinite(result.image()).all()
 
 
-def test_every_mismatch_has_advice():
-    assert set(get_args(Mismatch)) < set(ADVICE)
+def test_a_scene_that_fills_the_field_beats_its_mean_frame_and_no_lamp_is_blamed():
+    simulation = changing("tissue", fill=1.4, halo=5, beam=120)
+    result = fit(simulation.frames)
+    assert result.reliable
+    assert score(result.image(), simulation.truth) > score(simulation.frames.mean(0), simulation.truth) + 0.05
+
+
+@pytest.mark.parametrize("options", [{"lattice": 12}, {"stripes": 5}], ids=str)
+def test_patterned_light_is_not_taken_for_the_object(options):
+    verdict = fit(recorded("tissue", 25, fill=1.4, halo=0, **options).frames).verdict
+    assert (bool(verdict.reliable), verdict.cause) == (False, "patterned_light")

@@ -1,11 +1,15 @@
+from dataclasses import asdict
+
 import numpy as np
 import pytest
 
 from napari_iclass import reconstruct
 from napari_iclass.core.grid import regrid
-from napari_iclass.core.models.changing.solver import ChangingFit, halo_widths
+from napari_iclass.core.judge.rules import find_doubt
+from napari_iclass.core.models.changing.checks import RULES, Figures
+from napari_iclass.core.models.changing.solver import ChangingFit
 from napari_iclass.core.similarity import register, score
-from napari_iclass.core.solve.kind import scatterer_changes, why_not_changing
+from napari_iclass.core.solve.kind import frame_figures, halo_widths, scatterer_changes
 from tests.changing_scenes import changing, fit, fitted, matrix_of
 from tests.scenes import noise, recorded
 
@@ -46,12 +50,12 @@ def test_a_tolerance_of_zero_runs_every_iteration():
 def test_the_halo_is_measured_whatever_the_object(target, halo):
     matrix = matrix_of(changing(target, 24, (90, 120), halo=halo).frames)
     # The simulator's halo is a 1/e radius.
-    assert halo_widths(matrix.spectra, matrix.whitening) == pytest.approx((halo / 2**0.5,) * 2, rel=0.25)
+    assert halo_widths(matrix.spectra, matrix.whitening)[0] == pytest.approx((halo / 2**0.5,) * 2, rel=0.25)
 
 
 @pytest.mark.parametrize("options", [{}, {"flicker": 0.05}, {"bleaching": 0.4}, {"shake": 2}], ids=str)
 def test_a_changing_scatterer_is_recognised(options):
-    assert scatterer_changes(matrix_of(changing(**options).frames))
+    assert scatterer_changes(frame_figures(matrix_of(changing(**options).frames)))
 
 
 @pytest.mark.parametrize(
@@ -70,11 +74,12 @@ def test_a_changing_scatterer_is_recognised(options):
     ids=str,
 )
 def test_a_static_scatterer_is_not_taken_for_one(options, mismatch):
-    assert why_not_changing(matrix_of(recorded("filaments", **options).frames)) == mismatch
+    frames = asdict(frame_figures(matrix_of(recorded("filaments", **options).frames)))
+    assert find_doubt(RULES, Figures(**frames, settled=True, agreement=1, threshold=0.6)).cause == mismatch
 
 
 def test_noise_is_not_taken_for_one():
-    assert not scatterer_changes(matrix_of(noise(20, (64, 64))))
+    assert not scatterer_changes(frame_figures(matrix_of(noise(20, (64, 64)))))
 
 
 @pytest.mark.parametrize("options", [{"flicker": 0.05}, {"bleaching": 0.4}], ids=str)

@@ -11,7 +11,8 @@ from scipy import ndimage, signal
 from napari_iclass import Settings, plan_memory, reconstruct
 from napari_iclass.backends.cpu import CpuBackend
 from napari_iclass.backends.stores import ScratchStore
-from napari_iclass.core.models.varying.checks import MAX_WANDER, wander
+from napari_iclass.core.judge.causes import MAX_WANDER
+from napari_iclass.core.models.varying.checks import wander
 from napari_iclass.core.models.varying.nodes import NodeGrid, NodeModel
 from napari_iclass.core.models.varying.search import GridSearch
 from napari_iclass.core.models.varying.solver import Unmixer

@@ -1,5 +1,7 @@
 """Light beyond the camera's range, which cannot be mended."""
 
+import math
+
 from napari_iclass.core.frames.repairs import Fault
 from napari_iclass.core.frames.statistics import FrameStatistics
 
@@ -12,6 +14,10 @@ def find_saturation(frames: FrameStatistics, pixels: int) -> Fault | None:
     if not (full_scale or piled_up):
         return None
     share = count / (pixels * len(frames))
+    # A one-bit camera counts single photons, and learns most when four fifths of its pixels fire.
+    one_bit = ceiling in (1, 255) and math.isclose(frames.level.mean(), share * ceiling, rel_tol=0.1)
+    if one_bit and share < 0.8:
+        return None
     tally = f" ({share:.1%} of all values)" if share >= 0.001 else ""
     seen = f"Saturated pixels: {count} reach {ceiling:g}{tally}, which distorts the result."
     return Fault("saturation", seen, "Shorten the exposure.", share)

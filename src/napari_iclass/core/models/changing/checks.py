@@ -1,72 +1,112 @@
-"""Whether to trust the object that was found behind a changing scatterer, and whether to suggest one."""
+"""Whether to trust the object that was found behind a changing scatterer, and whether to suggest one.
+
+Two halves of the frames agree on whatever all frames share: under speckle on a fixed scatterer's PSF, and on
+a shaking table on the blurred image. So most rules ask what kind of recording this is.
+"""
 
 import itertools
+import math
 from collections.abc import Callable
+from dataclasses import asdict, dataclass, replace
 
 from napari_iclass.core.imaging.solution import Solution
-from napari_iclass.core.judge.causes import why_not_judged
-from napari_iclass.core.judge.evidence import ruinous_fault
+from napari_iclass.core.judge import rules
+from napari_iclass.core.judge.rules import CONTINUE, judged, rule
 from napari_iclass.core.judge.verdict import HALVES, Doubt, Verdict
-from napari_iclass.core.models.changing.solver import ChangingFit, ChangingState
-from napari_iclass.core.solve.kind import MIN_FRAMES, scatterer_changes
+from napari_iclass.core.models.changing.solver import TYPICAL_ITERATIONS, ChangingFit, ChangingState
+from napari_iclass.core.solve import kind
 from napari_iclass.core.solve.matrix import ReflectionMatrix
-
-ADVICE = {
-    "few_frames": (f"Two halves need at least {MIN_FRAMES} frames in all.", "Record 30 or more."),
-    "only_noise": (
-        "The frames differ only by noise.",
-        "Shorten the exposure until each shows speckle, or collect more light.",
-    ),
-    "scatterer_static": (
-        "The scatterer hardly changes, so its blur stays in the image.",
-        "Leave more time between frames.",
-    ),
-    "light_unsteady": (
-        "The light changes between frames, so this image may be the PSF and not the object.",
-        "Steady the lamp, and keep the whole halo in the field.",
-    ),
-    "unsettled": ("The object was still changing when the run ended.", "Continue, or allow more iterations."),
-    "halves_disagree": (
-        "Two halves of the frames do not show the same object.",
-        "Record more frames or more light, keep the sample still, and keep the whole halo in the field.",
-    ),
-}
-TRIAL_ITERATIONS = 50  # twice what a fit typically takes
 
 SCATTERER_CHANGES = Doubt(
     "scatterer_changes",
     "The scatterer changes between frames.",
-    "Set the scatterer to changing, with which two halves of the frames showed the same object in a short"
-    " trial.",
+    "Set the scatterer to changing, with which two halves of the frames showed the same object in a short "
+    "trial.",
+)
+
+
+@dataclass(frozen=True)
+class Figures(kind.FrameFigures):
+    settled: bool
+    agreement: float  # of the two halves' corrections
+    threshold: float
+
+
+@rule(
+    "prevents",
+    "few_frames",
+    f"Two halves need at least {kind.MIN_FRAMES} frames in all.",
+    "Record 30 or more.",
+)
+def few_frames(figures: Figures) -> bool:
+    return figures.frames < kind.MIN_FRAMES
+
+
+@rule(
+    "refutes",
+    "only_noise",
+    "The frames differ only by noise.",
+    "Shorten the exposure until each shows speckle, or collect more light.",
+)
+def only_noise(figures: Figures) -> bool:
+    return math.isnan(figures.contrast)
+
+
+@rule(
+    "refutes",
+    "scatterer_static",
+    "Much of the blur is the same in every frame, and stays in the image.",
+    "Leave more time between frames, so that the scatterer changes.",
+)
+def mostly_one_psf(figures: Figures) -> bool:
+    return figures.contrast < kind.NEW_PSF
+
+
+@rule(
+    "refutes",
+    "light_unsteady",
+    "The total light changes between frames, so this image may be the PSF and not the object.",
+    "Use steady, even light, and keep the whole halo in the field.",
+)
+def light_unsteady(figures: Figures) -> bool:
+    return not kind.scatterer_changes(figures)
+
+
+@rule("refutes", "unsettled", "The object was still changing when the run ended.", CONTINUE)
+def unsettled(figures: Figures) -> bool:
+    return not figures.settled
+
+
+@rule(
+    "refutes",
+    "halves_disagree",
+    "Two halves of the frames do not show the same object.",
+    "Record more frames or more light, keep the sample still, and keep the whole halo in the field.",
+)
+def halves_disagree(figures: Figures) -> bool:
+    return figures.agreement < figures.threshold
+
+
+RULES = (
+    *(few_frames, rules.small_field, rules.interleaved, rules.saturated, rules.lattice, only_noise),
+    *(mostly_one_psf, rules.few_patterns, light_unsteady, unsettled, rules.stripes, halves_disagree),
 )
 
 
 def judge_changing(fit: ChangingFit, state: ChangingState) -> Verdict:
-    """Halves agree on whatever all frames share, so the kind of stack is asked first.
-
-    Under speckle they would agree on a fixed scatterer's PSF, and on a shaking table on the blurred image.
-    """
-    cause: str | None = fit.mismatch
-    if cause is None and not state.settled:
-        cause = "unsettled"
-    if cause is None and (state.record.figure or 0) < fit.threshold:
-        cause = "halves_disagree"
-    if cause == "few_frames":
-        return Verdict(True, None, fit.threshold).doubted(Doubt(cause, *ADVICE[cause], certain=False))
-    doubt = Doubt(cause, *ADVICE[cause]) if cause else None
-    if fault := ruinous_fault(fit.matrix):
-        doubt = Doubt(fault.cause, fault.seen, fault.advice)
-    doubt = why_not_judged(fit.matrix) or doubt
+    frames, agreement = asdict(kind.frame_figures(fit.matrix)), state.record.figure or 0.0
+    figures = Figures(**frames, settled=state.settled, agreement=agreement, threshold=fit.threshold)
     seen = "Two halves of the frames show the same object."
-    return Verdict(True, state.record.figure, fit.threshold, seen, measure=HALVES).doubted(doubt)
+    praise = Verdict(True, None if few_frames(figures) else agreement, fit.threshold, seen, measure=HALVES)
+    return judged(praise, RULES, figures, fit.matrix.spectra.faults)
 
 
 def advise(matrix: ReflectionMatrix, solution: Solution, tick: Callable[[], None]) -> Doubt | None:
-    if solution.verdict.reliable or not scatterer_changes(matrix):
+    if solution.verdict.reliable or not kind.scatterer_changes(kind.frame_figures(matrix)):
         return None
     fit = ChangingFit(matrix)
-    for state in itertools.islice(fit, TRIAL_ITERATIONS):
+    for state in itertools.islice(fit, 2 * TYPICAL_ITERATIONS):
         tick()
-        if (state.record.figure or 0) >= fit.threshold:
+        if judge_changing(fit, replace(state, settled=True)).reliable:
             return SCATTERER_CHANGES
     return None

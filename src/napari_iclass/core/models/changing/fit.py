@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from napari_iclass.backends.threads import Progress
-from napari_iclass.core.grid import Rings, cpu, divide, phase_picture, radius, resampled, unit
+from napari_iclass.core.grid import Rings, cpu, divide, energy, phase_picture, radius, resampled, unit
 from napari_iclass.core.imaging.preview import Preview
 from napari_iclass.core.imaging.reweighting import Dehazer, Reweighting
 from napari_iclass.core.imaging.solution import Solution, Tile
@@ -17,8 +17,9 @@ from napari_iclass.core.models.changing.solver import ChangingFit, ChangingState
 from napari_iclass.core.models.snapshot import Snapshot
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 
-AUTO_SIGMA = 0.3  # simulated objects and a real double star score within 0.03 of their best here
-MID_BAND_TRANSFER = 0.6  # what a round pupil's speckle keeps, in amplitude, half way to its cutoff
+# σ for objects on a dark ground, which score within 0.03 of their best here, and the `fill` up to which it
+# holds.
+DARK_SIGMA, DARK_FILL = 0.3, 0.6
 
 
 def snapshots(matrix: ReflectionMatrix, start: np.ndarray | None) -> Iterator[Snapshot]:
@@ -35,7 +36,7 @@ class _Object:
         self._fit, self._matrix, self._state = fit, fit.matrix, state
 
     def preview(self, sigma: float | None, asked: Reweighting) -> Preview:
-        (spectrum, mtf, _), sigma = self._spectra, sigma or AUTO_SIGMA
+        (spectrum, mtf, _), sigma = self._spectra, sigma or self._sigma
         image = Dehazer(cpu, spectrum, mtf, self._matrix.shape, "balanced").image(sigma)
         return Preview(image, sigma, "balanced")
 
@@ -61,11 +62,22 @@ class _Object:
             balanced=image,
             correction=unit(np, spectrum.conj(), np.complex64(1)),
             mtf=mtf,
-            auto_sigma={"balanced": AUTO_SIGMA},
+            auto_sigma={"balanced": self._sigma},
             verdict=verdict,
             psf=np.fft.fftshift(divide(halo, halo.sum())),
             resolution=resolution,
         )
+
+    @cached_property
+    def _sigma(self) -> float:
+        """Sharpening clears the haze from a dark ground, but turns a full scene into an edge map.
+
+        The fill is the image's mean above its darkest parts, over its rms: 0.2 for beads, and 2 for a
+        landscape.
+        """
+        image = cpu.irfft2(self._spectra[0], self._matrix.shape)
+        fill = divide(image.mean() - np.quantile(image, 0.05), image.std())
+        return float(f"{min(DARK_SIGMA * max(fill / DARK_FILL, 1) ** 4, 10):.2g}")
 
     @cached_property
     def _spectra(self) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
@@ -73,22 +85,30 @@ class _Object:
 
         The modulus is √(detail² + |outline|²). The detail is the frames' rms over what a PSF passes, which
         for N grains is 1/√N. Coarser than the halo nothing fluctuates, and the mean frame gives the outline.
+        The phase is the fit's or the mean frame's, which counts by how far it stands above chance.
         """
-        matrix, shape, whitening = self._matrix, self._matrix.shape, self._matrix.whitening
-        rings, band, scale = Rings(shape, even=True), whitening.limit, matrix.spectra.scale
-        outline = self._fit.mean * (radius(shape) <= band) * np.float32(scale)
-        # Light is never negative, whatever dark level was taken off.
-        outline[0, 0] -= min(cpu.irfft2(outline, shape).min(), 0) * math.prod(shape)
-        transfer = min(MID_BAND_TRANSFER / (math.pi * math.sqrt(math.prod(self._fit.halo)) * band), 1)
-        detail = np.sqrt(signal_power(matrix)) * (scale / transfer)
+        matrix, shape, spectra = self._matrix, self._matrix.shape, self._matrix.spectra
+        rings, band = Rings(shape, even=True), matrix.whitening.limit
+        outline = spectra.mean_spectrum * (radius(shape) <= band)
+        root_grains = max(math.pi * math.sqrt(math.prod(self._fit.halo)) * band, 1)
+        detail = np.sqrt(signal_power(matrix)) * root_grains
         modulus = np.hypot(detail, np.abs(outline))
+        over_chance = divide(rings.mean(energy(outline)), rings.mean(spectra.power) / spectra.count)
+        anchor = outline * rings.spread(1 + np.sqrt(np.maximum(over_chance - 1, 0)))
         corrections = map(matrix.sweeps.to_host, self._state.halves)
         phases = (matrix.on_output_grid(correction.conj()) for correction in corrections)
-        first, second = (modulus * unit(np, phase * detail + outline, np.complex64(0)) for phase in phases)
+        first, second = (modulus * unit(np, phase * detail + anchor, np.complex64(0)) for phase in phases)
 
         # The Wiener filter of an average of two, whose correlation is known.
         power = rings.mean(np.square(modulus, dtype=np.float64))
         shared = divide(rings.mean(np.multiply(first, second.conj(), dtype=complex).real), power).clip(0, 1)
-        # The zero frequency holds the camera's offset too, so it does not set the scale.
         mtf = rings.spread(np.sqrt(np.minimum(divide(power, power[1:].max()), 1)))
-        return (first + second) * rings.spread(shared / (1 + shared)), mtf, [first, second]
+        mtf[0, 0] = 1
+        # The edge treatment took the mean's level and slope off. Light is never negative, whatever the dark
+        # level.
+        ground = cpu.rfft2(spectra.mean - min(spectra.mean.min(), 0)) - spectra.mean_spectrum
+        found = (first + second) * rings.spread(shared / (1 + shared))
+        found, first, second = (
+            (each + ground) * np.float32(spectra.scale) for each in (found, first, second)
+        )
+        return found, mtf, [first, second]

@@ -3,12 +3,11 @@
 Object and PSF swap roles: the correction undoes the object's phase, and so gathers each frame into the halo
 of its PSF. With B_m a frame's whitened spectrum, the correction c takes the direction of
 
-    pull = Σ_m conj(B_m) · rfft2(window · irfft2(c · B_m))        for a Gaussian window as wide as the halo
+    gradient = Σ_m conj(B_m) · rfft2(window · irfft2(c · B_m))    for a Gaussian window as wide as the halo
 
 Two halves of the frames are fitted apart, to check each other.
 """
 
-import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -20,16 +19,14 @@ from napari_iclass.backends.base import DeviceArray
 from napari_iclass.core.grid import divide, energy, frequencies, moved, multiplicity, unit
 from napari_iclass.core.settings import DEFAULT_TOLERANCE
 from napari_iclass.core.solve.history import Record
-from napari_iclass.core.solve.kind import why_not_changing
+from napari_iclass.core.solve.kind import frame_figures, halo_widths, scatterer_changes
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 from napari_iclass.core.solve.sweeps import on_device
-from napari_iclass.core.spectra.transform import Spectra
-from napari_iclass.core.spectra.whitening import Whitening
 
 # The best of a few values, on simulated beads, filaments and cells with halos of 4% to 30% of the field.
 MOMENTUM = 0.9
 OVERSTEP = 0.7  # share of the window's mean, which only holds the correction still, that is removed
-DOUBT = 0.7  # the pull that earns half weight, over the typical one. At 3 the brightest spot wins alone
+DOUBT = 0.7  # the gradient that earns half weight, over the typical one. At 3 the brightest spot wins alone
 SEED_BAND = 0.3  # over the halo's width: up to this frequency the mean frame gives the object's phase
 # The agreement needed is the first, plus the second over the frame count: few frames' halves share errors.
 AGREEMENT_NEEDED, FEW_FRAMES_MARGIN = 0.53, 1.5
@@ -37,10 +34,6 @@ MIN_SPAN = 5  # iterations
 GAIN_PER_TOLERANCE = 1 / 16  # so by default the agreement has settled when it gains less than 0.005
 PATIENCE = 70  # iterations after which a fit that cannot pass is given up
 TYPICAL_ITERATIONS = 25
-
-SAMPLE_FRAMES, SAMPLE_BINS = 24, 20_000  # enough for a width to about a tenth
-FALL = 0.4  # of the coherence, at which its width is read: well down the slope, and far above chance
-WIDTH_RANGE = (1.5, 0.25)  # from so many pixels to this share of the side
 
 
 @dataclass(frozen=True)
@@ -71,8 +64,7 @@ class ChangingFit:
         self.matrix, self.sweeps, self._xp = matrix, matrix.sweeps, matrix.backend.xp
         self.mean = matrix.spectra.mean_spectrum.copy()
         self.mean[0, 0] = matrix.spectra.mean.sum()  # a sample that fills the field needs its level
-        self.halo = halo_widths(matrix.spectra, matrix.whitening)
-        self.mismatch = why_not_changing(matrix)  # why the stack is not of the kind that this is for
+        self.halo = halo_widths(matrix.spectra, matrix.whitening)[0]
         self.threshold = min(AGREEMENT_NEEDED + FEW_FRAMES_MARGIN / matrix.spectra.count, 1)
         self._prepare(matrix)
 
@@ -89,7 +81,7 @@ class ChangingFit:
                 gain = max(figures[-span:]) - max(figures[:-span], default=-1)
                 settled = gain < GAIN_PER_TOLERANCE * (tolerance or DEFAULT_TOLERANCE["robust"])
                 agreed = figure >= self.threshold
-                hopeless = not agreed or self.mismatch is not None
+                hopeless = not (agreed and scatterer_changes(frame_figures(matrix)))
                 converged = tolerance > 0 and agreed and settled
                 ended = converged or (tolerance > 0 and hopeless and iteration >= PATIENCE)
                 left = max(TYPICAL_ITERATIONS - iteration, span) if tolerance else limit
@@ -143,16 +135,16 @@ class ChangingFit:
         return (first, second), power, figure, change
 
     def _step(self, half: _Half) -> tuple[_Half, DeviceArray]:
-        """Frequencies that are pulled weakly get little weight, or their guesses would freeze into ghosts."""
+        """Frequencies with a weak gradient get little weight, or their guesses would freeze into ghosts."""
         xp, sweeps = self._xp, self.matrix.sweeps
         gain = (half.correction * (1 + MOMENTUM) - half.previous * MOMENTUM) * self._gain
         power = sweeps.power(gain, self.matrix.working, half.frames, keep=True)
-        pull = sweeps.gradient(gain, self._window, half.frames) * self._gain * self._evenness
-        pull *= divide(1, xp.abs(pull).max())
-        size = xp.abs(pull)
+        gradient = sweeps.gradient(gain, self._window, half.frames) * self._gain * self._evenness
+        gradient *= divide(1, xp.abs(gradient).max())
+        size = xp.abs(gradient)
         squares = size * size
         typical = xp.sqrt(divide(xp.sum(squares * squares), xp.sum(squares)))
-        return _Half(half.frames, divide(pull, size + typical * DOUBT), half.correction), power
+        return _Half(half.frames, divide(gradient, size + typical * DOUBT), half.correction), power
 
     def _in_register(self, first: DeviceArray, second: DeviceArray) -> tuple[DeviceArray, DeviceArray]:
         """Each half lies where its own PSFs average out, so the two are moved to meet in the middle."""
@@ -169,39 +161,3 @@ class ChangingFit:
                 shift[axis] -= np.clip(slope / bend, -0.5, 0.5) if bend > 0 else 0
         first = moved(backend, first, shape, tuple(-shift / 2))
         return first, moved(backend, second, shape, tuple(shift / 2))
-
-
-def halo_widths(spectra: Spectra, whitening: Whitening) -> tuple[float, float]:
-    """The (y, x) standard deviations of the mean PSF, in pixels, found without knowing the object.
-
-    Two frequencies fluctuate together if they are closer than the inverse of the halo's width. The object
-    only turns the phase of their covariance.
-    """
-    height, width = spectra.shape
-    stride = 1 + spectra.power.size // SAMPLE_BINS
-    signal = np.square(whitening.gain) * np.maximum(spectra.power - whitening.noise, 0)
-    # Every few columns, to be stepped along y, and every few rows, to be stepped along x.
-    cuts = (lambda plane: plane[:, ::stride].T, lambda plane: plane[::stride])
-    whitened = (spectra.frame(position) * whitening.gain for position in spectra.spread(SAMPLE_FRAMES))
-    columns, rows = zip(*([cut(frame).copy() for cut in cuts] for frame in whitened), strict=True)
-    return _width(np.array(columns), cuts[0](signal), height), _width(np.array(rows), cuts[1](signal), width)
-
-
-def _width(lines: np.ndarray, signal: np.ndarray, side: int) -> float:
-    """From (frame, line, frequency) values. A Gaussian halo's coherence is exp(-2 (π · width · step)²)."""
-
-    def coherence(step: int) -> float:
-        products = lines[..., step:] * lines[..., :-step].conj()
-        shared = energy(products.sum(0)).sum() - energy(products).sum()  # over pairs of different frames
-        return float(divide(shared, np.sum(signal[:, step:] * signal[:, :-step])))
-
-    narrowest, widest = WIDTH_RANGE[0], WIDTH_RANGE[1] * side
-    nearest = coherence(1)
-    if nearest <= 0:
-        return widest
-    ladder = (round(2 * 1.4**rung) for rung in itertools.count())
-    for step in itertools.takewhile(lambda step: step < side // 4, ladder):
-        if (share := coherence(step) / nearest) < FALL:
-            width = side / math.pi * math.sqrt(-math.log(max(share, 0.01)) / (2 * (step**2 - 1)))
-            return min(max(width, narrowest), widest)
-    return narrowest

@@ -1,13 +1,15 @@
-"""Whether a flat fit has left much of the light to another depth: a glance, and only then a trial."""
+"""The rules for a set of planes, and whether a flat fit has left much of the light to another depth."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from napari_iclass.core.grid import Rings, blurred, cpu, distances, divide, energy, radius, soft_disc
 from napari_iclass.core.imaging.solution import Solution
 from napari_iclass.core.judge.causes import OUT_OF_FOCUS
-from napari_iclass.core.judge.verdict import Doubt
+from napari_iclass.core.judge.rules import judged, rule
+from napari_iclass.core.judge.verdict import HELD_OUT, Doubt, Verdict
 from napari_iclass.core.models.deep.search import search
 from napari_iclass.core.models.deep.solver import PlaneSolver
 from napari_iclass.core.models.deep.unmixing import Plane
@@ -25,6 +27,16 @@ MUCH_LIGHT = 0.2  # of the first plane's share
 # Planes gave 0.69 and more. Light that lies side by side is for the varying scatterer, and gave 0.27.
 OUTLINE, MIN_OVERLAP = 1 / 12, 0.5  # a blur, as a share of the field
 
+LIGHT_LEFT = 0.22  # the `null_level` of the planes' own frames: up to 0.2 with all found, else from 0.23
+
+REMEDY = "Record more frames or more light. For a tilted sheet, try a still sample and the varying scatterer."
+ORDER_KNOWN = "The planes are in order of depth, but up and down cannot be told apart."
+ORDER_UNKNOWN = (
+    "No pupil fits their PSFs, so the planes' order is unknown, and they are only roughly in register."
+)
+NOT_PARTED = Doubt(
+    "faint_plane", "Some light comes from other depths, but they could not be parted.", REMEDY, certain=False
+)
 OTHER_DEPTH = Doubt(
     "other_depth",
     "Much of the light comes through another PSF, as from some other depth, and this image leaves it out.",
@@ -44,6 +56,55 @@ CORE, PATCH, REACH = 4, 3, 1.0  # working pixels of the core and of a part of th
 # Simulated with a ballistic share of 0.3, haze under filaments gave 0 to 0.35, and flat samples 0.38 up.
 MIN_EVENNESS = 0.3
 MIN_REPEAT = 0.4  # the correlation of the two halves; haze gave 0.5 and more, and noise under 0.15
+
+
+@dataclass(frozen=True)
+class Figures:
+    """Each plane also has a verdict of its own, as a flat sample."""
+
+    found: int  # planes
+    shown: int  # those that nothing refutes
+    reliable: int
+    null_level: float  # the lowest of the planes' own frames
+
+
+@rule(
+    "doubts",
+    "faint_plane",
+    "Only {shown} of {found} planes could be imaged, and the rest is left out.",
+    REMEDY,
+)
+def plane_left_out(figures: Figures) -> bool:
+    return figures.shown < figures.found
+
+
+@rule(
+    "doubts",
+    "faint_plane",
+    "Much light belongs to none of the {found} planes, so some may be missing.",
+    REMEDY,
+)
+def light_left_over(figures: Figures) -> bool:
+    return figures.null_level > LIGHT_LEFT
+
+
+@rule(
+    "doubts", "faint_plane", "A plane may hold ghosts, or light from other depths: see its verdict.", REMEDY
+)
+def plane_in_doubt(figures: Figures) -> bool:
+    return figures.reliable < figures.shown
+
+
+RULES = plane_left_out, light_left_over, plane_in_doubt
+
+
+def judge_planes(shown: Sequence[Verdict], found: int, nulls: float, ordered: bool) -> Verdict:
+    weakest = min(shown, key=lambda each: each.figure or 0)
+    seen = f"Unseen frames show the same detail in each of {found} planes."
+    praise = Verdict(True, weakest.figure, weakest.threshold, seen, measure=f"least {HELD_OUT}")
+    figures = Figures(found, len(shown), sum(bool(each.reliable) for each in shown), nulls)
+    verdict, order = judged(praise, RULES, figures), ORDER_KNOWN if ordered else ORDER_UNKNOWN
+    return replace(verdict, advice=f"{verdict.advice} {order}".strip()) if len(shown) > 1 else verdict
 
 
 def advise(matrix: ReflectionMatrix, solution: Solution, tick: Callable[[], None]) -> Doubt | None:
@@ -70,7 +131,7 @@ def null_level(matrix: ReflectionMatrix, solution: Solution) -> float:
     That power is Σ |OTF|² over the planes, and one OTF's nulls are not another's. No frame is read.
     """
     whitening, stride = matrix.whitening, 1 + min(matrix.shape) // (2 * SAMPLE_SIDE)
-    share = radius(matrix.shape)[::stride, ::stride] / (whitening.band or 0.5)
+    share = radius(matrix.shape)[::stride, ::stride] / whitening.limit
     signal = matrix.spectra.power[::stride, ::stride] - whitening.noise
     ring = np.floor((share - BAND[0]) * (RINGS / (BAND[1] - BAND[0])))
     rings = [values for index in range(RINGS) if len(values := signal[ring == index])]
@@ -105,7 +166,7 @@ def haze_is_imaged(matrix: ReflectionMatrix) -> bool:
         return False
     rings, lag = Rings(shape, even=True), distances(shape)
     level = rings.spread(rings.mean(matrix.on_working_grid(spectra.power)))
-    share = radius(shape) * (shape[0] / matrix.shape[0] / (matrix.whitening.band or 0.5))
+    share = radius(shape) * (shape[0] / matrix.shape[0] / matrix.whitening.limit)
     gain = divide((share > HAZE_BAND[0]) & (share < HAZE_BAND[1]), np.sqrt(level))
     window = (1 - soft_disc(lag / CORE)) * soft_disc(lag / reach)
 

@@ -4,7 +4,7 @@ Each plane's frames, rid of the others' light, are then finished as a flat sampl
 """
 
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -15,9 +15,10 @@ from napari_iclass.core.grid import cpu, filtered, full_plane, unit
 from napari_iclass.core.imaging.preview import PreviewCache, Previews
 from napari_iclass.core.imaging.reweighting import Dehazer, Reweighting, inverse_mtf
 from napari_iclass.core.imaging.solution import Solution
-from napari_iclass.core.judge.verdict import HELD_OUT, Doubt, Verdict
+from napari_iclass.core.judge.rules import CONTINUE
+from napari_iclass.core.judge.verdict import Doubt, Verdict
 from napari_iclass.core.models.deep import Deep
-from napari_iclass.core.models.deep.checks import haze_advice, null_level
+from napari_iclass.core.models.deep.checks import NOT_PARTED, haze_advice, judge_planes, null_level
 from napari_iclass.core.models.deep.depths import find_places
 from napari_iclass.core.models.deep.planes import Planes
 from napari_iclass.core.models.deep.search import search
@@ -32,17 +33,7 @@ from napari_iclass.core.solve.matrix import ReflectionMatrix
 FITTED_FRAMES = 96  # the PSFs are learnt from so many at most; the images use all
 TYPICAL_ITERATIONS = 12  # of the search for one more plane, for the progress bar
 CUT_SHORT = Doubt(
-    "unsettled",
-    "The run ended before the search for further planes did.",
-    "Continue, or allow more iterations.",
-    certain=False,
-)
-
-LIGHT_LEFT = 0.22  # the `null_level` of the planes' own frames: up to 0.2 with all found, else from 0.23
-REMEDY = "Record more frames or more light. For a tilted sheet, try a still sample and the varying scatterer."
-ORDER_KNOWN = "The planes are in order of depth, but up and down cannot be told apart."
-ORDER_UNKNOWN = (
-    "No pupil fits their PSFs, so the planes' order is unknown, and they are only roughly in register."
+    "unsettled", "The run ended before the search for further planes did.", CONTINUE, certain=False
 )
 
 
@@ -81,8 +72,7 @@ def deep_solution(
         nulls.append(null_level(own, solutions[-1]))
     shown = [each for each in solutions if each.verdict.reliable is not False]
     if not shown:  # the ordinary image is then the best there is
-        verdict = _verdict([ordinary], "Some light comes from other depths, but they could not be parted.")
-        return replace(ordinary, verdict=verdict) if ordinary.verdict.reliable else ordinary
+        return replace(ordinary, verdict=_unless_in_doubt(NOT_PARTED, ordinary.verdict))
 
     psfs = np.array([each.psf for each in shown])
     places = find_places(psfs, full_plane(matrix.mtf, matrix.shape), progress)
@@ -99,7 +89,6 @@ def deep_solution(
         verdicts=tuple(each.verdict for each in shown),
         depths=np.sort(places.depths) - places.depths.min() if places else None,
     )
-    shortfall = _shortfall(shown, len(planes), min(nulls))
     maps = [each.agreement_map for each in shown if each.agreement_map is not None]
     return replace(
         strongest,
@@ -109,7 +98,7 @@ def deep_solution(
         balanced=record.balanced.sum(axis=0),
         mtf=matrix.mtf,
         auto_sigma=sigmas,
-        verdict=_verdict(shown, shortfall, ORDER_KNOWN if places else ORDER_UNKNOWN),
+        verdict=judge_planes(record.verdicts, len(planes), min(nulls), ordered=bool(places)),
         agreement_map=np.max(maps, axis=0),
         model_data=record,
     )
@@ -119,26 +108,3 @@ def _rehazed(solution: Solution, kind: Reweighting, mtf: np.ndarray, sigma: floa
     """The image that `mtf` + `sigma` turns into this plane's best, so that one σ serves all the planes."""
     best = Dehazer.of_image(cpu, solution.start(kind), solution.mtf, kind).image(solution.auto_sigma[kind])
     return filtered(best, 1 / inverse_mtf(mtf, sigma))
-
-
-def _shortfall(shown: Sequence[Solution], found: int, nulls: float) -> str | None:
-    """What keeps the planes together from being reliable, if anything."""
-    if len(shown) < found:
-        return f"Only {len(shown)} of {found} planes could be imaged, and the others' light is left out."
-    if nulls > LIGHT_LEFT:
-        return f"Much of the light belongs to none of the {found} planes, so some may be missing."
-    for number, solution in enumerate(shown, 1):
-        if not solution.verdict.reliable:
-            return f"Plane {number} of {found} may hold ghosts, or light from other depths."
-    return None
-
-
-def _verdict(shown: Sequence[Solution], shortfall: str | None, order: str = "") -> Verdict:
-    weakest = min((each.verdict for each in shown), key=lambda each: each.figure or 0)
-    order = order if len(shown) > 1 else ""
-    seen = f"Unseen frames show the same detail in each of {len(shown)} planes."
-    verdict = Verdict(
-        True, weakest.figure, weakest.threshold, seen, advice=order, measure=f"least {HELD_OUT}"
-    )
-    doubt = Doubt("faint_plane", shortfall, f"{REMEDY} {order}".strip(), certain=False) if shortfall else None
-    return verdict.doubted(doubt)

@@ -9,7 +9,7 @@ import numpy as np
 from napari_iclass.backends.threads import Progress
 from napari_iclass.core.grid import cpu, divide, multiplicity, regrid
 from napari_iclass.core.imaging.solution import Solution
-from napari_iclass.core.judge.causes import IN_THE_FRAMES, judge
+from napari_iclass.core.judge.causes import MIN_MATCH, judge
 from napari_iclass.core.judge.evidence import Evidence
 from napari_iclass.core.judge.verdict import Doubt, Verdict
 from napari_iclass.core.models.static import MODEL
@@ -20,13 +20,7 @@ from napari_iclass.core.solve.matrix import ReflectionMatrix
 from napari_iclass.errors import MemoryLimitError
 
 SIDE_FIT_ITERATIONS = 200
-MIN_MATCH = 0.7
 ONE_PSF = "This is the image that one PSF gives."
-COLLAPSED = Doubt(
-    "collapsed",
-    "The classic method has collapsed or not yet converged.",
-    "Use the robust method, or more frames and iterations.",
-)
 
 # A stopped run that is continued is judged again, against the same side fit.
 _side_fits: MutableMapping[ReflectionMatrix, tuple[Agreement | None, np.ndarray | None]] = WeakKeyDictionary()
@@ -44,15 +38,13 @@ def judge_classic(evidence: Evidence, progress: Progress) -> Verdict:
         _side_fits[matrix] = _side_fit(matrix.independent, progress)
     agreement, checked = _side_fits[matrix]
     evidence = replace(evidence, agreement=agreement, settled=True)
+    if agreement and agreement.confirms(evidence.threshold) and checked is not None:
+        evidence = replace(evidence, match=_match(matrix, evidence.correction, checked))
     verdict = judge(evidence)
-    # Any other cause is seen in the classic correction itself, so it may be the method's fault.
-    own = verdict.cause not in IN_THE_FRAMES | {"few_patterns", "unlike_speckle"}
-    if own and agreement and agreement.confirms(evidence.threshold) and checked is not None:
-        match = _match(matrix, evidence.correction, checked)
-        if match < MIN_MATCH:
-            measure = "match with a correction that unseen frames confirm"
-            return replace(verdict, figure=match, threshold=MIN_MATCH, measure=measure).doubted(COLLAPSED)
-    return verdict
+    if verdict.cause != "collapsed":
+        return verdict
+    measure = "match with a correction that unseen frames confirm"
+    return replace(verdict, figure=evidence.match, threshold=MIN_MATCH, measure=measure)
 
 
 def _side_fit(matrix: ReflectionMatrix, progress: Progress) -> tuple[Agreement | None, np.ndarray | None]:

@@ -1,4 +1,4 @@
-"""Whether local PSFs pass the checks that one PSF must, and whether they would help where one was used."""
+"""The figures that only local PSFs have, and whether they would help where one was used."""
 
 import itertools
 from collections.abc import Callable
@@ -9,10 +9,9 @@ from scipy import ndimage
 
 from napari_iclass.core.grid import divide
 from napari_iclass.core.imaging.solution import Solution
-from napari_iclass.core.judge.causes import OUT_OF_FOCUS, judge
-from napari_iclass.core.judge.checks import FAINT_VARIATION
-from napari_iclass.core.judge.evidence import Evidence
-from napari_iclass.core.judge.focus import Focus, measure_focus, psf_variation
+from napari_iclass.core.judge.causes import FAINT_VARIATION, OUT_OF_FOCUS
+from napari_iclass.core.judge.focus import Focus, measure_focus
+from napari_iclass.core.judge.rules import CONTINUE
 from napari_iclass.core.judge.verdict import Doubt, Verdict
 from napari_iclass.core.models.varying.frames import WhitenedFrames
 from napari_iclass.core.models.varying.local_psfs import LocalPsfs
@@ -24,22 +23,8 @@ from napari_iclass.core.solve.matrix import ReflectionMatrix
 from napari_iclass.core.solve.sweeps import on_device_alongside
 from napari_iclass.errors import MemoryLimitError
 
-LOST_LIGHT = 0.13  # of `Focus.lost`; simulated fields with a part left blurred lost more
 SPECKLE_GRAIN = 1.1  # pixels, times the band: a PSF's detail that is finer than this is its speckle
 HALO_EDGE = 0.15  # of the speckle's strength at its strongest
-# On simulated benches, sharp images with misplaced parts had a `wander` of 0.3 to 0.6, and sound ones less.
-MAX_WANDER = 0.29
-
-GHOSTS = "the image may hold ghosts or haze, at least in a part."
-SEE_THE_MAP = "See the agreement map, and record more frames or more light, or crop to a smaller field."
-PARTLY_IN_FOCUS = Doubt("faint_focus", f"Even with local PSFs {GHOSTS}", SEE_THE_MAP, certain=False)
-OUT_OF_REGISTER = Doubt(
-    "out_of_register",
-    "The parts of the image are sharp, but may be shifted against each other, since their PSFs are not "
-    "centred alike.",
-    "Do not measure distances across the field; record more frames, or crop it.",
-    certain=False,
-)
 
 TRIAL_ITERATIONS = 55  # the first grid has spread over the field by then
 
@@ -51,25 +36,9 @@ PSF_VARIES = Doubt(
 )
 
 
-class LocalEvidence(Evidence):
-    """Its correction is the one for the whole field, and all else is measured through the local PSFs."""
-
-    variation = 0.0  # that the PSF varies is no longer a fault
-
-
-def judge_local(evidence: LocalEvidence, local: LocalPsfs) -> Verdict:
-    """The checks on one PSF, and two more: a part can be left blurred, or be sharp in the wrong place."""
-    verdict = judge(evidence)
-    if verdict.reliable and evidence.focus and evidence.focus.lost > LOST_LIGHT:
-        return verdict.doubted(PARTLY_IN_FOCUS)
-    if verdict.reliable and wander(local, evidence.matrix.whitening.band) > MAX_WANDER:
-        return verdict.doubted(OUT_OF_REGISTER)
-    return verdict
-
-
 def wander(local: LocalPsfs, band: float) -> float:
     """How far the halos' centres scatter, over their width. A part that is misplaced moves its halo back."""
-    grain = np.array([0, 0, 1, 1]) * SPECKLE_GRAIN / (band or 0.5)
+    grain = np.array([0, 0, 1, 1]) * SPECKLE_GRAIN / band
     speckle = local.psfs - ndimage.gaussian_filter(local.psfs, grain)
     halos = np.sqrt(ndimage.gaussian_filter(np.square(speckle), grain))
     halos = np.maximum(halos - HALO_EDGE * halos.max((2, 3), keepdims=True), 0)
@@ -96,22 +65,25 @@ def after_search(verdict: Verdict, local: bool) -> Verdict:
     """The verdict with advice that suits this fit. `local`: a grid of PSFs gained on one."""
     if verdict.cause not in OUT_OF_FOCUS:
         return verdict
-    seen = PARTLY_IN_FOCUS.seen if local else f"Local PSFs did no better than one, and {GHOSTS}"
-    return replace(verdict, seen=seen, advice=SEE_THE_MAP)
+    finding = "Even with local PSFs" if local else "Local PSFs did no better than one, and"
+    advice = "See the agreement map, and record more frames or more light, or crop to a smaller field."
+    return replace(
+        verdict, seen=f"{finding} the image may hold ghosts or haze, at least in a part.", advice=advice
+    )
 
 
 def cut_short(verdict: Verdict) -> Verdict:
     if verdict.cause not in OUT_OF_FOCUS:
         return verdict
-    seen, advice = "The run ended before the local PSFs were found.", "Continue, or allow more iterations."
-    return replace(verdict, cause="unsettled", seen=seen, advice=advice)
+    seen = "The run ended before the local PSFs were found."
+    return replace(verdict, cause="unsettled", seen=seen, advice=CONTINUE)
 
 
 def advise(matrix: ReflectionMatrix, solution: Solution, tick: Callable[[], None]) -> Doubt | None:
     matrix = matrix.independent
     if solution.verdict.cause not in OUT_OF_FOCUS or not can_hold_out(matrix.spectra):
         return None
-    if psf_variation(matrix, solution.correction) < FAINT_VARIATION:
+    if solution.verdict.figures["variation"] < FAINT_VARIATION:
         return None
     states = GridSearch(matrix, suspected=True).run(solution.correction)
     try:

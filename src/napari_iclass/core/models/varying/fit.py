@@ -16,6 +16,8 @@ from napari_iclass.core.imaging.psf import GRAIN, resolution_pixels
 from napari_iclass.core.imaging.restoration import MeanMatch, Restoration
 from napari_iclass.core.imaging.reweighting import Dehazer, inverse_mtf
 from napari_iclass.core.imaging.solution import Solution
+from napari_iclass.core.judge.causes import judge
+from napari_iclass.core.judge.evidence import Evidence
 from napari_iclass.core.judge.resolution import ring_correlation
 from napari_iclass.core.models.snapshot import Snapshot
 from napari_iclass.core.models.static.fit import continued
@@ -74,8 +76,10 @@ def local_solution(
 
     focus = checks.local_focus(matrix, estimate)
     explained = MeanMatch(cpu, matrix, matrix.spectra.mean, predicted).explained()
-    evidence = checks.LocalEvidence(matrix, ordinary.correction, agreement, state.converged, focus, explained)
-    verdict = checks.judge_local(evidence, local)
+    wander = checks.wander(local, matrix.whitening.limit)
+    verdict = judge(
+        Evidence(matrix, ordinary.correction, agreement, state.converged, focus, explained, wander=wander)
+    )
     return replace(
         ordinary,
         class_image=with_rms(np.sqrt(powers["unwhitened"]), matrix.contrast),

@@ -1,0 +1,118 @@
+"""A verdict is a pure function of a record of figures: a list of rules, each of which tests for one fault.
+
+    frames → figures (plain numbers, saved in result.json) → rules → verdict (fields) → words
+
+So a rule or a limit can be tried on a saved table of figures, which `benchmarks/verdict.py` does.
+Here are the mechanism, and the rules on the frames that the models share.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import asdict, dataclass, replace
+from functools import partial
+from typing import Any, Literal
+
+from napari_iclass.core.frames.repairs import Fault
+from napari_iclass.core.judge.verdict import Doubt, Verdict
+from napari_iclass.core.solve.held_out import MIN_PIXELS_TO_JUDGE
+from napari_iclass.core.solve.kind import FrameFigures
+from napari_iclass.core.spectra.transform import MIN_FRAMES_TO_JUDGE
+
+HEAVY_SATURATION = 0.02  # of all values
+CONTINUE = "Continue, or allow more iterations."
+
+Test = Callable[[Any], bool]
+Weight = Literal["refutes", "doubts", "explains", "prevents"]
+
+
+@dataclass(frozen=True)
+class Rule:
+    """If its test holds, it `refutes` the image or `doubts` it, only `explains` another rule's doubt, or
+    `prevents` any judgement. The words may name figures, in braces.
+    """
+
+    weight: Weight
+    cause: str
+    seen: str
+    advice: str
+    test: Test
+
+    def __call__(self, figures: Any) -> bool:
+        return self.test(figures)
+
+
+def rule(weight: Weight, cause: str, seen: str, advice: str) -> Callable[[Test], Rule]:
+    return partial(Rule, weight, cause, seen, advice)
+
+
+def find_doubt(rules: Sequence[Rule], figures: Any) -> Doubt | None:
+    """The first rule that holds gives the cause, and the weightiest says how certain the doubt is."""
+    held = [each for each in rules if each(figures)]
+    weights = {each.weight for each in held}
+    if not weights - {"explains"}:
+        return None
+    first, certain = held[0], "refutes" in weights and "prevents" not in weights
+    return Doubt(first.cause, first.seen.format_map(vars(figures)), first.advice, certain)
+
+
+def judged(praise: Verdict, rules: Sequence[Rule], figures: Any, faults: Iterable[Fault] = ()) -> Verdict:
+    """`praise` stands if no rule objects. A camera's fault that is the cause speaks in its own words."""
+    doubt = find_doubt(rules, figures)
+    for fault in faults:
+        if doubt and fault.cause == doubt.cause:
+            doubt = doubt._replace(seen=fault.seen, advice=fault.advice)
+    record = {name: None if math.isnan(value) else value for name, value in asdict(figures).items()}
+    return replace(praise, figures=record).doubted(doubt)
+
+
+@rule("prevents", "few_frames", "{frames} frames are too few for a check.", "Use at least 5, and better 15.")
+def few_frames(figures: FrameFigures) -> bool:
+    return figures.frames < MIN_FRAMES_TO_JUDGE
+
+
+@rule("prevents", "small_field", "The frames have too few pixels for a check.", "Use a larger crop.")
+def small_field(figures: FrameFigures) -> bool:
+    return figures.pixels < MIN_PIXELS_TO_JUDGE
+
+
+@rule("refutes", "interleaved", "Channels alternate from frame to frame.", "Take one, with frame_step.")
+def interleaved(figures: FrameFigures) -> bool:
+    return figures.interleaved
+
+
+@rule("refutes", "saturation", "Many values are clipped.", "Shorten the exposure.")
+def saturated(figures: FrameFigures) -> bool:
+    return figures.saturated > HEAVY_SATURATION
+
+
+PATTERNED = (
+    "patterned_light",
+    "Stripes or a lattice move over the frames, as under structured illumination, and may pass for the "
+    "sample.",
+    "The light must be random: use speckle. If it is, look for electrical interference in the camera.",
+)
+
+
+@rule("doubts", *PATTERNED)
+def lattice(figures: FrameFigures) -> bool:
+    """Two halves of the frames agree on whatever repeats."""
+    return figures.peaks > 1
+
+
+@rule("explains", *PATTERNED)
+def stripes(figures: FrameFigures) -> bool:
+    """One set of them is often the camera's, and a fit seldom suffers from that."""
+    return figures.peaks == 1
+
+
+FEW_PATTERNS = (
+    "few_patterns",
+    "The {frames} frames hold only about {strong_patterns} independent speckle patterns.",
+    "Check that the diffuser moves further between frames, and does not return to where it was.",
+)
+
+
+@rule("refutes", *FEW_PATTERNS)
+def few_patterns(figures: FrameFigures) -> bool:
+    """The frames repeat each other so much that none are left to hold out."""
+    return figures.dependent and figures.patterns <= MIN_FRAMES_TO_JUDGE
