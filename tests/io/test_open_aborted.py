@@ -179,3 +179,15 @@ def test_hdf5_that_was_never_closed_in_swmr_mode(options, tmp_path):
     stack = open_stack(tmp_path / "a.h5")
     assert_array_equal(stack.frames, FRAMES)
     assert "cut short" in stack.notes[0]
+
+
+@pytest.mark.parametrize("counted", [0, 5])
+def test_frames_appended_to_an_npy_file_but_not_a_second_array(counted, tmp_path):
+    with (tmp_path / "a.npy").open("wb") as appended, (tmp_path / "b.npy").open("wb") as two:
+        np.save(appended, FRAMES[:counted])
+        appended.write(FRAMES[counted:].tobytes() + bytes(100))
+        np.save(two, FRAMES)
+        np.save(two, OTHERS)
+    assert_array_equal((stack := open_stack(tmp_path / "a.npy")).frames, FRAMES)
+    assert f"counts {counted} frames" in stack.notes[0]
+    assert_array_equal(open_stack(tmp_path / "b.npy").frames, FRAMES)

@@ -30,8 +30,22 @@ def read(file: SourceFile, request: Request) -> Volume:
         if handle.read(6) == np.lib.format.MAGIC_PREFIX or file.path.suffix.lower() == ".npy":
             request.refuse_variable(file.path)
             handle.seek(0)
-            return _stored_volume(file, 0, _header(handle), handle.tell())
+            return _read_array(file, handle, request)
     return _read_archive(file, request)
+
+
+def _read_array(file: SourceFile, handle: BinaryIO, request: Request) -> Volume:
+    """A program that appends frames updates the header last. Another array may follow instead."""
+    (shape, fortran_order, dtype), start = _header(handle), handle.tell()
+    room = (file.size - start) // max(math.prod(shape[1:]) * dtype.itemsize, 1)
+    if len(shape) > 2 and room > shape[0] and not fortran_order and request.rules > 3:
+        handle.seek(start + math.prod(shape) * dtype.itemsize)
+        if handle.read(6) != np.lib.format.MAGIC_PREFIX:
+            volume = _stored_volume(file, 0, ((room, *shape[1:]), False, dtype), start)
+            return volume.noting(
+                f"The header of {file.path.name} counts {shape[0]} frames; {room} were read."
+            )
+    return _stored_volume(file, 0, (shape, fortran_order, dtype), start)
 
 
 def _header(handle: IO[bytes]) -> Header:
