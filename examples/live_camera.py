@@ -1,14 +1,16 @@
 """Record through pymmcore-plus until there are enough frames: python examples/live_camera.py [CONFIG] -o DIR
 
 CONFIG is a Micro-Manager configuration. Without one, the camera is simulated.
-DIR gets the result, and the raw frames as raw.ome.tif. No physical camera has run this.
+DIR gets the result, and the raw frames as raw.tif. No physical camera has run this.
 """
 
 import argparse
 import itertools
 import time
+from contextlib import nullcontext
 from pathlib import Path
 
+import tifffile
 import useq
 from pymmcore_plus import CMMCorePlus
 from pymmcore_plus.experimental.unicore import SimpleCameraDevice, UniMMCore
@@ -29,15 +31,20 @@ def record_until_enough(core, most=150, settings=None, raw=None):
             core.mda.cancel()
 
     def on_frame(frame, event, metadata):
+        if writer:  # first, so that even a crash loses no frame
+            writer.write(frame, contiguous=True, **resolution)
+            writer.filehandle.flush()
         live.add(frame)
 
-    with Live(settings, on_update) as live:
-        microns = core.getPixelSizeUm()  # 0 if the configuration gives none
-        calibration = Calibration((microns, microns), "µm") if microns else Calibration()
+    microns = core.getPixelSizeUm()  # 0 if the configuration gives none
+    calibration = Calibration((microns, microns), "µm") if microns else Calibration()
+    resolution = {"resolution": (1e4 / microns,) * 2, "resolutionunit": "centimeter"} if microns else {}
+    raw_file = tifffile.TiffWriter(raw, bigtiff=True) if raw else nullcontext()
+    with Live(settings, on_update) as live, raw_file as writer:
         live.origin = Provenance("camera", calibration, raw and StackSource((Path(raw).absolute(),)))
         core.mda.events.frameReady.connect(on_frame)
         try:
-            core.mda.run(useq.MDASequence(time_plan={"interval": 0, "loops": most}), output=raw)
+            core.mda.run(useq.MDASequence(time_plan={"interval": 0, "loops": most}))
         finally:
             core.mda.events.frameReady.disconnect(on_frame)
         try:
@@ -88,7 +95,7 @@ def main():
     parser.add_argument("config", nargs="?")
     parser.add_argument("-o", "--output", type=Path, required=True)
     arguments = parser.parse_args()
-    if (raw := arguments.output / "raw.ome.tif").exists():
+    if (raw := arguments.output / "raw.tif").exists():
         parser.error(f"{raw} holds an earlier recording. Choose another folder.")
     check_folder(arguments.output)
     arguments.output.mkdir(parents=True, exist_ok=True)

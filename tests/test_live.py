@@ -196,8 +196,8 @@ def test_the_example_cancels_a_real_acquisition_engine(monkeypatch, tmp_path):
     cancelled = []
     core.mda.events.sequenceCanceled.connect(cancelled.append)
     monkeypatch.setattr(core, "getPixelSizeUm", lambda *_: 0.25)
-    result = example["record_until_enough"](core, raw=tmp_path / "raw.ome.tif")
-    assert result.calibration.pixel_size == (0.25, 0.25)
+    result = example["record_until_enough"](core, raw=tmp_path / "raw.tif")
+    assert result.calibration.pixel_size == result.origin.source.open().calibration.pixel_size == (0.25, 0.25)
     np.testing.assert_array_equal(result.origin.source.open().frames, sample.frames[: result.frames_used])
     assert cancelled
     assert result.frames_used < 150
