@@ -33,7 +33,7 @@ class ChunkReader:
         most = max(1, most_bytes // frame_bytes)
         if max(array.chunks[0]) > most:
             array = array.rechunk({0: most})
-        self._array = array
+        self._array, self._most_bytes = array, most_bytes
         self._planes = array.direct if isinstance(array, LazyPlanes) else None  # our own files need no graph
         direct = frame_bytes >= RAW_BYTES and self._planes is not None and self._planes.is_raw
         self._starts, self._first_chunks, filled = [0], [0], 0
@@ -47,6 +47,9 @@ class ChunkReader:
         self.kept_bytes = array.nbytes if array.nbytes <= most_bytes and not direct else 0
         self._blocks: dict[int, list[Any]] = {}  # each a lock, and then its pixels
         self._lock = threading.Lock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ChunkReader, (self._array, self._most_bytes)
 
     def __getitem__(self, index: int) -> np.ndarray:
         number, reach = self._block_of(index), MAX_LEAD * thread_count(self.shape[1:])

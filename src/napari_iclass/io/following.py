@@ -114,13 +114,6 @@ class Follower:
                 waiting(time.monotonic() - last_news)
             self._cancelled.wait(TICK)
 
-    def frames(self, waiting: Callable[[float], object] | None = None) -> Iterator[np.ndarray]:
-        """Each frame that lengthens `held`."""
-        given = 0
-        for held in self.changes(waiting=waiting):
-            yield from held[given:]
-            given = len(held)
-
     def look(self, *, final: bool = False) -> bool:
         """Read what is new, and say whether anything was. A `final` look reads all, and waits for nothing."""
         before = self._frames
