@@ -13,6 +13,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     psf = "A result's folder, or a camera's picture of one point behind the scatterer."
     options.add_path(parser, "--psf", "PATH", psf, required=True)
     options.add_output(parser, "FILM", "A .tif or a .zarr.", required=True)
+    parser.add_argument("--sigma", type=float, help="Lower is sharper. Default: automatic.")
+    dark = "The camera's counts with no light, or a file of dark frames. Default: what restores to black."
+    parser.add_argument("--dark", metavar="COUNTS|FILE", help=dark)
     parser.add_argument("--device", default="auto", help="auto, cpu, cuda or cuda:N.")
     options.add_selection(parser)
 
@@ -24,16 +27,21 @@ def run(arguments: argparse.Namespace) -> int:
     from napari_iclass.result import load_result
 
     paths, target = options.expand(arguments.stack), arguments.output
-    check_film(target, overwrite=arguments.overwrite, inputs=[*paths, arguments.psf])
+    try:
+        dark, dark_files = arguments.dark and float(arguments.dark), []
+    except ValueError:
+        dark_files = [options.path(arguments.dark)]
+        dark = _opened(dark_files, {})
+    check_film(target, overwrite=arguments.overwrite, inputs=[*paths, arguments.psf, *dark_files])
     frames = _opened(paths, options.selected(arguments), arguments.frame_axis, arguments.variable)
     psf = load_result(arguments.psf) if is_result(arguments.psf) else _opened([arguments.psf], {})
-    film, calibration, doubt = prepare(frames, psf, arguments.device)
+    film, calibration, doubt, sigma = prepare(frames, psf, arguments.device, arguments.sigma, dark)
     if doubt:
         complain(f"Warning: {doubt}")
     with ProgressBar() as bar:
         timed = TimedFilm.of(film, calibration, range(len(film)))
         write_film(timed, target, overwrite=arguments.overwrite, progress=bar)
-    say("Wrote {}: {} restored frames of {}×{} pixels.".format(target, *film.shape))
+    say("Wrote {}: {} restored frames of {}×{} pixels, at σ {:g}.".format(target, *film.shape, sigma))
     return 0
 
 

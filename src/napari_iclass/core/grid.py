@@ -145,18 +145,17 @@ def resampled(image: np.ndarray, shape: Shape) -> np.ndarray:
     return cpu.irfft2(resized(np, cpu.rfft2(image), image.shape[-2:], shape), shape)
 
 
-def mirrored(xp: Any, image: DeviceArray, shape: Shape, odd: bool = False) -> DeviceArray:
-    """`image` in the corner of a larger one that wraps smoothly: its two mirror images fade into each other.
+def extended(xp: Any, image: DeviceArray, shape: Shape, slope: int = -1) -> DeviceArray:
+    """`image` in the corner of a larger one that wraps smoothly: its edges go on, and fade into each other.
 
-    An `odd` mirror carries slopes on as well as values.
+    Past an edge, the `slope` is that inside times −1 (a mirror), 0 (the edge's own value) or 1.
     """
     result, (height, width) = xp.empty(shape, "float32"), image.shape
     result[:height, :width] = image
     for lines, side in ((result[None, :, :width], height), (result[:, :, None], width)):  # along axis 1
-        room = lines.shape[1] - side
-        after, before = lines[:, : side - 1][:, ::-1][:, :room], lines[:, 1 : room + 1][:, ::-1]
-        if odd:
-            after, before = 2 * lines[:, side - 1 : side] - after, 2 * lines[:, :1] - before
+        room, first, last = lines.shape[1] - side, lines[:, :1], lines[:, side - 1 : side]
+        after = last + slope * (last - lines[:, : side - 1][:, ::-1][:, :room])
+        before = first + slope * (first - lines[:, 1 : room + 1][:, ::-1])
         fade = np.sin(np.pi / 2 * (np.arange(room, dtype=np.float32) + 0.5) / max(room, 1)) ** 2
         lines[:, side:] = after + (before - after) * xp.asarray(fade[:, None])
     return result
@@ -207,6 +206,28 @@ class Rings:
 
     def smoothed(self, power: np.ndarray) -> np.ndarray:
         return np.exp(self.spread(np.log(self.mean(power) + TINY)))
+
+
+class Cells:
+    """Equal blocks of `size` pixels in the middle of an image: their means, and an image from such values."""
+
+    def __init__(self, shape: Shape, size: Shape) -> None:
+        self._shape, self._size = shape, size
+
+    def means(self, image: DeviceArray) -> DeviceArray:
+        (height, width), (tall, wide) = self._shape, self._size
+        rows, columns, top, left = height // tall, width // wide, height % tall // 2, width % wide // 2
+        strips = image[top : top + rows * tall, left : left + columns * wide].reshape(rows, tall, -1)
+        return strips.sum(axis=1).reshape(rows, columns, wide).sum(axis=2) * (1 / (tall * wide))
+
+    def spread(self, backend: Backend, values: DeviceArray) -> DeviceArray:
+        """Interpolated linearly between the cells' centres."""
+        matrices = []
+        for pixels, size, cells in zip(self._shape, self._size, values.shape, strict=True):
+            places = np.clip((np.arange(pixels) - pixels % size // 2 + 0.5) / size - 0.5, 0, cells - 1)
+            matrices.append(np.maximum(1 - np.abs(places[:, None] - np.arange(cells)), 0))
+        down, across = (np.ascontiguousarray(each, np.float32) for each in (matrices[0], matrices[1].T))
+        return backend.to_device(down) @ values @ backend.to_device(across)
 
 
 def _steps(frequency: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 from napari_iclass.backends.base import Backend, DeviceArray, Shape
 from napari_iclass.backends.fft import fast_length
 from napari_iclass.backends.threads import add_up, in_lanes
-from napari_iclass.core.grid import TINY, cpu, divide, energy, filtered, mirrored, multiplicity, shift_ramps
+from napari_iclass.core.grid import TINY, cpu, divide, energy, extended, filtered, multiplicity, shift_ramps
 from napari_iclass.core.imaging.reweighting import inverse_mtf
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 
@@ -68,7 +68,7 @@ def without_grain(
     whole, grain = whole / level, cpu.rfft2((one / levels[0] - other / levels[1]) / 2)
     share = np.minimum(divide(rings.mean(energy(grain)), rings.mean(energy(cpu.rfft2(whole)))), 1)
     padded = padded_shape(shape, BLUR_REACH)
-    image = filtered(mirrored(np, whole, padded), rings.spread(1 - share, padded))
+    image = filtered(extended(np, whole, padded), rings.spread(1 - share, padded))
     return with_rms(image[: shape[0], : shape[1]] * level, matrix.contrast), share
 
 

@@ -4,14 +4,13 @@ import numpy as np
 from numpy.polynomial.legendre import legvander
 
 from napari_iclass.backends.base import Shape
-from napari_iclass.core.grid import Rings, blurred, circular_mean, distances, divide, energy, radius
-from napari_iclass.core.spectra.edges import FrameTransform
+from napari_iclass.core.grid import TINY, blurred, circular_mean, distances, divide, radius
 from napari_iclass.errors import InputError
 
 DEGREE = 6  # of the polynomial that stands for a smooth background; 3 left too much of a wide halo
 OVERFILLING = 0.2  # of the picture within the halo; on simulated films either treatment did as well there
 EMPTY_SHARE = 0.3  # of a picture that holds the whole halo is taken to show only noise
-MIN_BINS = 250  # frequencies, which measure a match to about 0.1
+DARK_RIM = 0.1  # of the mean light; a Gaussian halo then has under 3% of its light outside the picture
 NOISE_MARGIN = 1.5  # the PSF counts where its power is this many times that of the noise
 
 
@@ -56,8 +55,8 @@ def cleared(picture: np.ndarray, outline: Outline) -> np.ndarray:
     return light * np.clip(1 - NOISE_MARGIN * np.median(power[outline.far]) / power, 0, 1)
 
 
-def psf_of_picture(picture: np.ndarray) -> np.ndarray:
-    """The centred PSF, with a sum of 1, in a camera's picture of a point."""
+def psf_of_picture(picture: np.ndarray) -> tuple[np.ndarray, bool]:
+    """The centred PSF, with a sum of 1, in a camera's picture of a point; and whether it overfills that."""
     if not np.ptp(picture):
         raise InputError("The PSF's picture is blank. Record one bright point behind the scatterer.")
     outline = Outline(picture)
@@ -66,7 +65,18 @@ def psf_of_picture(picture: np.ndarray) -> np.ndarray:
     else:
         shift = np.array(picture.shape) // 2 - outline.centre
         psf = np.roll(cleared(picture, outline), shift, (0, 1))
-    return divide(psf, abs(psf.sum())).astype(np.float32)
+    # A wide halo is known whole, smooth part and all, if the picture's rim is dark.
+    rim = np.concatenate([psf[[0, -1]], psf[:, [0, -1]]], axis=None)
+    overfills = outline.overfills and bool(rim.mean() > DARK_RIM * psf.mean())
+    return divide(psf, abs(psf.sum())).astype(np.float32), overfills
+
+
+def otf_band(power: np.ndarray, shape: Shape) -> float:
+    """The cutoff in cycles per pixel of an OTF with this power. A pupil's mean frequency is half of it."""
+    frequency = radius(shape)
+    power = np.maximum(power - NOISE_MARGIN * power[frequency > 0.5].mean(), 0)
+    weight = np.minimum(power, np.quantile(power, 0.99)) * frequency  # so that the halo's peak does not count
+    return 2 * float(np.average(frequency, weights=weight + TINY))
 
 
 def laid_out(psf: np.ndarray, shape: Shape) -> np.ndarray:
@@ -76,25 +86,3 @@ def laid_out(psf: np.ndarray, shape: Shape) -> np.ndarray:
     result = np.zeros(shape, np.float32)
     result[: kept[0], : kept[1]] = psf[top : top + kept[0], left : left + kept[1]]
     return np.roll(result, -(kept // 2), (0, 1))
-
-
-def ripple_match(psf: np.ndarray, frame: np.ndarray) -> float:
-    """Near 1 if the frame was made with this PSF, and near 0 if not. NaN if it is too dim to tell.
-
-    Whatever the sample, a frame's power is low where the OTF's is. This is the slope of the one's ripple
-    against the other's, over the frequencies that hold light.
-    """
-    shape, rings = frame.shape, Rings(frame.shape)
-    transform = FrameTransform(shape, shape, "smooth", 0)
-    seen, known = (
-        energy(transform(without_background(divide(image, np.abs(image).max()))))
-        for image in (frame, np.fft.fftshift(laid_out(psf, shape)))
-    )
-    level, own = rings.smoothed(seen), rings.smoothed(known)
-    noise = float(rings.mean(seen)[-4:].mean())
-    lit = (level > 2.5 * noise) & (own > 0.02 * np.median(own[radius(shape) < 0.15])) & (radius(shape) > 0.03)
-    if lit.sum() < MIN_BINS or not np.ptp(frame):
-        return np.nan
-    ripple, expected = (np.sqrt(power[lit] / smooth[lit]) for power, smooth in ((seen, level), (known, own)))
-    covariance = np.cov(ripple / ripple.mean(), expected / expected.mean())
-    return float(divide(covariance[0, 1], covariance[1, 1]) / np.mean(1 - noise / level[lit]))

@@ -6,9 +6,17 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_iclass.backends.base import DeviceArray
-from napari_iclass.core.grid import divide, gaussian_filter, moved, phase_picture, resized
+from napari_iclass.core.grid import divide, filtered, gaussian_filter, moved, phase_picture, resized
+from napari_iclass.core.imaging.floor import above_floor, corrected_moments, measure_floor
 from napari_iclass.core.imaging.psf import centring_shift
-from napari_iclass.core.imaging.reweighting import Dehazer, Reweighting, frames_sigma, inverse_mtf
+from napari_iclass.core.imaging.restoration import in_counts
+from napari_iclass.core.imaging.reweighting import (
+    Dehazer,
+    Reweighting,
+    frames_sigma,
+    inverse_mtf,
+    restored_sigma,
+)
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 from napari_iclass.core.solve.sweeps import on_device, on_device_alongside
 
@@ -29,6 +37,7 @@ class PreviewCache:
     def __init__(self, source: ReflectionMatrix) -> None:
         self.source, self.matrix = source, source.fitted
         self.auto_sigma: dict[Reweighting, tuple[int, float]] = {}  # the iteration that found it, and σ
+        self.restored_sigma = restored_sigma(source.mtf)
 
     @cached_property
     def mtf(self) -> DeviceArray:
@@ -37,6 +46,10 @@ class PreviewCache:
     @cached_property
     def psf_amplitude(self) -> DeviceArray:
         return self.matrix.backend.to_device(self.matrix.psf_amplitude)
+
+    @cached_property
+    def whitening(self) -> DeviceArray:
+        return self.matrix.backend.to_device(self.matrix.on_working_grid(self.matrix.whitening.gain))
 
     @cached_property
     def softening(self) -> DeviceArray:
@@ -70,17 +83,13 @@ class Previews:
         if asked == "frames":
             sigma = sigma or frames_sigma(self._matrix)
             return Preview(self._reweighted_frames(sigma), sigma, asked)
-        # Restoration comes at the end. Until then `balanced` stands in, at about the same brightness.
-        kind: Reweighting = "balanced" if asked == "restored" else asked
-        if kind not in self._dehazers:
+        if asked not in self._dehazers:
+            kind: Reweighting = "balanced" if asked == "restored" else asked
             power = self._power if kind == self._native else self._other_power(kind)
-            self._dehazers[kind] = self._dehazer(kind, power)
-        image, sigma = self._dehazed(kind, sigma)
+            self._dehazers[asked] = self._guide(power) if asked == "restored" else self._dehazer(kind, power)
         if asked == "restored":
-            spectra = self._shared.source.spectra
-            light = float(spectra.mean.mean() - spectra.mean.min()) * spectra.scale
-            image *= divide(light, float(image.mean()))
-        return Preview(image, sigma, asked)
+            sigma = sigma or self._shared.restored_sigma
+        return Preview(*self._dehazed(asked, sigma), asked)
 
     @cached_property
     @on_device_alongside
@@ -107,8 +116,7 @@ class Previews:
     @on_device
     def _other_power(self, kind: Reweighting) -> DeviceArray:
         """That of a reweighting which the iteration does not make in passing."""
-        whitening = self._matrix.on_working_grid(self._matrix.whitening.gain)
-        return self._few_frames(self._matrix.backend.to_device(whitening) if kind == "balanced" else 1)
+        return self._few_frames(self._shared.whitening if kind == "balanced" else 1)
 
     @on_device_alongside
     def _dehazer(self, kind: Reweighting, power: DeviceArray) -> Dehazer:
@@ -118,6 +126,21 @@ class Previews:
         if kind == "balanced":
             spectrum *= self._shared.softening
         return Dehazer(matrix.backend, spectrum, self._shared.mtf, matrix.working, kind)
+
+    @on_device_alongside
+    def _guide(self, power: DeviceArray) -> Dehazer:
+        """The variance image above its measured floor, in counts. The mean frame corrects it at the end."""
+        shared, matrix, backend = self._shared, self._matrix, self._matrix.backend
+        (shift, sign), shape = self._centring, matrix.working
+        gain = self._tried * shared.whitening * sign
+        floor = measure_floor(backend, matrix, power, corrected_moments(backend, shared.source, gain, shape))
+        smoothed = filtered(backend.xp.sqrt(power), shared.softening, backend)
+        spectrum = backend.rfft2(above_floor(backend, smoothed, floor, matrix.spectra.count))
+        spectrum *= in_counts(
+            backend, shared.source, spectrum * shared.mtf, None if self._unmixed else self._tried, shape
+        )
+        hazy = moved(backend, spectrum, shape, shift) / inverse_mtf(shared.mtf, shared.restored_sigma)
+        return Dehazer(backend, hazy, shared.mtf, shape, "restored")
 
     @on_device
     def _reweighted_frames(self, sigma: float) -> np.ndarray:

@@ -1,33 +1,42 @@
-"""Improving the variance image with the mean frame, which has far less grain and is linear in brightness.
+"""The default image: the variance image, corrected by the mean frame.
 
-Deconvolved alone, the mean frame suffers from haze, from light that passes the edge, and from the OTF's
-nulls. So only what the variance image fails to explain of it is deconvolved, and that is added where it is
-plausible.
+The mean frame has less grain and is linear in brightness, but holds haze and an unknown dark level, and
+nothing past the cutoff. So the variance image is the guide, and only what it fails to explain of the mean
+frame is deconvolved.
 """
 
-import itertools
+from typing import NamedTuple
 
 import numpy as np
 
-from napari_iclass.backends.base import Backend, DeviceArray
-from napari_iclass.backends.threads import Progress
-from napari_iclass.core.grid import TINY, blurred, divide, energy, filtered, gaussian_filter, mirrored, radius
+from napari_iclass.backends.base import Backend, DeviceArray, Shape
+from napari_iclass.core.grid import TINY, Rings, divide, energy, extended, filtered, resized
 from napari_iclass.core.imaging.confocal import BLUR_REACH, padded_otf, padded_shape
-from napari_iclass.core.imaging.psf import resolution_pixels
+from napari_iclass.core.imaging.deconvolution import Deconvolution
+from napari_iclass.core.imaging.floor import Floor, above_floor, edge_gain
+from napari_iclass.core.imaging.reweighting import inverse_mtf, restored_sigma
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 from napari_iclass.core.spectra.edges import tukey
 from napari_iclass.core.spectra.whitening import CORNER, DETAIL_BAND
 
-# Each is the best of a few values, on 26 simulated stacks of beads, filaments and cells with 2 to 400 frames.
-# The Wiener filter's floor, in shares of the OTF's typical power and of the noise:
-MODEL_ERROR, NOISE_WEIGHT = 0.05, 0.5
-BACKGROUND = 1.5  # halos; anything smoother in the mean frame is taken for offset or haze
+# Each is the best of a few values on 100 stacks: sparse and continuous, dim and bright, of 2 to 400 frames.
+MIDDLE_BAND = (0.15, 0.4)  # as shares of the band: where the noise and the grain are read
+COARSE_BAND = 0.15  # of the band: up to there the speckle's own spectrum is still flat
+PAST_THE_BAND = (0.9, 1.2)  # over which the sharpening of the variance image sets in
+VARIANCE_CUTOFF = 1.8  # bands. It would be 2, but the whitened frames fade towards their band's edge
+SHARPENING_FRAMES = 4  # its Wiener filter's floor is this over the number of frames
+PSF_ERROR = 0.02, 0.35  # the PSF's relative variance: the first, plus the second over the number of frames
+GUIDE_ERROR = 0.1  # the variance image's, beside its grain: it is not quite linear in brightness
+DARKEST_LIGHT = 0.1  # of the mean: the guide is trusted no more where there is less
 USUAL_BOOST = 2.0  # beyond this the speckle is coarse, and the variance image overdraws edges
-GRAIN_DAMPING = 0.5  # the exponent of the Wiener filter against the mean frame's own grain
-TRUST = 2  # times the variance image's grain: so much of a change is believed
-FLOOR_BLOCKS, FLOOR_SHARE = 32, 0.1  # blocks a side, and the share of them that is taken to be empty
-FAIR_MATCH = 0.5  # with less of the mean frame explained the PSF is in doubt, and so is the change
-SCALES = (1, 2.5, 6, 15)  # resolution pixels, between which that is decided separately
+# The blur in pixels, which sets in between these bands. It raised the mean score of 22 such benches by 0.014.
+ALIAS_BLUR, ALIASED_BANDS = 0.5, (0.46, 0.52)
+
+
+class Restored(NamedTuple):
+    image: DeviceArray  # in the guide's units
+    psf: DeviceArray  # with its true weight of fine detail
+    explained: float  # see `MeanMatch`
 
 
 class MeanMatch:
@@ -48,149 +57,165 @@ class MeanMatch:
         correlations = divide(detail * self.shared, np.sqrt(self.own * self.total))
         return float(correlations.sum() / max(detail.sum(), 1))
 
-
-class Restoration:
-    """Make it and use it within `on_device`."""
-
-    def __init__(self, backend: Backend, matrix: ReflectionMatrix, progress: Progress) -> None:
-        self._matrix, self._rings, steps = matrix, matrix.rings, itertools.count(1)
-        self._tick = lambda: progress("Restoring", next(steps), len(SCALES) + 3)
-        self._backend, self._shape, self._halo = backend, matrix.shape, matrix.whitening.halo
-        self._padded = padded_shape(self._shape, self._halo)
-        self._field = np.s_[: self._shape[0], : self._shape[1]]
-
-    def restore(
-        self, mean_frame: np.ndarray, start: DeviceArray, psf: DeviceArray, grain: np.ndarray
-    ) -> tuple[DeviceArray, DeviceArray, float]:
-        """The image in the frames' own units, the PSF with its true weight of fine detail, and `explained`.
-
-        That is the correlation between the detail of the mean frame and of `start`, blurred by the PSF.
-        `start` is the dehazed variance image, and `grain` the share of grain in each ring of its spectrum.
-        """
-        backend, xp = self._backend, self._backend.xp
-        mean = backend.to_device(mean_frame - mean_frame.mean())
-        start = divide(start, start.max())
-        otf = padded_otf(backend, psf, self._padded)
-        spectrum = backend.rfft2(mirrored(xp, start, self._padded))
-        scale, boost, explained = self._calibrate(mean, self._seen(otf * spectrum), backend.rfft2(psf))
-        self._tick()
-        if not scale > 0:
-            return start * float(np.ptp(mean_frame)), psf, explained
-        otf *= backend.to_device(self._rings.spread(boost, self._padded))
-        change = self._deconvolved(mean - scale * self._seen(otf * spectrum), otf)
-        self._tick()
-        start *= scale
-        faith = min(max(explained, 0) / FAIR_MATCH, 1)
-        image = self._fused(start, xp.maximum(start + change, 0), grain, faith)
-        return image, filtered(psf, backend.to_device(self._rings.spread(boost)), backend), explained
-
-    def _seen(self, spectrum: DeviceArray) -> DeviceArray:
-        return self._backend.irfft2(spectrum, self._padded)[self._field]
-
-    def _calibrate(
-        self, mean: DeviceArray, predicted: DeviceArray, otf: DeviceArray
-    ) -> tuple[float, np.ndarray, float]:
-        """The variance image's scale, and for each ring the factor by which the OTF was underestimated.
-
-        The frames' power is the OTF's times the speckle's own, which falls with frequency. The mean frame
-        shows by how much; a speckled PSF cannot be sharper than a clear pupil allows.
-        """
-        backend, rings, band = self._backend, self._rings, self._matrix.whitening.band or CORNER
-        match = MeanMatch(backend, self._matrix, mean, predicted)
-        power = rings.mean(backend.to_host(energy(otf)))
-        frequency, beyond_halo = rings.frequencies, min(1 / self._halo, 0.3 * band)
-        first = min(int(np.searchsorted(frequency, beyond_halo)), len(frequency) - 1)
-        middle = slice(first, max(first + 2, int(np.searchsorted(frequency, band / 4))))
-        weight = divide(1, match.total[middle])
-        scale = float(divide(match.shared[middle] @ weight, match.own[middle] @ weight))
-
-        share = np.minimum(frequency / (1.1 * band), 1)
-        clear = np.arccos(share) - share * np.sqrt(1 - share**2)  # the MTF of a clear pupil
-        most = np.sqrt(np.maximum(divide(clear * power[first], clear[first] * power), 1))
-        boost = np.clip(divide(match.shared, max(scale, TINY) * match.own), 1, most)
-        boost = np.minimum(boost * np.maximum(boost / USUAL_BOOST, 1) ** 2, most)
-        boost[: first + 1], boost[frequency > band] = 1, 1
-        return scale, boost, match.explained()
-
-    def _deconvolved(self, residual: DeviceArray, otf: DeviceArray) -> DeviceArray:
-        """residual · conj(OTF) / (|OTF|² + floor), less what is smoother than `BACKGROUND`."""
-        backend, xp, padded, halo = self._backend, self._backend.xp, self._padded, self._halo
-        # Its smooth part is carried on past the edge, and the rest fades out: any kink would be amplified.
-        whole = blurred(mirrored(xp, residual - residual.mean(), padded, odd=True), halo / 4, backend)
-        fade = backend.to_device(np.outer(*(tukey(side, min(1, halo / side)) for side in self._shape)))
-        whole[self._field] += (residual - residual.mean() - whole[self._field]) * fade
-
-        whitening, frequency = self._matrix.whitening, self._rings.frequencies
-        band = whitening.band or CORNER
-        low, high = np.searchsorted(frequency, [0.15 * band, 0.4 * band])
-        typical = float(self._rings.mean(self._matrix.spectra.power)[min(low, high - 1) : high].mean())
-        noise = divide(whitening.noise, max(typical - whitening.noise, 1e-3 * typical))
-        power = energy(otf)
-        sample = np.s_[:: 1 + padded[0] // 256, :: 1 + padded[0] // 256]
-        mid_band = np.abs(radius(padded)[sample] / band - 0.275) < max(0.125, 1 / (band * min(padded)))
-        floor = float(backend.to_host(power[sample])[mid_band].mean()) * (MODEL_ERROR + NOISE_WEIGHT * noise)
-        gain = divide(backend.to_device(1 - gaussian_filter(padded, BACKGROUND * halo)), power + floor)
-        return self._seen(backend.rfft2(whole) * otf.conj() * gain)
-
-    def _fused(
-        self, start: DeviceArray, deconvolved: DeviceArray, grain: np.ndarray, faith: float
-    ) -> DeviceArray:
-        """start + Σ change · p / (p + error), over bands of scale.
-
-        `change` is that band of deconvolved − start, and p the variance that the grain of `start` makes
-        plausible at each pixel. Grain is as strong as the light, so a change is believed only where there is
-        light. `faith`, from 0 to 1, says how well the PSF is known.
-        """
-        backend, xp, rings, spectra = self._backend, self._backend.xp, self._rings, self._matrix.spectra
-        padded, brightest = padded_shape(self._shape, BLUR_REACH), float(start.max()) + TINY
-        image = start * (1 / brightest)  # squares of squares must stay within float32
-
-        def transformed(picture: DeviceArray) -> DeviceArray:
-            return backend.rfft2(mirrored(xp, picture, padded))
-
-        def passed(spectrum: DeviceArray, transfer: np.ndarray) -> DeviceArray:
-            return backend.irfft2(spectrum * backend.to_device(transfer), padded)[self._field]
-
-        # Behind a slow diffuser the mean frame averages fewer patterns than the variance image has drawn out.
-        patterns, used = self._matrix.patterns, self._matrix.independent.spectra.count
-        averaged = min(patterns.strong, used) if patterns.dependent else used
-        mean_grain = divide(rings.mean(spectra.power), averaged * rings.mean(energy(spectra.mean_spectrum)))
-        damping = backend.to_device(rings.spread(np.clip(1 - mean_grain, 0.05, 1) ** GRAIN_DAMPING, padded))
-        change = transformed(deconvolved * (1 / brightest)) * damping - transformed(image)
-        light, grain = transformed(image * image), np.clip(grain, 0.002, 0.9)
-        ring_power = rings.mean(backend.to_host(energy(backend.rfft2(image))))
-        ring_variance = 2 * rings.sizes * ring_power / image.size**2
-        believed = TRUST * (faith * averaged / used) ** 2 * ring_variance * grain / (1 - grain)
-
-        pixel = resolution_pixels(self._matrix.whitening)
-        widths = [pixel * scale for scale in SCALES]
-        for fine, coarse in itertools.zip_longest([0, *widths], widths):  # the last band has no coarse end
-            band, profile = gaussian_filter(padded, fine), _blur_profile(rings.frequencies, fine)
-            if coarse:
-                band -= gaussian_filter(padded, coarse)
-                profile -= _blur_profile(rings.frequencies, coarse)
-            part, plausible = passed(change, band), float(believed @ np.square(profile))
-            nearby = max(1.5, (coarse or 2 * pixel * SCALES[-1]) / 1.5)
-            lit = xp.maximum(passed(light, gaussian_filter(padded, nearby)), 0)
-            lit *= divide(1, lit.mean())
-            # What is left over, above all in the dark, is the deconvolution's own error.
-            excess, dark = part * part - plausible * lit, 1 / (lit + 0.3)
-            in_the_dark = float((excess * dark).sum() / dark.sum())
-            error = max(float(excess.mean()), in_the_dark, 0.1 * plausible, 1e-20)
-            lit *= plausible
-            image += part * lit / (lit + error)
-            self._tick()
-        return xp.maximum(image - self._floor(backend.to_host(image)), 0) * brightest
-
-    def _floor(self, image: np.ndarray) -> float:
-        """Noise lifts and roughens a variance image. This is the mean plus the rms of its darkest blocks."""
-        size = max(1, min(self._shape) // FLOOR_BLOCKS)
-        rows, columns = (side // size for side in self._shape)
-        blocks = image[: rows * size, : columns * size].reshape(rows, size, columns, size)
-        levels = blocks.mean((1, 3))
-        floor = np.quantile(levels, FLOOR_SHARE)
-        return max(float(floor + blocks.std((1, 3))[levels <= floor].mean()), 0.0)
+    def unexplained(self, gain: np.ndarray) -> np.ndarray:
+        """The power of  mean − gain · prediction."""
+        return np.maximum(self.total - 2 * gain * self.shared + gain * gain * self.own, 0)
 
 
-def _blur_profile(frequencies: np.ndarray, width: float) -> np.ndarray:
-    return np.exp(-2 * np.square(np.pi * width * frequencies))
+def guide_image(
+    backend: Backend, matrix: ReflectionMatrix, smoothed: np.ndarray, floor: Floor
+) -> DeviceArray:
+    """The sample as the variance image shows it, from the `smoothed` standard deviation. Its peak is 1."""
+    (height, width), fitted = matrix.shape, matrix.fitted
+    padded, count = padded_shape(matrix.shape, BLUR_REACH), fitted.spectra.count
+    transfer, least = _variance_transfer(fitted), SHARPENING_FRAMES / count
+    share = matrix.rings.frequencies / (fitted.whitening.band or CORNER)
+    inverse = np.maximum(transfer * (1 + least) / (transfer**2 + least), 1)
+    gain = inverse ** np.interp(share, PAST_THE_BAND, (0, 1))
+    whole = extended(backend.xp, backend.to_device(smoothed), padded)
+    sharper = filtered(whole, backend.to_device(matrix.rings.spread(gain, padded)), backend)
+    guide = above_floor(backend, sharper[:height, :width], floor, count)
+    guide *= backend.to_device(edge_gain(matrix.shape, fitted.whitening.halo, floor))
+    return divide(guide, guide.max())
+
+
+def finest_frequency(matrix: ReflectionMatrix) -> float:
+    """In cycles per pixel: the band or, with frames enough, where `guide_image` keeps half the contrast."""
+    fitted = matrix.fitted
+    kept = np.square(_variance_transfer(fitted)) >= SHARPENING_FRAMES / fitted.spectra.count
+    return max(fitted.whitening.band, matrix.rings.frequencies[kept].max(initial=0))
+
+
+def _variance_transfer(matrix: ReflectionMatrix) -> np.ndarray:
+    """For each ring. Squaring whitened frames convolves their band with itself, as a pupil makes its MTF."""
+    return _clear_mtf(matrix.rings.frequencies / (VARIANCE_CUTOFF * (matrix.whitening.band or CORNER)))
+
+
+def _clear_mtf(share: np.ndarray) -> np.ndarray:
+    """Of a round pupil, at these shares of its cutoff."""
+    share = np.minimum(share, 1)
+    return (np.arccos(share) - share * np.sqrt(1 - share**2)) / (np.pi / 2)
+
+
+def restore(
+    backend: Backend,
+    matrix: ReflectionMatrix,
+    mean_frame: np.ndarray,
+    guide: DeviceArray,
+    psf: DeviceArray,
+    grain: np.ndarray,
+) -> Restored:
+    """guide + the `Deconvolution` of (mean frame − PSF * guide), less the mean frame's own grain.
+
+    `grain` is the share of grain in each ring of the guide's spectrum. Grain is as strong as the light, so
+    the guide is trusted most where it is dark. Call it within `on_device`.
+    """
+    xp, rings, spectra, (height, width) = backend.xp, matrix.rings, matrix.spectra, matrix.shape
+    padded, field = padded_shape(matrix.shape, 0.75 * matrix.whitening.halo), np.s_[:height, :width]
+    share = rings.frequencies / (matrix.whitening.band or CORNER)
+    first, last = np.searchsorted(share, MIDDLE_BAND)
+    middle = slice(min(first, last - 1), last)
+
+    def spread(profile: np.ndarray) -> DeviceArray:
+        return backend.to_device(rings.spread(profile, padded))
+
+    mean = backend.to_device(mean_frame - mean_frame.mean())
+    whole, otf = extended(xp, guide, padded), padded_otf(backend, psf, padded)
+    blurred = backend.rfft2(whole) * otf
+    match = MeanMatch(backend, matrix, mean, backend.irfft2(blurred, padded)[field])
+    psf_spectrum = backend.rfft2(psf)
+    otf_power = rings.mean(backend.to_host(energy(psf_spectrum)))
+    scale, boost = _calibration(matrix, match, otf_power)
+    if not scale > 0:
+        return Restored(guide, psf, match.explained())
+
+    # Haze and the dark level are smooth. Each ring counts less as more of it is unexplained.
+    unexplained = match.unexplained(scale * boost)
+    weight = np.sqrt(np.minimum(divide(unexplained[middle].mean(), unexplained), 1))
+    weight[middle.stop :] = 1
+    residual = mean * (1 / scale) - backend.irfft2(blurred * spread(boost), padded)[field]
+    residual = filtered(extended(xp, residual - residual.mean(), padded, slope=1), spread(weight), backend)
+
+    averaged, mean_power = _averaged_patterns(matrix), rings.mean(energy(spectra.mean_spectrum))
+    noise = divide(matrix.whitening.noise / spectra.count, mean_power[middle].mean())
+    noise += PSF_ERROR[0] + PSF_ERROR[1] / averaged
+    grainy = float(np.minimum(grain[middle], 0.9).mean())
+    typical = float((otf_power * boost**2)[middle].mean()) + TINY
+    guide_error, light = grainy / (1 - grainy) + GUIDE_ERROR, xp.square(guide)
+    trust = xp.zeros(padded, "float32")  # none beyond the edge, where the guide saw nothing
+    trust[field] = typical * noise / guide_error / (divide(light, light.mean()) + DARKEST_LIGHT)
+    deconvolution = Deconvolution(backend, otf * spread(boost * weight), padded, damping=0, typical=typical)
+    image = whole + deconvolution.solve(residual[field], lowest=-whole, trust=trust, shrinkage=0)
+
+    # The mean of the speckle patterns is not flat. Its grain has the frames' power over their number.
+    clean = np.clip(1 - divide(rings.mean(spectra.power), averaged * mean_power), 0.05, 1)
+    clean[: middle.start], clean[share > 1] = 1, clean[share <= 1][-1]
+    clean *= np.exp(-2 * np.square(np.pi * alias_blur(matrix.whitening.band) * rings.frequencies))
+    image = xp.maximum(filtered(image, spread(clean), backend)[field], 0)
+    psf = backend.irfft2(psf_spectrum * backend.to_device(rings.spread(boost)), matrix.shape)
+    return Restored(image, psf, match.explained())
+
+
+def with_haze(
+    backend: Backend, matrix: ReflectionMatrix, image: DeviceArray, correction: DeviceArray | None
+) -> np.ndarray:
+    """On the host and `in_counts`: what the σ of `restored_sigma` turns back into this image."""
+    spectrum, mtf = backend.rfft2(image), backend.to_device(matrix.mtf)
+    spectrum *= in_counts(backend, matrix, spectrum * mtf, correction, matrix.shape)
+    hazy = spectrum / inverse_mtf(mtf, restored_sigma(matrix.mtf))
+    return backend.to_host(backend.irfft2(hazy, matrix.shape))
+
+
+def in_counts(
+    backend: Backend,
+    matrix: ReflectionMatrix,
+    blurred: DeviceArray,
+    correction: DeviceArray | None,
+    shape: Shape,
+) -> float:
+    """The factor with which an image best predicts the mean frame's coarse detail.
+
+    Their sums cannot be compared, since the dark level is unknown. `blurred` is the image's spectrum times
+    the MTF, on a grid of `shape`. Where no one `correction` holds, only the amplitudes are compared.
+    """
+    height, width = (int(2 * COARSE_BAND * matrix.whitening.limit * side) + 3 for side in matrix.shape)
+    coarse = height, width
+    predicted = blurred if correction is None else blurred * correction.conj()
+    predicted = backend.to_host(resized(backend.xp, predicted, shape, coarse))
+    real, rings = resized(np, matrix.spectra.mean_spectrum, matrix.shape, coarse), Rings(coarse)
+    shared = np.abs(real * predicted) if correction is None else (real * predicted.conj()).real
+    weights = divide((rings.frequencies > 0.1) & (rings.frequencies < 0.5), rings.mean(energy(real)))
+    factor = divide(weights @ rings.mean(shared), weights @ rings.mean(energy(predicted)))
+    return float(abs(factor) or 1) * matrix.spectra.scale
+
+
+def alias_blur(band: float) -> float:
+    """In pixels. Under speckle as fine as they are, a spot's brightness depends on where it falls."""
+    return float(np.interp(band, ALIASED_BANDS, (0, ALIAS_BLUR)))
+
+
+def _averaged_patterns(matrix: ReflectionMatrix) -> float:
+    """Behind a slow diffuser the mean frame averages fewer patterns than the variance image has drawn out."""
+    patterns, used = matrix.patterns, matrix.independent.spectra.count
+    return min(patterns.strong, used) if patterns.dependent else used
+
+
+def _calibration(matrix: ReflectionMatrix, match: MeanMatch, power: np.ndarray) -> tuple[float, np.ndarray]:
+    """The guide's scale, and for each ring the factor by which the OTF, of this `power`, was underestimated.
+
+    The frames' power is the OTF's times the speckle's own, which falls with frequency. The mean frame
+    shows by how much; a speckled PSF cannot be sharper than a clear pupil allows.
+    """
+    frequency, band = matrix.rings.frequencies, matrix.whitening.band or CORNER
+    beyond_halo = min(1 / matrix.whitening.halo, 0.3 * band)
+    first = min(int(np.searchsorted(frequency, beyond_halo)), len(frequency) - 1)
+    middle = slice(first, max(first + 2, int(np.searchsorted(frequency, band / 4))))
+    weight = divide(1, match.total[middle])
+    scale = float(divide(match.shared[middle] @ weight, match.own[middle] @ weight))
+
+    clear = _clear_mtf(frequency / (1.1 * band))
+    most = np.sqrt(np.maximum(divide(clear * power[first], clear[first] * power), 1))
+    boost = np.clip(divide(match.shared, max(scale, TINY) * match.own), 1, most)
+    boost = np.minimum(boost * np.maximum(boost / USUAL_BOOST, 1) ** 2, most)
+    boost[: first + 1], boost[frequency > band] = 1, 1
+    return scale, boost

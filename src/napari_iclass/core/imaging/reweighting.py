@@ -42,6 +42,11 @@ def inverse_mtf(mtf: DeviceArray, sigma: float) -> DeviceArray:
     return (1 + sigma) / (mtf + sigma)
 
 
+def restored_sigma(mtf: np.ndarray) -> float:
+    """The σ that stands for the restored image as it is. It lies between the MTF's peak and its mean."""
+    return _rounded(min(max(LEAST_SIGMA["balanced"] * float(mtf.mean()), AUTO_SIGMA_RANGE[0]), 1.0))
+
+
 def frames_sigma(matrix: ReflectionMatrix) -> float:
     noise_level = divide(matrix.whitening.noise, float(matrix.spectra.power.max())) ** 0.5
     return _rounded(min(max(FRAMES_NOISE_MARGIN * noise_level, 1e-4), 1.0))

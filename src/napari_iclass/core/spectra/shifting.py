@@ -11,7 +11,7 @@ from napari_iclass.backends.fft import fast_length
 from napari_iclass.backends.stores import Store, editing, fetch
 from napari_iclass.backends.threads import add_up
 from napari_iclass.core.frames.source import FrameSource
-from napari_iclass.core.grid import half_shape, mirrored, shift_ramps
+from napari_iclass.core.grid import extended, half_shape, shift_ramps
 
 MARGIN = 8  # mirrored pixels, which keep one edge from ringing into the other
 FADE = 3  # pixels over which a frame fades in from where the camera did not see
@@ -68,7 +68,7 @@ class AlignedFrames:
         backend, xp = self._backend, self._backend.xp
         frames = self._source.load(positions)
         frames += self._source_reference
-        frames = [mirrored(xp, frame, self._padded, odd=True) for frame in frames]
+        frames = [extended(xp, frame, self._padded, slope=1) for frame in frames]
         frames = frames[0][None] if len(frames) == 1 else xp.stack(frames)
         spectra = xp.empty((len(frames), *half_shape(self._padded)), "complex64")
         backend.rfft2_into(frames, spectra)

@@ -11,8 +11,9 @@ from functools import partial
 import numpy as np
 
 from napari_iclass.backends.threads import Progress
-from napari_iclass.core.grid import cpu, filtered, full_plane, unit
+from napari_iclass.core.grid import cpu, divide, filtered, full_plane, radius, unit
 from napari_iclass.core.imaging.preview import PreviewCache, Previews
+from napari_iclass.core.imaging.restoration import in_counts
 from napari_iclass.core.imaging.reweighting import Dehazer, Reweighting, inverse_mtf
 from napari_iclass.core.imaging.solution import Solution
 from napari_iclass.core.judge.rules import CONTINUE
@@ -29,6 +30,7 @@ from napari_iclass.core.models.static.fit import continued, finish
 from napari_iclass.core.solve.fit import fit
 from napari_iclass.core.solve.history import Record
 from napari_iclass.core.solve.matrix import ReflectionMatrix
+from napari_iclass.core.spectra.whitening import DETAIL_BAND
 
 FITTED_FRAMES = 96  # the PSFs are learnt from so many at most; the images use all
 TYPICAL_ITERATIONS = 12  # of the search for one more plane, for the progress bar
@@ -48,7 +50,7 @@ def _searched(matrix: ReflectionMatrix, last: Snapshot, ordinary: Solution) -> I
         record = Record(iteration, stage.change, None, len(solver.fitted))
         snapshot = replace(last, record=record, iterations_left=0 if stage.last else TYPICAL_ITERATIONS)
         if len(stage.planes) > 1:
-            power = np.asarray(sum(plane.power * np.maximum(plane.weight, 0) for plane in stage.planes))
+            power = np.asarray(sum(plane.power for plane in stage.planes))
             pictures = Previews(cache, iteration, centred, solver.sweeps.to_device(power), unmixed=True)
             solve = partial(deep_solution, matrix, ordinary, solver, stage.planes)
             snapshot = replace(snapshot, converged=True, pictures=pictures, solve=solve)
@@ -68,7 +70,9 @@ def deep_solution(
     planes, solutions, nulls = sorted(planes, key=lambda plane: -plane.share), [], []
     for plane, own in zip(planes, solver.of_each(planes, matrix.spectra, progress), strict=True):
         start = solver.matrix.on_output_grid(unit(np, plane.otf.conj(), 0))
-        solutions.append(finish(own, deque(fit(own, start), maxlen=1)[0], progress))
+        solutions.append(
+            _as_bright_as_its_speckle(own, finish(own, deque(fit(own, start), maxlen=1)[0], progress))
+        )
         nulls.append(null_level(own, solutions[-1]))
     shown = [each for each in solutions if each.verdict.reliable is not False]
     if not shown:  # the ordinary image is then the best there is
@@ -82,8 +86,10 @@ def deep_solution(
         shown = [each.shifted(shift) for each, shift in zip(shown, places.shifts, strict=True)]
         strongest, shown = shown[0], [shown[index] for index in order]
     sigmas: dict[Reweighting, float] = {kind: strongest.auto_sigma[kind] for kind in Deep.reweightings}
+    restored = np.array([_rehazed(each, "restored", matrix.mtf, sigmas["restored"]) for each in shown])
+    blurred = cpu.rfft2(restored.sum(axis=0)) * inverse_mtf(matrix.mtf, sigmas["restored"]) * matrix.mtf
     record = Planes(
-        restored=np.array([_rehazed(each, "restored", matrix.mtf, sigmas["restored"]) for each in shown]),
+        restored=restored * in_counts(cpu, matrix, blurred, correction=None, shape=matrix.shape),
         balanced=np.array([_rehazed(each, "balanced", matrix.mtf, sigmas["balanced"]) for each in shown]),
         psfs=np.array([each.psf for each in shown]),
         verdicts=tuple(each.verdict for each in shown),
@@ -102,6 +108,15 @@ def deep_solution(
         agreement_map=np.max(maps, axis=0),
         model_data=record,
     )
+
+
+def _as_bright_as_its_speckle(matrix: ReflectionMatrix, solution: Solution) -> Solution:
+    """Planes share the mean frame's coarse detail, so their ratio is read from their fine speckle."""
+    share = radius(matrix.shape) / (matrix.whitening.band or 0.5)
+    power = matrix.spectra.power[(share > DETAIL_BAND[0]) & (share < DETAIL_BAND[1])].mean()
+    hazy = solution.start("restored")
+    image = filtered(hazy, inverse_mtf(solution.mtf, solution.auto_sigma["restored"]))
+    return replace(solution, restored=hazy * divide(float(power) ** 0.5, np.linalg.norm(image)))
 
 
 def _rehazed(solution: Solution, kind: Reweighting, mtf: np.ndarray, sigma: float) -> np.ndarray:

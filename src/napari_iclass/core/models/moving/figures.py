@@ -12,7 +12,8 @@ import numpy as np
 
 from napari_iclass.backends.threads import Progress
 from napari_iclass.core.grid import blurred, blurred_light, cpu, divide, frequencies, gaussian_filter, radius
-from napari_iclass.core.imaging.outline import Outline, ripple_match
+from napari_iclass.core.imaging.outline import Outline
+from napari_iclass.core.imaging.psf_check import ripple_match
 from napari_iclass.core.models.moving.solver import FilmSolver, disorder
 from napari_iclass.core.solve.kind import FrameFigures, frame_figures
 from napari_iclass.core.solve.matrix import ReflectionMatrix

@@ -11,8 +11,8 @@ from functools import cached_property
 import numpy as np
 
 from napari_iclass.backends.threads import Progress
-from napari_iclass.core.grid import cpu, divide, filtered, phase_picture, radius
-from napari_iclass.core.imaging.film import Film
+from napari_iclass.core.grid import cpu, divide, filtered, phase_picture
+from napari_iclass.core.imaging.film import Film, neutral_sigma
 from napari_iclass.core.imaging.preview import Preview
 from napari_iclass.core.imaging.reweighting import Reweighting, inverse_mtf
 from napari_iclass.core.imaging.solution import Solution, Tile
@@ -111,9 +111,7 @@ class _Found:
 
     @cached_property
     def _sigma(self) -> float:
-        """The MTF's typical value, around which σ changes the film most."""
-        inner = radius(self._matrix.shape) <= (self._matrix.whitening.band or 0.5) / 2
-        return max(float(f"{np.median(self._mtf[inner]):.2g}"), 1e-4)
+        return neutral_sigma(self._mtf, self._matrix.shape, self._matrix.whitening.band or 0.5)
 
     @cached_property
     def _film(self) -> Film:

@@ -11,12 +11,19 @@ from scipy import ndimage
 from napari_iclass.backends.base import Backend, Shape
 from napari_iclass.backends.cuda import CardFullError
 from napari_iclass.backends.threads import Progress, beside, ignore_progress
-from napari_iclass.core.grid import circular_mean, cpu, divide, filtered, moved
+from napari_iclass.core.grid import circular_mean, cpu, divide, moved
 from napari_iclass.core.imaging.confocal import LinearCorrection, confocal, without_grain
+from napari_iclass.core.imaging.floor import corrected_moments, measure_floor
 from napari_iclass.core.imaging.preview import PreviewCache, Previews
 from napari_iclass.core.imaging.psf import centred, clean_psf
-from napari_iclass.core.imaging.restoration import Restoration
-from napari_iclass.core.imaging.reweighting import Dehazer, Reweighting, frames_sigma, inverse_mtf
+from napari_iclass.core.imaging.restoration import (
+    alias_blur,
+    finest_frequency,
+    guide_image,
+    restore,
+    with_haze,
+)
+from napari_iclass.core.imaging.reweighting import Dehazer, Reweighting, frames_sigma, restored_sigma
 from napari_iclass.core.imaging.solution import Solution, Tile
 from napari_iclass.core.judge.causes import IN_THE_FRAMES, judge
 from napari_iclass.core.judge.evidence import Evidence
@@ -33,8 +40,6 @@ from napari_iclass.errors import MemoryLimitError
 
 OVERFILLING_HALO = 0.54  # of the longer side; a PSF that fills the field evenly measures 0.58
 COMPACT = 0.5  # the length of the light's circular mean, which a sample half as wide as the field reaches
-# The blur in pixels, which sets in between these bands. It raised the mean score of 22 such benches by 0.014.
-ALIAS_BLUR, ALIASED_BANDS = 0.5, (0.46, 0.52)
 
 
 def snapshots(matrix: ReflectionMatrix, start: np.ndarray | None = None) -> Iterator[Snapshot]:
@@ -93,14 +98,13 @@ def finish(matrix: ReflectionMatrix, state: State, progress: Progress) -> Soluti
     # Those take passes over all the frames, and the rest only one core, so they overlap well.
     with beside(plain_images, matrix.sweeps.layout.lanes > 1) as plain:
         balanced, grain = without_grain(matrix, first, second)
-        sigma = _best_sigma(matrix, balanced, "balanced")
-        restored, psf, explained = _restored(matrix, correction, balanced, sigma, grain, progress)
+        restored, psf, explained = _restored(matrix, correction, first + second, balanced, grain, progress)
         focus = measure_focus(matrix, correction * matrix.whitening.gain)
         skew = None if matrix.settings.svd else focus
         evidence = Evidence(matrix, correction, state.agreement, state.settled, skew, explained)
         classic = matrix.settings.method == "classic"
         verdict = judge_classic(evidence, progress) if classic else judge(evidence)
-        resolution = ring_correlation(first, second, matrix.whitening.band) if verdict.reliable else None
+        resolution = ring_correlation(first, second, finest_frequency(matrix)) if verdict.reliable else None
         progress(stage, 2, 3)
         uncorrected, class_image, class_sigma = plain()
     progress(stage, 3, 3)
@@ -113,8 +117,8 @@ def finish(matrix: ReflectionMatrix, state: State, progress: Progress) -> Soluti
         correction=correction,
         mtf=matrix.mtf,
         auto_sigma={
-            "restored": sigma,
-            "balanced": sigma,
+            "restored": restored_sigma(matrix.mtf),
+            "balanced": _best_sigma(matrix, balanced, "balanced"),
             "image": class_sigma,
             "frames": frames_sigma(matrix),
         },
@@ -167,9 +171,7 @@ def _with_sample_centred(
 
 
 def _without_aliases(image: np.ndarray, band: float) -> np.ndarray:
-    """Speckle as fine as the pixels makes a spot's brightness depend on where it falls among them."""
-    width = float(np.interp(band, ALIASED_BANDS, (0, ALIAS_BLUR)))
-    return ndimage.gaussian_filter(image, width, mode="nearest") if width else image
+    return ndimage.gaussian_filter(image, width, mode="nearest") if (width := alias_blur(band)) else image
 
 
 @on_device_alongside
@@ -180,26 +182,32 @@ def _best_sigma(matrix: ReflectionMatrix, image: np.ndarray, kind: Reweighting) 
 def _restored(
     matrix: ReflectionMatrix,
     correction: np.ndarray,
-    balanced: np.ndarray,
-    sigma: float,
+    power: np.ndarray,
+    smoothed: np.ndarray,
     grain: np.ndarray,
     progress: Progress,
 ) -> tuple[np.ndarray, np.ndarray, float]:
-    """The image that turns into the restored one at this σ, the PSF, and how well they explain the mean."""
-    fitted = matrix.fitted
-    noise = fitted.whitening.noise if fitted.whitening.band else 0
-    amplitude = np.sqrt(np.maximum(fitted.spectra.power - noise, 0))
-    otf = divide(correction.conj() * amplitude * (fitted.whitening.gain > 0), float(amplitude.max()))
+    """The `Solution.restored` image, the PSF, and how well they explain the mean frame.
+
+    `power` is Σ corrected frames², and `smoothed` its root without the `grain`.
+    """
+    fitted, whitening = matrix.fitted, matrix.fitted.whitening
+    amplitude = np.sqrt(np.maximum(fitted.spectra.power - (whitening.noise if whitening.band else 0), 0))
+    otf = divide(correction.conj() * amplitude * (whitening.gain > 0), float(amplitude.max()))
 
     def work(backend: Backend) -> tuple[np.ndarray, np.ndarray, float]:
-        dehazing = inverse_mtf(backend.to_device(matrix.mtf), sigma)
-        restoration = Restoration(backend, matrix, progress)
-        start = backend.xp.maximum(filtered(backend.to_device(balanced), dehazing, backend), 0)
-        psf = clean_psf(backend, backend.to_device(otf), matrix.shape, fitted.whitening)
-        image, psf, explained = restoration.restore(matrix.spectra.mean, start, psf, grain)
-        image = backend.to_device(_without_aliases(backend.to_host(image), matrix.whitening.band))
-        hazy = backend.to_host(filtered(image, 1 / dehazing, backend))
-        return hazy * matrix.spectra.scale, np.fft.fftshift(backend.to_host(psf)), explained
+        progress("Restoring", 1, 4)
+        some = corrected_moments(
+            backend, matrix, backend.to_device(correction * whitening.gain), matrix.shape
+        )
+        floor = measure_floor(backend, fitted, backend.to_device(power), some)
+        guide = guide_image(backend, matrix, smoothed, floor)
+        progress("Restoring", 2, 4)
+        psf = clean_psf(backend, backend.to_device(otf), matrix.shape, whitening)
+        progress("Restoring", 3, 4)
+        image, psf, explained = restore(backend, matrix, matrix.spectra.mean, guide, psf, grain)
+        hazy = with_haze(backend, matrix, image, backend.to_device(correction))
+        return hazy, np.fft.fftshift(backend.to_host(psf)), explained
 
     try:
         return matrix.sweeps.alongside(lambda: work(matrix.backend))

@@ -9,12 +9,19 @@ from scipy import ndimage
 
 from napari_iclass.backends.base import DeviceArray
 from napari_iclass.backends.threads import Progress
-from napari_iclass.core.grid import cpu, divide, filtered, regrid
-from napari_iclass.core.imaging.confocal import with_rms, without_grain
+from napari_iclass.core.grid import cpu, divide, extended, filtered, regrid
+from napari_iclass.core.imaging.confocal import padded_otf, padded_shape, with_rms, without_grain
+from napari_iclass.core.imaging.floor import measure_floor
 from napari_iclass.core.imaging.preview import PreviewCache, Previews
 from napari_iclass.core.imaging.psf import GRAIN, resolution_pixels
-from napari_iclass.core.imaging.restoration import MeanMatch, Restoration
-from napari_iclass.core.imaging.reweighting import Dehazer, inverse_mtf
+from napari_iclass.core.imaging.restoration import (
+    MeanMatch,
+    finest_frequency,
+    guide_image,
+    restore,
+    with_haze,
+)
+from napari_iclass.core.imaging.reweighting import Dehazer, restored_sigma
 from napari_iclass.core.imaging.solution import Solution
 from napari_iclass.core.judge.causes import judge
 from napari_iclass.core.judge.evidence import Evidence
@@ -31,6 +38,7 @@ from napari_iclass.core.solve.held_out import Agreement, HeldOutCheck
 from napari_iclass.core.solve.history import Record
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 from napari_iclass.core.solve.sweeps import on_device, on_device_alongside
+from napari_iclass.core.spectra.edges import tukey
 
 TYPICAL_ITERATIONS, LAST_ITERATIONS = 70, 8  # of the local fit, for the progress bar
 UNMIXING_STEPS = 3  # more add under 0.005 to a score
@@ -66,13 +74,13 @@ def local_solution(
     powers, local = _powers(frames, estimate, progress), _local_psfs(frames, estimate)
     halves, agreement = (powers["first"], powers["second"]), _agreement(matrix.fitted, powers)
     balanced, grain = without_grain(matrix, *halves)
-    dehazer = Dehazer.of_image(cpu, balanced, matrix.mtf, "balanced")
-    sigma = dehazer.auto_sigma()
-    start = with_rms(dehazer.image(sigma), 1)
-    predicted = local.scattered(start)
-
-    mean, psf = _with_one_psf(matrix, local, start, predicted)
-    restored, _, _ = Restoration(cpu, matrix, progress).restore(mean, start, psf, grain)
+    power, count = halves[0] + halves[1], matrix.fitted.spectra.count
+    floor = measure_floor(cpu, matrix.fitted, power, (power / count, powers["cubes"] / count))
+    guide = guide_image(cpu, matrix, balanced, floor)
+    predicted = local.scattered(guide)
+    mean, psf = _with_one_psf(matrix, local, guide, predicted)
+    restored = restore(cpu, matrix, mean, guide, psf, grain).image
+    balanced_sigma = Dehazer.of_image(cpu, balanced, matrix.mtf, "balanced").auto_sigma()
 
     focus = checks.local_focus(matrix, estimate)
     explained = MeanMatch(cpu, matrix, matrix.spectra.mean, predicted).explained()
@@ -84,21 +92,21 @@ def local_solution(
         ordinary,
         class_image=with_rms(np.sqrt(powers["unwhitened"]), matrix.contrast),
         balanced=balanced,
-        restored=filtered(restored, 1 / inverse_mtf(matrix.mtf, sigma)) * np.float32(matrix.spectra.scale),
-        auto_sigma={"restored": sigma, "balanced": sigma},
+        restored=with_haze(cpu, matrix, restored, correction=None),
+        auto_sigma={"restored": restored_sigma(matrix.mtf), "balanced": balanced_sigma},
         verdict=verdict,
         agreement_map=focus.picture(matrix.shape),
-        resolution=ring_correlation(*halves, matrix.whitening.band) if verdict.reliable else None,
+        resolution=ring_correlation(*halves, finest_frequency(matrix)) if verdict.reliable else None,
         model_data=local,
     )
 
 
 def _with_one_psf(
-    matrix: ReflectionMatrix, local: LocalPsfs, start: np.ndarray, predicted: np.ndarray
+    matrix: ReflectionMatrix, local: LocalPsfs, guide: np.ndarray, predicted: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The mean frame that one PSF would have given, and that PSF, for `Restoration`.
+    """The mean frame that one PSF would have given, and that PSF, for `restore`.
 
-    Only what `start` fails to explain of the real mean is corrected locally, since that adds haze.
+    Only what `guide` fails to explain of the real mean is corrected locally, since that adds haze.
     """
     mean, whitening = matrix.spectra.mean, matrix.whitening
 
@@ -107,16 +115,20 @@ def _with_one_psf(
 
     real, model = (finer(image, GRAIN * resolution_pixels(whitening)) for image in (mean, predicted))
     scale = float(divide(np.vdot(real, model), np.vdot(model, model)))
-    unexplained = local.corrected(finer(mean - scale * predicted, whitening.halo))
-    psf = local.after_correction(matrix.shape)
-    return scale * filtered(start, cpu.rfft2(psf)) + unexplained, divide(psf, np.abs(psf).sum())
+    # Near an edge, light from beyond it is unexplained too, and would be drawn out into streaks.
+    fade = np.outer(*(tukey(side, min(2 * whitening.halo / side, 1)) for side in matrix.shape))
+    unexplained = local.corrected(finer(mean - scale * predicted, whitening.halo) * fade)
+    psf, padded = local.after_correction(matrix.shape), padded_shape(matrix.shape, whitening.halo)
+    blurred = filtered(extended(np, guide, padded), padded_otf(cpu, psf, padded))
+    return scale * blurred[: matrix.shape[0], : matrix.shape[1]] + unexplained, divide(psf, np.abs(psf).sum())
 
 
 @on_device
 def _powers(frames: WhitenedFrames, estimate: Estimate, progress: Progress) -> dict[str, np.ndarray]:
-    """Σ corrected frames², at the output shape: over each half, the fitted and the held-out frames, and all.
+    """Σ corrected frames², at the output shape: over each half, the fitted and the held-out frames.
 
-    The last is not whitened. Held-out frames are only filtered, so that no fitted image is printed on them.
+    "unwhitened" and "cubes", Σ frames³, are over all. Held-out frames are only filtered, so that no fitted
+    image is printed on them.
     """
     backend, spectra, xp, grid = frames.backend, frames.spectra, frames.backend.xp, estimate.grid
     unmixer = Unmixer(NodeModel(backend, grid), estimate.otfs, frames.signal(grid.window))
@@ -126,11 +138,11 @@ def _powers(frames: WhitenedFrames, estimate: Estimate, progress: Progress) -> d
     amplitude = backend.to_device(frames.amplitude(frames.shape))
     # The darkening towards the edge is the filter's own, and must not pass for agreement.
     flat_field = 1 / xp.sqrt(xp.maximum(unmixer.coverage(), MIN_COVERAGE))
-    names = "first", "second", "fitted", "held out", "unwhitened"
+    names = "first", "second", "fitted", "held out", "unwhitened", "cubes"
     powers = {name: xp.zeros(spectra.shape, "float32") for name in names}
 
-    def power(spectrum: DeviceArray) -> DeviceArray:
-        return xp.square(backend.irfft2(regrid(xp, spectrum, frames.shape, spectra.shape), spectra.shape))
+    def enlarged(spectrum: DeviceArray) -> DeviceArray:
+        return backend.irfft2(regrid(xp, spectrum, frames.shape, spectra.shape), spectra.shape)
 
     for batch, whitened in frames.batches(range(spectra.count)):
         progress("Forming the images", batch.start, spectra.count)
@@ -139,13 +151,15 @@ def _powers(frames: WhitenedFrames, estimate: Estimate, progress: Progress) -> d
             corrected = unmixer.improved(whitened, corrected * weight, lit)
         for index, position in enumerate(range(batch.start, batch.stop)):
             spectrum = backend.rfft2(corrected[index])
-            image = power(spectrum)
+            frame = enlarged(spectrum)
+            image = frame * frame
+            powers["cubes"] += image * frame
             powers["first" if position < spectra.count // 2 else "second"] += image
-            powers["unwhitened"] += power(spectrum * amplitude)
+            powers["unwhitened"] += xp.square(enlarged(spectrum * amplitude))
             if position < spectra.fitted:
                 powers["fitted"] += image
             else:
-                powers["held out"] += power(backend.rfft2(linear[index] * flat_field))
+                powers["held out"] += xp.square(enlarged(backend.rfft2(linear[index] * flat_field)))
     return {name: backend.to_host(image) for name, image in powers.items()}
 
 

@@ -1,0 +1,80 @@
+"""The one deconvolution, which serves the image, the film and `restore`."""
+
+from napari_iclass.backends.base import Backend, DeviceArray, Shape
+from napari_iclass.core.grid import energy, extended
+
+# These set only the pace of ADMM (Boyd et al. 2011, section 3). Each is the best of a few values on 16 films
+# and 100 stacks, from beads to continuous tissue, with halos from 4% of the field to wider than it.
+STEPS, RELAXATION = 6, 1.6
+FRAME_PENALTY = 0.3  # on the predicted frame's distance from its copy, beside a weight of 1 on the data
+SAMPLE_PENALTY = 0.6  # the same for the sample, in typical values of |OTF|²
+SHRINKAGE = 2.8  # times the rms by which a plain Wiener filter dips below zero
+
+
+class Deconvolution:
+    """Finds the x ≥ `lowest` that minimises
+
+        Σ_r (PSF * x − frame)²  +  Σ_k damping(k) · |X(k)|² / n  +  Σ_r (trust(r) · x² + 2 · sparsity · x)
+
+    The first sum is over the camera's pixels only. x lies on a `padded` grid of n pixels, so that light from
+    beyond the edge has a source. X is its spectrum, and `damping` the ratio of the noise's power to the
+    sample's. `typical` is |OTF|² at middle frequencies. Make it and use it on the device.
+    """
+
+    def __init__(
+        self, backend: Backend, otf: DeviceArray, padded: Shape, damping: DeviceArray | float, typical: float
+    ) -> None:
+        self._backend, self._otf, self._padded = backend, otf, padded
+        self._penalty = SAMPLE_PENALTY * typical
+        total = FRAME_PENALTY * energy(otf) + damping + self._penalty
+        self._from_frame = otf.conj() * (FRAME_PENALTY / total)
+        self._from_sample = self._penalty / total
+        self._wiener = wiener_filter(otf, damping, typical)
+
+    def linear(self, frame: DeviceArray) -> DeviceArray:
+        """The Wiener estimate on the padded grid: the first step, with no bound and no trust."""
+        return self._backend.irfft2(self._first_spectrum(frame), self._padded)
+
+    def solve(
+        self,
+        frame: DeviceArray,
+        lowest: DeviceArray | float = 0.0,
+        trust: DeviceArray | float = 0.0,
+        shrinkage: float = SHRINKAGE,
+        steps: int = STEPS,
+    ) -> DeviceArray:
+        """x on the padded grid, with the frame in its top left corner.
+
+        The sparsity is measured: `shrinkage` times the depth to which the Wiener estimate dips below
+        `lowest`. So it clears a dark background of ghosts, and is 0 for a sample that is nowhere dark.
+        """
+        backend, xp, padded = self._backend, self._backend.xp, self._padded
+        seen = slice(frame.shape[0]), slice(frame.shape[1])
+        spectrum = self._first_spectrum(frame)
+        # Each copy comes with its sum with ADMM's multiplier, from which the multiplier follows.
+        sample_sum = backend.irfft2(spectrum, padded)
+        threshold = shrinkage * xp.sqrt(xp.mean(xp.square(xp.minimum((sample_sum - lowest)[seen], 0))))
+        kept = self._penalty / (self._penalty + trust)
+        sample = xp.maximum((sample_sum - threshold) * kept, lowest)
+        fitted = fitted_sum = frame
+        for _ in range(1, steps):
+            # The predicted frame is drawn to the real one where the camera saw it, and is free elsewhere.
+            predicted = backend.irfft2(spectrum * self._otf, padded)
+            fitted_sum = fitted_sum + RELAXATION * (predicted[seen] - fitted)
+            fitted = frame + (fitted_sum - frame) * (FRAME_PENALTY / (1 + FRAME_PENALTY))
+            predicted[seen] = 2 * fitted - fitted_sum
+            # The spectrum that best suits both copies.
+            spectrum = backend.rfft2(predicted) * self._from_frame
+            spectrum += backend.rfft2(2 * sample - sample_sum) * self._from_sample
+            # The sample obeys the bound, the trust and the sparsity.
+            sample_sum += RELAXATION * (backend.irfft2(spectrum, padded) - sample)
+            sample = xp.maximum((sample_sum - threshold) * kept, lowest)
+        return sample
+
+    def _first_spectrum(self, frame: DeviceArray) -> DeviceArray:
+        return self._backend.rfft2(extended(self._backend.xp, frame, self._padded, slope=0)) * self._wiener
+
+
+def wiener_filter(otf: DeviceArray, damping: DeviceArray | float, typical: float) -> DeviceArray:
+    """conj(OTF) / (|OTF|² + damping), damped a little more since nothing else holds back its errors."""
+    return otf.conj() * (1 / (energy(otf) + damping + SAMPLE_PENALTY * typical / 2))
