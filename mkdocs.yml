@@ -46,6 +46,6 @@ nav:
       - The method: method.md
       - Repairs: repairs.md
       - Quality and limits: quality.md
-      - The paper's simulations: paper.md
+      - The paper: paper.md
       - Performance: performance.md
       - Architecture and contributing: contributing.md

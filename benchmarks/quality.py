@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from napari_iclass import Settings, reconstruct
-from napari_iclass.core.similarity import score
+from napari_iclass.core.similarity import register, score, shift_image
 from napari_iclass.simulation import Scene, simulate
 
 SEEDS = range(3)
@@ -28,6 +28,45 @@ def report(label, settings=None, reweighting=None, **scene):
     before, after, seconds, reliable = np.mean(rows, axis=0)
     tally = f"{reliable * len(rows):.0f} of {len(rows)} reliable"
     print(f"  {label:44}{before:.2f} -> {after:.2f}  {tally}  {seconds:.1f} s", flush=True)
+
+
+def dim_over_bright(image, truth):
+    """The mean of `image` over the dimmest quarter of `truth`, as a share of that over the brightest.
+
+    Both are registered and blurred by two pixels, and an eighth of the field is left out along each edge.
+    """
+    inside = tuple(slice(side // 8, side - side // 8) for side in truth.shape)
+    image = shift_image(image, register(image, truth).shift)
+    found, true = (ndimage.gaussian_filter(each, 2, output=float)[inside] for each in (image, truth))
+    low, high = np.quantile(true, (0.25, 0.75))
+    return found[true <= low].mean() / found[true >= high].mean()
+
+
+def brightness():
+    """Samples that run past the edge: `dim_over_bright` in truth and as found, and the share of the light."""
+    cases = {
+        "filaments": {"target": "filaments"},
+        "filaments, 200 photons": {"target": "filaments", "photons": 200},
+        "filaments in a glow": {"target": "filaments", "background": 0.3},
+        "cells": {"target": "cells"},
+        "cells in a glow, Gaussian beam": {"target": "cells", "background": 0.2, "beam": 150},
+        "tissue": {"target": "tissue"},
+        "tissue in a glow": {"target": "tissue", "background": 0.5},
+    }
+    common = {"shape": (192, 192), "fill": 1.3, "halo": 12, "frames": 60, "photons": 5000}
+    for label, scene in cases.items():
+        rows = []
+        for seed in SEEDS:
+            made = simulate(Scene(**common | scene, seed=seed))
+            result, truth = reconstruct(made.frames), made.truth
+            images = truth, result.image(), result.image(reweighting="balanced")
+            light = result.image().mean() / (made.frames.mean() - made.scene.offset)
+            rows.append([*(dim_over_bright(each, truth) for each in images), score(images[1], truth), light])
+        print(
+            "  {:32}true {:.2f}  restored {:.2f}  balanced {:.2f}  score {:.2f}  light {:.2f}".format(
+                label, *np.mean(rows, axis=0)
+            )
+        )
 
 
 def scenes():
@@ -151,7 +190,8 @@ def tiles():
 
 if __name__ == "__main__":
     parts = {
-        part.__name__: part for part in (scenes, widths, bench, restoration, edges, verdicts, svd, tiles)
+        part.__name__: part
+        for part in (scenes, brightness, widths, bench, restoration, edges, verdicts, svd, tiles)
     }
     if not set(sys.argv[1:]) <= set(parts):
         sys.exit(f"{__doc__}\nThe parts are {', '.join(parts)}.")

@@ -17,6 +17,7 @@ from napari_iclass.core.judge import causes as static
 from napari_iclass.core.models.changing import checks as changing
 from napari_iclass.core.models.deep import checks as deep
 from napari_iclass.core.models.moving import checks as moving
+from tests.io.stack_forms import mat73
 from tests.scenes import recorded
 
 ROOT = Path(__file__).parent.parent
@@ -39,6 +40,20 @@ def test_the_examples_run(name, tmp_path, monkeypatch):
             program, *arguments = shlex.split(line, comments=True)
             assert program == "napari-iclass"
             assert main(arguments) == 0, line
+
+
+def test_the_commands_for_the_authors_data_run_on_a_simulation_in_its_layout(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    sample = recorded(frames=150, shape=(64, 64), halo=6)
+    for number, frames in enumerate([sample.without_scatterer().frames[:100], sample.frames]):
+        mat73(
+            tmp_path / f"fig3def_Run{number}.mat", {"compression": 3}, I_cam=frames.transpose(1, 2, 0) * 1.0
+        )
+    for line in re.findall(r"^\$ napari-iclass (.*fig3def.*)", PAGES["paper.md"], re.MULTILINE):
+        assert main(shlex.split(line)) == 0, line
+    scores = re.findall(r"orrelation[^\d]*(\d\.\d+)", capsys.readouterr().out)
+    assert len(scores) == 2
+    assert min(map(float, scores)) > 0.85
 
 
 def test_the_api_page_shows_every_public_name_and_setting():

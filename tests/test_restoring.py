@@ -10,12 +10,15 @@ import numpy as np
 import pytest
 import tifffile
 
+from benchmarks.quality import dim_over_bright
 from napari_iclass import IClassError, Settings, load_result, open_stack, reconstruct, restore
 from napari_iclass.batch import run_batch
 from napari_iclass.cli import main
 from napari_iclass.core.calibration import Calibration
+from napari_iclass.core.similarity import score
 from napari_iclass.errors import PsfWarning, ResultExistsError, SaveError
 from napari_iclass.io.stack import Provenance
+from napari_iclass.simulation import Scene, simulate
 from tests.film_scenes import MOVING, film_score, filmed, swimmers
 from tests.scenes import assert_close, solved
 
@@ -65,6 +68,80 @@ def test_it_says_when_the_scatterer_was_touched():
     frames = np.concatenate([swimmers().frames[:4], swimmers(seed=1).frames[:4]])
     with pytest.warns(PsfWarning, match="does not fit 4 of the 8 frames.*first frame 4"):
         restore(frames, filmed())
+
+
+def test_it_says_when_the_psf_is_turned():
+    with pytest.warns(PsfWarning, match="turned by 180°"):
+        restore(swimmers().frames, bead()[::-1, ::-1])
+
+
+def steady(**fields):
+    """One frame under even light, the sample, and a picture of the PSF."""
+    simulation = simulate(Scene(frames=1, even_light=True, **fields))
+    picture = np.random.default_rng(0).poisson(simulation.psf.clip(0) * (20_000 / simulation.psf.max()) + 100)
+    return simulation.frames[0], simulation.truth, picture
+
+
+def test_oversampled_frames_pass_with_their_own_psf_alone():
+    fields = {"target": "cells", "shape": (192, 192), "pupil": 0.055, "halo": 24, "photons": 20_000}
+    frame, _, picture = steady(**fields)
+    restore(frame, picture)
+    with pytest.warns(PsfWarning, match="does not fit"):
+        restore(frame, steady(**fields, seed=1)[2])
+
+
+@pytest.mark.parametrize(
+    "dark", [100, np.full((128, 128), 100), np.full((3, 128, 128), 100)], ids=["level", "frame", "stack"]
+)
+def test_a_known_dark_level_gives_a_continuous_sample_its_true_brightness(dark):
+    frame, truth, picture = steady(target="tissue", shape=(128, 128), fill=1.3, halo=8, photons=30_000)
+    found = np.asarray(restore(frame, picture, dark=dark))
+    assert found.mean() == pytest.approx(frame.mean() - 100, rel=0.03)
+    assert dim_over_bright(found, truth) == pytest.approx(dim_over_bright(truth, truth), abs=0.05)
+
+
+def test_an_unknown_dark_level_erases_none_of_a_continuous_sample():
+    frame, truth, picture = steady(target="tissue", shape=(128, 128), fill=1.3, halo=8, photons=30_000)
+    found = np.asarray(restore(frame, picture))
+    assert np.mean(found == 0) < 0.1
+    assert score(found, truth) > 0.85
+
+
+@pytest.mark.parametrize("level", [0, 100])
+def test_a_dropped_frame_changes_no_other(level):
+    frames = swimmers().frames[:5].copy()
+    whole = np.asarray(restore(frames, bead())[0])
+    frames[2] = np.random.default_rng(0).poisson(level, frames[2].shape)
+    assert np.abs(restore(frames, bead())[0] - whole).sum() < 0.02 * whole.sum()
+
+
+def test_sigma_is_that_of_the_results_own_film():
+    frames, result = swimmers().frames, filmed()
+    sharp, usual, smooth = (
+        np.asarray(restore(frames[0], result, sigma=result.sigma * each)) for each in (0.3, 1, 10)
+    )
+    assert np.array_equal(usual, restore(frames[0], result))
+    assert sharp.std() > usual.std() > 1.5 * smooth.std()
+    assert score(smooth, result.film_frame(0, result.sigma * 10)) > 0.99
+
+
+def test_restored_frames_can_be_sent_to_a_worker():
+    film = restore(swimmers().frames[:2], bead(), sigma=0.1)
+    assert np.array_equal(pickle.loads(pickle.dumps(film)), film)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"sigma": 0}, "must be above 0"),
+        ({"dark": np.nan}, "dark cannot be nan"),
+        ({"dark": "dark.tif"}, "dark cannot be 'dark.tif'"),
+        ({"dark": np.ones((64, 64))}, "dark frame is 64×64 pixels, but the frames are 96×96"),
+    ],
+)
+def test_a_bad_sigma_or_dark_is_refused(options, words):
+    with pytest.raises(IClassError, match=words):
+        restore(swimmers().frames, bead(), **options)
 
 
 @pytest.mark.parametrize(
@@ -168,6 +245,18 @@ def test_the_commands_write_films(tmp_path, monkeypatch, capsys):
     assert np.array_equal(open_stack("film.zarr").frames.compute(), load_result("result").film.compute())
     assert main(["restore", "raw.tif", "--psf", "bead.tif", "-o", "again.tif"]) == 0
     assert film_score(tifffile.imread("again.tif"), sample.film) > 0.9
+    write("dark.tif", np.full((96, 96), 90))
+    expected = restore(sample.frames, bead(), sigma=0.2, dark=90)
+    for dark in ("90", "dark.tif"):
+        options = "--sigma", "0.2", "--dark", dark, "--overwrite"
+        assert main(["restore", "raw.tif", "--psf", "bead.tif", "-o", "tuned.tif", *options]) == 0
+        assert_close(tifffile.imread("tuned.tif"), expected.compute())
+    assert (
+        main(
+            ["restore", "raw.tif", "--psf", "bead.tif", "--dark", "dark.tif", "-o", "dark.tif", "--overwrite"]
+        )
+        == 1
+    )
     assert main(["restore", "raw.tif", "--psf", "coarse.tif", "-o", "never.tif"]) == 1
     assert main(["restore", "raw.tif", "--psf", "bead.tif", "-o", "raw.tif", "--overwrite"]) == 1
     assert "does not fit" not in capsys.readouterr().err

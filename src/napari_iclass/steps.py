@@ -11,7 +11,12 @@ from napari_iclass.backends.cuda import CardFullError
 from napari_iclass.backends.threads import Progress, ignore_progress, marked
 from napari_iclass.core.field import Field, TiledField, WholeField, solve_tile
 from napari_iclass.core.imaging.preview import Preview
-from napari_iclass.core.imaging.reweighting import DEFAULT_REWEIGHTING, Reweighting, check_display
+from napari_iclass.core.imaging.reweighting import (
+    DEFAULT_REWEIGHTING,
+    Reweighting,
+    check_display,
+    effective_sigmas,
+)
 from napari_iclass.core.imaging.solution import Solution
 from napari_iclass.core.models.advice import advised
 from napari_iclass.core.models.snapshot import Snapshot
@@ -85,6 +90,13 @@ class Step:
     def phase_mask(self) -> np.ndarray:
         """The correction's phase in radians, with zero frequency in the middle."""
         return self._snapshot.pictures.phase_mask
+
+    @property
+    def sigma_range(self) -> tuple[float, float]:
+        """As for a `Result`."""
+        if isinstance(tiles := self._snapshot.pictures, _Stitched):
+            return tiles.result.sigma_range
+        return effective_sigmas(self._field.matrix(self._unsolved.boxes[0]).mtf)
 
     def result(self, progress: Progress = ignore_progress, *, adviser: Adviser | None = advised) -> Result:
         """Finish the images and the verdict. The run can still go on.

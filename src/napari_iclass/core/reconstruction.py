@@ -16,7 +16,13 @@ from napari_iclass.core.field import Field, WholeField
 from napari_iclass.core.frames.repairs import Repairs
 from napari_iclass.core.grid import cpu, full_plane, phase_picture
 from napari_iclass.core.imaging.confocal import Column, confocal, covariance_columns
-from napari_iclass.core.imaging.reweighting import DEFAULT_REWEIGHTING, Dehazer, Reweighting, check_display
+from napari_iclass.core.imaging.reweighting import (
+    DEFAULT_REWEIGHTING,
+    Dehazer,
+    Reweighting,
+    check_display,
+    effective_sigmas,
+)
 from napari_iclass.core.imaging.solution import Solution, Tile
 from napari_iclass.core.judge.resolution import Resolution
 from napari_iclass.core.judge.verdict import Verdict, judge_tiles
@@ -127,6 +133,11 @@ class Reconstruction:
     def reweighting(self) -> Reweighting:
         """The reweighting of `image()`."""
         return self.display()[1]
+
+    @property
+    def sigma_range(self) -> tuple[float, float]:
+        """The σ beyond which `image` hardly changes any more."""
+        return effective_sigmas(self.solutions[0].mtf)
 
     @property
     def auto_reweighting(self) -> Reweighting:

@@ -16,7 +16,7 @@ from napari_iclass.errors import SettingsError
 Reweighting = Literal["restored", "balanced", "image", "frames"]
 REWEIGHTINGS: tuple[Reweighting, ...] = get_args(Reweighting)
 DEFAULT_REWEIGHTING: dict[Method, Reweighting] = {"robust": "restored", "classic": "image"}
-SIGMA_RANGE = (1e-5, 10.0)  # of the slider; any σ above 0 is valid
+SIGMA_RANGE = (1e-5, 10.0)  # that the window takes; any σ above 0 is valid
 
 AUTO_SIGMA_RANGE = (0.01, 10.0)
 # Fluorescence is never negative, so the haze is gone when this share of the contrast dips below zero.
@@ -40,6 +40,11 @@ def inverse_mtf(mtf: DeviceArray, sigma: float) -> DeviceArray:
     """1 / (MTF + σ), scaled to pass the MTF's peak unchanged so that brightness does not follow σ."""
     sigma = min(max(float(sigma), 1e-12), 1e12)
     return (1 + sigma) / (mtf + sigma)
+
+
+def effective_sigmas(mtf: np.ndarray) -> tuple[float, float]:
+    """The σ between which the image changes. Further out, MTF + σ is all MTF or all σ."""
+    return max(float(mtf.mean()) / 10, SIGMA_RANGE[0]), 3.0
 
 
 def restored_sigma(mtf: np.ndarray) -> float:

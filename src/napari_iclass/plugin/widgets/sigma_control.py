@@ -74,7 +74,8 @@ class SigmaControl(Panel):
             self.box.setText(f"{sigma:g}")
         if not self.handle.isSliderDown():
             with self.slider.changed.blocked():
-                self.handle.setValue(_notch(min(sigma, SIGMA_RANGE[1])))
+                self.slider.min, self.slider.max = map(_notch, solution.sigma_range)
+                self.handle.setValue(_notch(sigma))
 
     def _read_box(self) -> None:
         """It reads 1e-3 and 0,001 as well as 0.001. Anything else gives way to the present σ."""
