@@ -120,14 +120,14 @@ def test_sigma_is_that_of_the_results_own_film():
     sharp, usual, smooth = (
         np.asarray(restore(frames[0], result, sigma=result.sigma * each)) for each in (0.3, 1, 10)
     )
-    assert np.array_equal(usual, restore(frames[0], result))
+    assert np.array_equal(usual, restore(frames[0], result).compute())
     assert sharp.std() > usual.std() > 1.5 * smooth.std()
     assert score(smooth, result.film_frame(0, result.sigma * 10)) > 0.99
 
 
 def test_restored_frames_can_be_sent_to_a_worker():
     film = restore(swimmers().frames[:2], bead(), sigma=0.1)
-    assert np.array_equal(pickle.loads(pickle.dumps(film)), film)
+    assert np.array_equal(pickle.loads(pickle.dumps(film)).compute(), film.compute())
 
 
 @pytest.mark.parametrize(

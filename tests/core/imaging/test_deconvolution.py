@@ -21,8 +21,8 @@ def test_it_minimises_what_it_says(guided):
     psf = np.roll(np.pad(rng.random((4, 4)) ** 3, (0, 8)), (-2, -2), (0, 1))
     otf, damping = np.fft.rfft2(psf / psf.sum()), 0.002 + 0.05 * radius(PADDED)
     blur = as_matrix(otf).reshape(*PADDED, 144)[: FIELD[0], : FIELD[1]].reshape(-1, 144)
-    frame = blur @ rng.normal(0.3, 1, 144) + rng.normal(0, 0.02, len(blur))
-    trust, lowest = (guided * each for each in (0.1 * rng.random(144), -rng.random(144)))
+    frame = blur @ rng.normal(0.1, 1, 144) + rng.normal(0, 0.02, len(blur))
+    trust, lowest = (guided * each for each in (0.1 * rng.random(144), -0.2 * rng.random(144)))
 
     system = np.vstack([blur, as_matrix(np.sqrt(damping)), np.diag(np.sqrt(trust))])
     expected = lsq_linear(system, np.pad(frame, (0, 288)), bounds=(lowest, np.inf), method="bvls").x
