@@ -6,6 +6,7 @@ import numpy as np
 
 BLOCKS = 128  # along a side; averaging over a block quiets the noise
 FAINT = 0.05  # of the peak: anything dimmer looks black on a screen
+PEDESTAL = 4  # an image on a high offset still spans a quarter of the contrast
 LEAST_SIDE = 32  # pixels
 MARGIN = 1.4  # the frame's size over the object's
 
@@ -21,7 +22,7 @@ def find_subject(image: np.ndarray) -> Subject:
     height, width = image.shape
     step = 1 + max(height, width) // BLOCKS
     light = _block_means(_block_means(image, step).T, step).T
-    light = light - min(np.median(light), 0)
+    light = light - np.median(light)
     is_lit = light >= FAINT * light.max()
     rows, columns = (np.flatnonzero(is_lit.any(axis=axis)) * step for axis in (1, 0))
     box = _padded(rows[0], rows[-1] + step, height), _padded(columns[0], columns[-1] + step, width)
@@ -44,10 +45,10 @@ def _padded(start: int, stop: int, size: int) -> slice:
 
 
 def _contrast(part: np.ndarray) -> tuple[float, float]:
-    """Only no light is black. It ignores a few bright pixels, but does not saturate a sparse sample."""
+    """Black is no light. It ignores a few bright pixels, but does not saturate a sparse sample."""
     sample = part[:: 1 + part.shape[0] // (2 * BLOCKS), :: 1 + part.shape[1] // (2 * BLOCKS)]
     low, high = np.percentile(sample, (1, 99.9)).tolist()
-    low = min(low, 0.0)
     lit = sample[sample >= low + FAINT * (sample.max() - low)]
     high = max(high, float(np.percentile(lit, 99)), low + (float(part.max()) - low) / 4)
+    low = min(low, max(high - PEDESTAL * (high - low), 0.0))
     return low, high if high > low else low + max(abs(low), 1.0)

@@ -78,7 +78,7 @@ def test_each_local_psf_is_that_of_its_place():
 
 def test_columns_and_frames_are_corrected_by_the_psf_of_their_place():
     result, truth = run("varying")[1], sample("varying").truth
-    image, gains = result.image(), []
+    image, gains = result.image(reweighting="balanced"), []  # the columns are those of the variance
     for rows, columns in itertools.product((slice(20, 45), slice(70, 95)), (slice(20, 50), slice(85, 115))):
         y, x = np.unravel_index(image[rows, columns].argmax(), image[rows, columns].shape)
         y, x = y + rows.start, x + columns.start
