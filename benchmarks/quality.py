@@ -1,6 +1,5 @@
 """Print the quality figures of the docs, all on simulated stacks: python benchmarks/quality.py [PART ...]"""
 
-import collections
 import sys
 import time
 
@@ -128,51 +127,6 @@ def restoration():
             report(f"{label}, {reweighting}", reweighting=reweighting, **scene)
 
 
-TROUBLES = {
-    "drift": [2, 10],
-    "shake": [0.5, 3],
-    "persistence": [0.8, 0.97, 0.999],
-    "period": [1, 2, 8],
-    "patches": [2, 3],
-    "haze": [0.5, 3],
-    "speckle_pupil": [0.06],
-    "even_light": [True],
-    "unstable_scatterer": [True],
-    "flicker": [0.1],
-    "hot_pixels": [1e-3],
-    "counter": [True],
-}
-
-
-def verdicts():
-    """Small random scenes with two troubles each. Scores are against the object, slightly blurred."""
-    rng, tally = np.random.default_rng(0), collections.Counter()
-    for seed in range(200):
-        side = int(rng.choice([96, 128]))
-        troubles = {
-            name: rng.choice(TROUBLES[name]).item() for name in rng.permutation(list(TROUBLES))[:2].tolist()
-        }
-        scene = Scene(
-            target=str(rng.choice(["beads", "filaments", "cells"])),
-            frames=int(rng.choice([10, 20, 40])),
-            shape=(side, side),
-            fill=rng.choice([0.6, 1]),
-            halo=side * rng.choice([0.06, 0.12, 0.18]),
-            photons=rng.choice([300, 3000, 20_000]),
-            seed=seed,
-            **troubles,
-        )
-        simulation = simulate(scene)
-        result = reconstruct(simulation.frames)
-        value = score(result.image(), ndimage.gaussian_filter(simulation.truth, 0.8))
-        kind = "under 0.6" if value < 0.6 else "0.6 to 0.8" if value <= 0.8 else "over 0.8"
-        tally[kind, result.verdict.word] += 1
-        if value < 0.6 and result.reliable:
-            print(f"  fooled: {value:.2f} for {scene}")
-    for (kind, word), count in sorted(tally.items()):
-        print(f"  {kind:12}{word:14}{count}")
-
-
 def svd():
     points = np.zeros((256, 256))
     points[tuple(np.random.default_rng(0).integers(70, 186, (2, 12)))] = 1
@@ -190,8 +144,7 @@ def tiles():
 
 if __name__ == "__main__":
     parts = {
-        part.__name__: part
-        for part in (scenes, brightness, widths, bench, restoration, edges, verdicts, svd, tiles)
+        part.__name__: part for part in (scenes, brightness, widths, bench, restoration, edges, svd, tiles)
     }
     if not set(sys.argv[1:]) <= set(parts):
         sys.exit(f"{__doc__}\nThe parts are {', '.join(parts)}.")

@@ -10,6 +10,7 @@ The manual reports those from 10,000 up.
 
 import argparse
 import collections
+import inspect
 import json
 import math
 from pathlib import Path
@@ -236,6 +237,10 @@ def rates(rows):
         )
 
 
+def takes_figures(function):
+    return inspect.isfunction(function) and list(inspect.signature(function).parameters) == ["figures"]
+
+
 def ablations(rows):
     before = errors(rows)
 
@@ -248,8 +253,11 @@ def ablations(rows):
     for each in dict.fromkeys(each for module in JUDGES.values() for each in module.RULES):
         print(f"without {each.test.__name__} ({each.cause}): {difference(errors(rows, each))}")
     for module in (kind, rules, *JUDGES.values()):
+        # Only the limits that the rules read; the others decide how the figures are measured.
+        functions = (getattr(each, "test", each) for each in vars(module).values())
+        read = {name for each in functions if takes_figures(each) for name in each.__code__.co_names}
         for name, value in list(vars(module).items()):
-            if name.isupper() and isinstance(value, int | float):
+            if name in read and name.isupper() and isinstance(value, int | float):
                 found = []
                 for factor in (0.8, 1.2):
                     setattr(module, name, value * factor)

@@ -13,10 +13,7 @@ from PIL import Image
 import napari_iclass
 from napari_iclass import Settings
 from napari_iclass.cli import main
-from napari_iclass.core.judge import causes as static
-from napari_iclass.core.models.changing import checks as changing
-from napari_iclass.core.models.deep import checks as deep
-from napari_iclass.core.models.moving import checks as moving
+from napari_iclass.core.judge.words import WORDS
 from tests.io.stack_forms import mat73
 from tests.scenes import recorded
 
@@ -90,7 +87,7 @@ def test_the_scripts_draw_their_pictures(script, arguments, pictures, tmp_path, 
 def test_troubleshooting_lists_every_cause():
     source = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("src/napari_iclass/core/**/*.py"))
     causes = {*re.findall(r'(?:Doubt|Fault)\(\s*"(\w+)"', source)}
-    causes |= {each.cause for module in (static, changing, moving, deep) for each in module.RULES}
+    causes |= WORDS.keys()
     assert len(causes) > 30
     rows = "".join(re.findall(r"^\| (`[^|]+)\|", PAGES["troubleshooting.md"], re.MULTILINE))
     assert [cause for cause in causes if f"`{cause}`" not in rows] == []

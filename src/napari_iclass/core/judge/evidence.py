@@ -30,9 +30,7 @@ class Figures(FrameFigures):
     # Those of `Focus`. They are NaN after SVD filtering, which mixes the frames, and their skew with them.
     skew: float = math.nan
     skew_of_changes: float = math.nan
-    extent: float = math.nan
     lost: float = math.nan
-    lost_inside: float = math.nan
 
     match: float = math.nan  # of a classic correction with a robust one that unseen frames confirm
     wander: float = math.nan  # of local PSFs: how far their halos' centres scatter, over their width
@@ -71,8 +69,7 @@ class Evidence:
             found |= {"agreement": held_out.figure, "uncorrected": held_out.uncorrected}
             found |= {"finest": held_out.finest, "sparse": held_out.peaks}
         if focus := self.focus:
-            found |= {"skew": focus.typical, "skew_of_changes": focus.changes, "extent": focus.extent}
-            found |= {"lost": focus.lost, "lost_inside": focus.lost_inside}
+            found |= {"skew": focus.typical, "skew_of_changes": focus.changes, "lost": focus.lost}
         one_psf = math.isnan(self.wander)  # with local ones, it is no fault that they vary
         return Figures(
             **asdict(frame_figures(matrix)),

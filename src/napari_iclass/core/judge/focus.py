@@ -18,7 +18,7 @@ from napari_iclass.core.solve.sweeps import on_device_alongside
 from napari_iclass.core.spectra.edges import tukey
 
 PIXELS, FRAMES = 2_000_000, (4, 24)  # the pixels that are looked at in all, and the fewest and most frames
-CELLS, RIM, WINDOW = 32, 4, 1.5  # cells: along a side of the field, in its rim, and in the blur over them
+CELLS, WINDOW = 32, 1.5  # cells: along a side of the field, and in the blur over them
 NO_SKEW, FULL_SKEW = 0.2, 0.85  # of speckle that is wholly out of focus, and wholly in it
 FAINT_CELL = 0.1  # of the mean light
 LOST_SKEW, BEST_SHARE = 0.4, 0.1  # light is lost under this share of the skew that this share of it reaches
@@ -26,7 +26,6 @@ COARSEST = 0.1  # of the band: the halo's blur flares upwards too, so it is filt
 
 PARTS = 3  # along each side of the field
 MAX_SIDE = 96  # of a part, in working pixels. Ghosts further apart are so many that the skew shows them
-VARIATION_PIXELS, VARIATION_FRAMES = 1_000_000, (4, 12)  # as `PIXELS` and `FRAMES`
 OWN_PEAK = 3.5  # working pixels, within which the sample's shape decides the autocorrelation
 
 
@@ -41,26 +40,10 @@ class Focus:
         return float(np.sum(self.skew * self.light))
 
     @property
-    def extent(self) -> float:
-        """The rms radius of the bright part of the light, as a share of the field."""
-        weights = np.square(self.light).ravel() + TINY
-        places = np.indices(self.light.shape).reshape(2, -1) / np.array(self.light.shape)[:, None]
-        return float(np.trace(np.cov(places, aweights=weights, ddof=0))) ** 0.5
-
-    @property
     def lost(self) -> float:
         """The share of the light that is out of focus, where other light is in it."""
-        return float(self._lost_light.sum())
-
-    @property
-    def lost_inside(self) -> float:
-        """The same without the field's rim, where light from beyond the edge never comes to a focus."""
-        return float(self._lost_light[RIM:-RIM, RIM:-RIM].sum())
-
-    @property
-    def _lost_light(self) -> np.ndarray:
         best = np.quantile(self.skew, 1 - BEST_SHARE, weights=self.light + TINY, method="inverted_cdf")
-        return self.light * (self.skew < LOST_SKEW * best)
+        return float(self.light[self.skew < LOST_SKEW * best].sum())
 
     def picture(self, shape: Shape) -> np.ndarray:
         """From 0 to 1. The faint halo around bright features is skewed too, so faint cells count less."""
@@ -87,7 +70,7 @@ def measure_focus(
     backend, xp, spectra, shape = matrix.backend, matrix.backend.xp, matrix.spectra, matrix.working
     fine = 1 - gaussian_filter(matrix.shape, 1 / (2 * np.pi * COARSEST * matrix.whitening.limit))
     gain = gain * fine
-    positions = spectra.spread(int(np.clip(PIXELS // math.prod(shape), *FRAMES)))
+    positions = spectra.spread(_frames_to_use(shape))
 
     def corrected(spectrum: np.ndarray) -> DeviceArray:
         """Scaled so that white noise keeps its variance."""
@@ -114,6 +97,10 @@ def measure_focus(
     return Focus(skew=divide(near_cubes, near_sizes), light=divide(light, light.sum()), changes=changes)
 
 
+def _frames_to_use(shape: Shape) -> int:
+    return int(np.clip(PIXELS // math.prod(shape), *FRAMES))
+
+
 def _cell_means(images: DeviceArray) -> DeviceArray:
     """Over about `CELLS` × `CELLS` equal cells in the middle of each (y, x) image."""
     count, height, width = images.shape
@@ -134,8 +121,8 @@ def psf_variation(matrix: ReflectionMatrix, correction: np.ndarray) -> float:
     """
     spectra, shape = matrix.spectra, matrix.working
     height, width = (min(side // 2, MAX_SIDE) for side in shape)
-    count = min(int(np.clip(VARIATION_PIXELS // (shape[0] * shape[1]), *VARIATION_FRAMES)), spectra.count)
-    if count < VARIATION_FRAMES[0] or min(height, width) < 4 * OWN_PEAK:
+    count = min(max(_frames_to_use(shape) // 2, FRAMES[0]), spectra.count)
+    if count < FRAMES[0] or min(height, width) < 4 * OWN_PEAK:
         return 0.0
     # In a large field the parts are spread over it, but stay clear of its edges.
     tops, lefts = (

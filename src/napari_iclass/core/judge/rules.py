@@ -14,12 +14,12 @@ from typing import Any, Literal
 
 from napari_iclass.core.frames.repairs import Fault
 from napari_iclass.core.judge.verdict import Doubt, Verdict
+from napari_iclass.core.judge.words import WORDS
 from napari_iclass.core.solve.held_out import MIN_PIXELS_TO_JUDGE
 from napari_iclass.core.solve.kind import FrameFigures
 from napari_iclass.core.spectra.transform import MIN_FRAMES_TO_JUDGE
 
 HEAVY_SATURATION = 0.02  # of all values
-CONTINUE = "Continue, or allow more iterations."
 
 Test = Callable[[Any], bool]
 Weight = Literal["refutes", "doubts", "explains", "prevents"]
@@ -28,21 +28,19 @@ Weight = Literal["refutes", "doubts", "explains", "prevents"]
 @dataclass(frozen=True)
 class Rule:
     """If its test holds, it `refutes` the image or `doubts` it, only `explains` another rule's doubt, or
-    `prevents` any judgement. The words may name figures, in braces.
+    `prevents` any judgement.
     """
 
     weight: Weight
     cause: str
-    seen: str
-    advice: str
     test: Test
 
     def __call__(self, figures: Any) -> bool:
         return self.test(figures)
 
 
-def rule(weight: Weight, cause: str, seen: str, advice: str) -> Callable[[Test], Rule]:
-    return partial(Rule, weight, cause, seen, advice)
+def rule(weight: Weight, cause: str) -> Callable[[Test], Rule]:
+    return partial(Rule, weight, cause)
 
 
 def find_doubt(rules: Sequence[Rule], figures: Any) -> Doubt | None:
@@ -51,8 +49,9 @@ def find_doubt(rules: Sequence[Rule], figures: Any) -> Doubt | None:
     weights = {each.weight for each in held}
     if not weights - {"explains"}:
         return None
-    first, certain = held[0], "refutes" in weights and "prevents" not in weights
-    return Doubt(first.cause, first.seen.format_map(vars(figures)), first.advice, certain)
+    seen, advice = WORDS[held[0].cause]
+    certain = "refutes" in weights and "prevents" not in weights
+    return Doubt(held[0].cause, seen.format_map(vars(figures)), advice, certain)
 
 
 def judged(praise: Verdict, rules: Sequence[Rule], figures: Any, faults: Iterable[Fault] = ()) -> Verdict:
@@ -65,54 +64,39 @@ def judged(praise: Verdict, rules: Sequence[Rule], figures: Any, faults: Iterabl
     return replace(praise, figures=record).doubted(doubt)
 
 
-@rule("prevents", "few_frames", "{frames} frames are too few for a check.", "Use at least 5, and better 15.")
+@rule("prevents", "few_frames")
 def few_frames(figures: FrameFigures) -> bool:
     return figures.frames < MIN_FRAMES_TO_JUDGE
 
 
-@rule("prevents", "small_field", "The frames have too few pixels for a check.", "Use a larger crop.")
+@rule("prevents", "small_field")
 def small_field(figures: FrameFigures) -> bool:
     return figures.pixels < MIN_PIXELS_TO_JUDGE
 
 
-@rule("refutes", "interleaved", "Channels alternate from frame to frame.", "Take one, with frame_step.")
+@rule("refutes", "interleaved")
 def interleaved(figures: FrameFigures) -> bool:
     return figures.interleaved
 
 
-@rule("refutes", "saturation", "Many values are clipped.", "Shorten the exposure.")
+@rule("refutes", "saturation")
 def saturated(figures: FrameFigures) -> bool:
     return figures.saturated > HEAVY_SATURATION
 
 
-PATTERNED = (
-    "patterned_light",
-    "Stripes or a lattice move over the frames, as under structured illumination, and may pass for the "
-    "sample.",
-    "The light must be random: use speckle. If it is, look for electrical interference in the camera.",
-)
-
-
-@rule("doubts", *PATTERNED)
+@rule("doubts", "patterned_light")
 def lattice(figures: FrameFigures) -> bool:
     """Two halves of the frames agree on whatever repeats."""
     return figures.peaks > 1
 
 
-@rule("explains", *PATTERNED)
+@rule("explains", "patterned_light")
 def stripes(figures: FrameFigures) -> bool:
     """One set of them is often the camera's, and a fit seldom suffers from that."""
     return figures.peaks == 1
 
 
-FEW_PATTERNS = (
-    "few_patterns",
-    "The {frames} frames hold only about {strong_patterns} independent speckle patterns.",
-    "Check that the diffuser moves further between frames, and does not return to where it was.",
-)
-
-
-@rule("refutes", *FEW_PATTERNS)
+@rule("refutes", "few_patterns")
 def few_patterns(figures: FrameFigures) -> bool:
     """The frames repeat each other so much that none are left to hold out."""
     return figures.dependent and figures.patterns <= MIN_FRAMES_TO_JUDGE

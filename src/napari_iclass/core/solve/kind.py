@@ -35,6 +35,7 @@ IN_REGISTER = 0.45  # a narrow halo gives up to 0.39 by chance, and shake from 0
 # standard deviations, and its scatter over the frames. Two such peaks showed in 32 of 33 lattices, and in 1
 # of 410 other stacks.
 PEAK_HEIGHT, PEAK_DEVIATIONS, PEAK_SCATTER = 9, 3, 0.5
+PEAK_SHARE = 1e-3  # of the changes' power; the electronics of a real camera left peaks of under 1e-4
 PEAK_HEIGHT_IF_MOVED = 40  # a product of two exponentials reaches that once in a million bins
 
 
@@ -182,6 +183,7 @@ def periodic_peaks(spectra: Spectra, rings: Rings) -> int:
         tops[around(peak, 2)] = 0
     nearby = height[fine & (frequency <= max(frequency.flat[peaks].max(), 0.15))]
     tall = height.flat[peaks] > PEAK_DEVIATIONS * nearby.std()
+    tall &= spectra.power.flat[peaks] > PEAK_SHARE * spectra.power[fine].sum()
     powers = energy(spectra.sample(spectra.spread(2 * SAMPLE_FRAMES), np.array(peaks))).T.astype(float)
     while_on = (power[power > power.mean() / 2] for power in powers[tall & sharp])
     return sum(bool(len(on) > 1 and on.std(ddof=1) < PEAK_SCATTER * on.mean()) for on in while_on)

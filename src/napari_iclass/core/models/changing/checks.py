@@ -11,7 +11,7 @@ from dataclasses import asdict, dataclass, replace
 
 from napari_iclass.core.imaging.solution import Solution
 from napari_iclass.core.judge import rules
-from napari_iclass.core.judge.rules import CONTINUE, judged, rule
+from napari_iclass.core.judge.rules import judged, rule
 from napari_iclass.core.judge.verdict import HALVES, Doubt, Verdict
 from napari_iclass.core.models.changing.solver import TYPICAL_ITERATIONS, ChangingFit, ChangingState
 from napari_iclass.core.solve import kind
@@ -32,57 +32,32 @@ class Figures(kind.FrameFigures):
     threshold: float
 
 
-@rule(
-    "prevents",
-    "few_frames",
-    f"Two halves need at least {kind.MIN_FRAMES} frames in all.",
-    "Record 30 or more.",
-)
+@rule("prevents", "few_frames")
 def few_frames(figures: Figures) -> bool:
     return figures.frames < kind.MIN_FRAMES
 
 
-@rule(
-    "refutes",
-    "only_noise",
-    "The frames differ only by noise.",
-    "Shorten the exposure until each shows speckle, or collect more light.",
-)
+@rule("refutes", "only_noise")
 def only_noise(figures: Figures) -> bool:
     return math.isnan(figures.contrast)
 
 
-@rule(
-    "refutes",
-    "scatterer_static",
-    "Much of the blur is the same in every frame, and stays in the image.",
-    "Leave more time between frames, so that the scatterer changes.",
-)
+@rule("refutes", "scatterer_static")
 def mostly_one_psf(figures: Figures) -> bool:
     return figures.contrast < kind.NEW_PSF
 
 
-@rule(
-    "refutes",
-    "light_unsteady",
-    "The total light changes between frames, so this image may be the PSF and not the object.",
-    "Use steady, even light, and keep the whole halo in the field.",
-)
+@rule("refutes", "light_unsteady")
 def light_unsteady(figures: Figures) -> bool:
     return not kind.scatterer_changes(figures)
 
 
-@rule("refutes", "unsettled", "The object was still changing when the run ended.", CONTINUE)
+@rule("refutes", "unsettled")
 def unsettled(figures: Figures) -> bool:
     return not figures.settled
 
 
-@rule(
-    "refutes",
-    "halves_disagree",
-    "Two halves of the frames do not show the same object.",
-    "Record more frames or more light, keep the sample still, and keep the whole halo in the field.",
-)
+@rule("refutes", "halves_disagree")
 def halves_disagree(figures: Figures) -> bool:
     return figures.agreement < figures.threshold
 

@@ -95,8 +95,8 @@ class _Object:
         modulus = np.hypot(detail, np.abs(outline))
         over_chance = divide(rings.mean(energy(outline)), rings.mean(spectra.power) / spectra.count)
         anchor = outline * rings.spread(1 + np.sqrt(np.maximum(over_chance - 1, 0)))
-        corrections = map(matrix.sweeps.to_host, self._state.halves)
-        phases = (matrix.on_output_grid(correction.conj()) for correction in corrections)
+        corrections = (matrix.on_output_grid(matrix.sweeps.to_host(each)) for each in self._state.halves)
+        phases = (_upright(matrix, correction).conj() for correction in corrections)
         first, second = (modulus * unit(np, phase * detail + anchor, np.complex64(0)) for phase in phases)
 
         # The Wiener filter of an average of two, whose correlation is known.
@@ -112,3 +112,16 @@ class _Object:
             (each + ground) * np.float32(spectra.scale) for each in (found, first, second)
         )
         return found, mtf, [first, second]
+
+
+def _upright(matrix: ReflectionMatrix, correction: np.ndarray) -> np.ndarray:
+    """With the sign that makes the corrected frames, which are PSFs, flare upwards.
+
+    The fit sees only squares, so behind a wide halo it can turn the object into its negative.
+    """
+    gain, spectra = correction * matrix.whitening.gain, matrix.spectra
+    psfs = (
+        cpu.irfft2(matrix.on_working_grid(spectra.frame(at) * gain), matrix.working)
+        for at in spectra.spread(6)
+    )
+    return -correction if sum(np.sum(divide(psf, psf.std()) ** 3) for psf in psfs) < 0 else correction

@@ -10,6 +10,7 @@ from napari_iclass.core.imaging.solution import Solution
 from napari_iclass.core.judge.causes import OUT_OF_FOCUS
 from napari_iclass.core.judge.rules import judged, rule
 from napari_iclass.core.judge.verdict import HELD_OUT, Doubt, Verdict
+from napari_iclass.core.judge.words import WORDS
 from napari_iclass.core.models.deep.search import search
 from napari_iclass.core.models.deep.solver import PlaneSolver
 from napari_iclass.core.models.deep.unmixing import Plane
@@ -29,13 +30,15 @@ OUTLINE, MIN_OVERLAP = 1 / 12, 0.5  # a blur, as a share of the field
 
 LIGHT_LEFT = 0.22  # the `null_level` of the planes' own frames: up to 0.2 with all found, else from 0.23
 
-REMEDY = "Record more frames or more light. For a tilted sheet, try a still sample and the varying scatterer."
 ORDER_KNOWN = "The planes are in order of depth, but up and down cannot be told apart."
 ORDER_UNKNOWN = (
     "No pupil fits their PSFs, so the planes' order is unknown, and they are only roughly in register."
 )
 NOT_PARTED = Doubt(
-    "faint_plane", "Some light comes from other depths, but they could not be parted.", REMEDY, certain=False
+    "faint_plane",
+    "Some light comes from other depths, but they could not be parted.",
+    WORDS["faint_plane"][1],
+    certain=False,
 )
 OTHER_DEPTH = Doubt(
     "other_depth",
@@ -63,46 +66,28 @@ class Figures:
     """Each plane also has a verdict of its own, as a flat sample."""
 
     found: int  # planes
-    shown: int  # those that nothing refutes
     reliable: int
     null_level: float  # the lowest of the planes' own frames
 
 
-@rule(
-    "doubts",
-    "faint_plane",
-    "Only {shown} of {found} planes could be imaged, and the rest is left out.",
-    REMEDY,
-)
-def plane_left_out(figures: Figures) -> bool:
-    return figures.shown < figures.found
-
-
-@rule(
-    "doubts",
-    "faint_plane",
-    "Much light belongs to none of the {found} planes, so some may be missing.",
-    REMEDY,
-)
+@rule("doubts", "faint_plane")
 def light_left_over(figures: Figures) -> bool:
     return figures.null_level > LIGHT_LEFT
 
 
-@rule(
-    "doubts", "faint_plane", "A plane may hold ghosts, or light from other depths: see its verdict.", REMEDY
-)
+@rule("doubts", "faint_plane")
 def plane_in_doubt(figures: Figures) -> bool:
-    return figures.reliable < figures.shown
+    return figures.reliable < figures.found
 
 
-RULES = plane_left_out, light_left_over, plane_in_doubt
+RULES = light_left_over, plane_in_doubt
 
 
 def judge_planes(shown: Sequence[Verdict], found: int, nulls: float, ordered: bool) -> Verdict:
     weakest = min(shown, key=lambda each: each.figure or 0)
     seen = f"Unseen frames show the same detail in each of {found} planes."
     praise = Verdict(True, weakest.figure, weakest.threshold, seen, measure=f"least {HELD_OUT}")
-    figures = Figures(found, len(shown), sum(bool(each.reliable) for each in shown), nulls)
+    figures = Figures(found, sum(bool(each.reliable) for each in shown), nulls)
     verdict, order = judged(praise, RULES, figures), ORDER_KNOWN if ordered else ORDER_UNKNOWN
     return replace(verdict, advice=f"{verdict.advice} {order}".strip()) if len(shown) > 1 else verdict
 

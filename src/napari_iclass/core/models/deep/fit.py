@@ -16,8 +16,8 @@ from napari_iclass.core.imaging.preview import PreviewCache, Previews
 from napari_iclass.core.imaging.restoration import in_counts
 from napari_iclass.core.imaging.reweighting import Dehazer, Reweighting, inverse_mtf
 from napari_iclass.core.imaging.solution import Solution
-from napari_iclass.core.judge.rules import CONTINUE
 from napari_iclass.core.judge.verdict import Doubt, Verdict
+from napari_iclass.core.judge.words import CONTINUE
 from napari_iclass.core.models.deep import Deep
 from napari_iclass.core.models.deep.checks import NOT_PARTED, haze_advice, judge_planes, null_level
 from napari_iclass.core.models.deep.depths import find_places

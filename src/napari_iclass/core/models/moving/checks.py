@@ -11,7 +11,7 @@ import numpy as np
 from napari_iclass.backends.threads import Progress
 from napari_iclass.core.imaging.solution import Solution
 from napari_iclass.core.judge import rules
-from napari_iclass.core.judge.rules import CONTINUE, find_doubt, judged, rule
+from napari_iclass.core.judge.rules import find_doubt, judged, rule
 from napari_iclass.core.judge.verdict import HALVES, Doubt, Verdict
 from napari_iclass.core.models.moving.figures import Figures, lines_in_the_changes, of_frames, with_fit
 from napari_iclass.core.models.moving.psf import placed, upright
@@ -40,17 +40,11 @@ STEADY_STRUCTURES, SPOTS = (0.95, 0.7), (0.25, 0.5)
 # and real digits and deforming cells gave from 1.03.
 LINES = 1.01, 1.1
 
-MORE = "more frames, more light or more movement."
 SAMPLE_MOVES = Doubt(
     "sample_moves",
     "The sample moves, or flares: one fixed PSF restores the frames, and they show different pictures.",
     "Set the sample to moving.",
     certain=False,
-)
-ONLY_SHIFTED = (
-    "only_shifted",
-    "The frames are one picture at several places, which cannot tell the sample from the PSF.",
-    "The sample must turn, deform or flare; or else light it with speckle.",
 )
 
 
@@ -61,74 +55,49 @@ def agreement_needed(figures: Figures) -> float:
     return max(float(np.interp(figures.disorder, DISORDERS, AGREEMENTS)), by_chance)
 
 
-@rule("refutes", "only_noise", "The frames differ by little but noise.", "Record with more light, or longer.")
+@rule("refutes", "only_noise")
 def only_noise(figures: Figures) -> bool:
     return not figures.band
 
 
-@rule("refutes", *ONLY_SHIFTED)
+@rule("refutes", "only_shifted")
 def only_the_phases_change(figures: Figures) -> bool:
     return figures.reshaping < MIN_RESHAPING
 
 
-@rule("refutes", "unsettled", "The fit had not come to rest.", CONTINUE)
+@rule("refutes", "unsettled")
 def unsettled(figures: Figures) -> bool:
     return not figures.settled
 
 
-@rule(
-    "refutes",
-    "halves_disagree",
-    "The two halves of the film give different corrections.",
-    f"Keep the scatterer still, and record {MORE}",
-)
+@rule("refutes", "halves_disagree")
 def halves_disagree(figures: Figures) -> bool:
     return figures.agreement < AGREEMENTS[0]
 
 
-@rule(
-    "doubts",
-    "unconfirmed",
-    "The halves agree in part, but for frames so noisy, or a PSF of so few grains, that may be chance.",
-    f"Record {MORE}",
-)
+@rule("doubts", "unconfirmed")
 def halves_may_agree_by_chance(figures: Figures) -> bool:
     return figures.agreement < agreement_needed(figures)
 
 
-@rule(
-    "refutes",
-    "scatterer_touched",
-    "The PSF fits some of the frames and not others.",
-    "Set frame_range to a stretch in which the scatterer stood still.",
-)
+@rule("refutes", "scatterer_touched")
 def a_frame_has_another_psf(figures: Figures) -> bool:
     return figures.grains > FEW_GRAINS and figures.worst_frame_match < MISFIT
 
 
-@rule("refutes", *ONLY_SHIFTED)
+@rule("refutes", "only_shifted")
 def film_is_one_point(figures: Figures) -> bool:
     return figures.pointness > MAX_POINTNESS
 
 
-@rule(
-    "doubts",
-    "only_shifted",
-    "Each frame restores to little more than a spot, so the PSF may hold the sample.",
-    "Record more movement.",
-)
+@rule("doubts", "only_shifted")
 def psf_may_hold_the_sample(figures: Figures) -> bool:
     """A sample that fills the field can pass for an overfilling PSF. A narrow ripple belies such a PSF."""
     pointness = figures.highest_pointness if figures.ripple_width < NARROW_RIPPLE else figures.pointness
     return figures.overfills and pointness > OVERFILLED_POINTNESS
 
 
-@rule(
-    "doubts",
-    "roles_swapped",
-    "The film looks like speckle and the PSF like a sample, as if it were the scatterer that changes.",
-    "Keep the scatterer still.",
-)
+@rule("doubts", "roles_swapped")
 def psf_looks_like_a_sample(figures: Figures) -> bool:
     if figures.frames >= kind.MIN_FRAMES and not kind.scatterer_changes(figures):
         return figures.psf_structure > MAX_STRUCTURE

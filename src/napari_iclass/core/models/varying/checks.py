@@ -11,8 +11,8 @@ from napari_iclass.core.grid import divide
 from napari_iclass.core.imaging.solution import Solution
 from napari_iclass.core.judge.causes import FAINT_VARIATION, OUT_OF_FOCUS
 from napari_iclass.core.judge.focus import Focus, measure_focus
-from napari_iclass.core.judge.rules import CONTINUE
 from napari_iclass.core.judge.verdict import Doubt, Verdict
+from napari_iclass.core.judge.words import CONTINUE
 from napari_iclass.core.models.varying.frames import WhitenedFrames
 from napari_iclass.core.models.varying.local_psfs import LocalPsfs
 from napari_iclass.core.models.varying.nodes import NodeModel
