@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 
 from napari_iclass import reconstruct, restore
@@ -14,6 +16,14 @@ def test_a_card_gives_the_cpus_film(card):
     for quick in (False, True):
         assert_close(*(each.film_frame(2, quick=quick) for each in (found, expected)), tolerance=0.03)
     assert_close(*(np.asarray(restore(frames, expected.psf, device=device)) for device in ("cuda", "cpu")))
+
+
+def test_a_cards_film_travels_to_a_worker(card):
+    frames = swimmers(**SMALL).frames
+    result = reconstruct(frames, MOVING.replace(device="cuda"))
+    for film in (result.film, restore(frames, result, device="cuda")):
+        here = np.asarray(film[2])
+        assert_close(np.asarray(pickle.loads(pickle.dumps(film))[2]), here)
 
 
 def test_it_stays_in_single_precision(stand_in):

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from napari_iclass.backends.base import Backend, DeviceArray, Layout, Overlap, Shape, T
+from napari_iclass.backends.cpu import CpuBackend
 from napari_iclass.backends.cuda_fft import CudaFft
 from napari_iclass.backends.cuda_memory import CardMemory, selected
 from napari_iclass.backends.threads import is_from_progress
@@ -43,6 +44,10 @@ class CudaBackend(Backend):
         self.description = f"GPU {index} ({name})"
         self.memory, self.fft = CardMemory(cupy, index), CudaFft()
         self._add_products, self._add_cross_spectra = (summing_kernel(cupy, name) for name in KERNELS)
+
+    def __reduce__(self) -> tuple[type, tuple]:
+        """A worker that is sent a film may have no GPU."""
+        return CpuBackend, ()
 
     @property
     def driver_version(self) -> str:

@@ -47,6 +47,10 @@ class Restorer:
         height, width = (min(fast_length(each + room, real=True), 2 * each - 1) for each in self._shape)
         self._padded: Shape = height, width
 
+    def __getstate__(self) -> dict[str, object]:
+        """What lies on the device is made again on a worker."""
+        return {name: value for name, value in vars(self).items() if name != "_deconvolution"}
+
     def restore(self, frame: np.ndarray, dark: float) -> np.ndarray:
         """The `Deconvolution` of frame − dark. Frames twice as bright give a sample twice as bright."""
         light = without_background(frame) if self._overfills else frame - np.float32(dark)
