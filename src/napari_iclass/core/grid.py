@@ -190,7 +190,11 @@ class Rings:
             position = np.ceil(frequency * min(shape) - 0.01)
         else:
             position = np.sqrt(frequency * 2**0.5) * GRADED_RINGS + 0.5
-        self._ring, self._steps = position.astype(np.intp).ravel(), _steps(frequency)
+        self._ring, self._shape, self._steps = (
+            position.astype(np.intp).ravel(),
+            shape,
+            {shape: _steps(frequency)},
+        )
         sizes = np.bincount(self._ring)
         self._filled = np.flatnonzero(sizes)
         self.sizes = sizes[self._filled]
@@ -202,7 +206,9 @@ class Rings:
     def spread(self, profile: np.ndarray, shape: Shape | None = None) -> np.ndarray:
         """The spectrum that has this profile, for images of this shape or of another."""
         table = np.interp(np.arange(STEPS) / STEPS, self.frequencies, profile).astype(np.float32)
-        return table[self._steps if shape is None else _steps(radius(shape))]
+        if (shape := shape or self._shape) not in self._steps:
+            self._steps[shape] = _steps(radius(shape))
+        return table.take(self._steps[shape])
 
     def smoothed(self, power: np.ndarray) -> np.ndarray:
         return np.exp(self.spread(np.log(self.mean(power) + TINY)))
@@ -231,4 +237,4 @@ class Cells:
 
 
 def _steps(frequency: np.ndarray) -> np.ndarray:
-    return (frequency * STEPS + 0.5).astype(np.intp)
+    return (frequency * STEPS + 0.5).astype(np.int16)

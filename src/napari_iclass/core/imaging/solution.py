@@ -101,4 +101,6 @@ class Solution:
             if (image := getattr(self, name)) is not None
         }
         changes["class_image"] = np.maximum(changes["class_image"], 0)
+        if self.agreement_map is not None:  # it is smooth, and must stay between 0 and 1
+            changes["agreement_map"] = np.roll(self.agreement_map, np.round(shift).astype(int), (0, 1))
         return replace(self, correction=moved(cpu, self.correction, shape, shift), **changes)

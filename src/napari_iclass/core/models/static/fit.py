@@ -91,13 +91,19 @@ def finish(matrix: ReflectionMatrix, state: State, progress: Progress) -> Soluti
     correction, (first, second) = _centred_with_halves(matrix.fitted, state)
     progress(stage, 1, 3)
 
-    def plain_images() -> tuple[np.ndarray, np.ndarray, float]:
+    balanced, grain = without_grain(matrix, first, second)
+
+    def plain_images() -> tuple[np.ndarray, np.ndarray, dict[Reweighting, float]]:
         uncorrected, class_image = confocal(matrix, np.ones_like(correction)), confocal(matrix, correction)
-        return uncorrected, class_image, _best_sigma(matrix, class_image, "image")
+        starts: dict[Reweighting, np.ndarray] = {"balanced": balanced, "image": class_image}
+        return (
+            uncorrected,
+            class_image,
+            {kind: _best_sigma(matrix, each, kind) for kind, each in starts.items()},
+        )
 
     # Those take passes over all the frames, and the rest only one core, so they overlap well.
     with beside(plain_images, matrix.sweeps.layout.lanes > 1) as plain:
-        balanced, grain = without_grain(matrix, first, second)
         restored, psf, explained = _restored(matrix, correction, first + second, balanced, grain, progress)
         focus = measure_focus(matrix, correction * matrix.whitening.gain)
         skew = None if matrix.settings.svd else focus
@@ -106,7 +112,7 @@ def finish(matrix: ReflectionMatrix, state: State, progress: Progress) -> Soluti
         verdict = judge_classic(evidence, progress) if classic else judge(evidence)
         resolution = ring_correlation(first, second, finest_frequency(matrix)) if verdict.reliable else None
         progress(stage, 2, 3)
-        uncorrected, class_image, class_sigma = plain()
+        uncorrected, class_image, sigmas = plain()
     progress(stage, 3, 3)
 
     return Solution(
@@ -116,12 +122,7 @@ def finish(matrix: ReflectionMatrix, state: State, progress: Progress) -> Soluti
         balanced=_without_aliases(balanced, matrix.whitening.band),
         correction=correction,
         mtf=matrix.mtf,
-        auto_sigma={
-            "restored": restored_sigma(matrix.mtf),
-            "balanced": _best_sigma(matrix, balanced, "balanced"),
-            "image": class_sigma,
-            "frames": frames_sigma(matrix),
-        },
+        auto_sigma={"restored": restored_sigma(matrix.mtf), **sigmas, "frames": frames_sigma(matrix)},
         verdict=verdict,
         restored=restored,
         psf=psf,
