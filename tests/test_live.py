@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from napari_iclass import IClassError, Settings, reconstruct
-from napari_iclass.core.models import advice
-from napari_iclass.core.models.registry import models
+from napari_iclass.core.catalogue import MODELS
+from napari_iclass.core.models import dispatch
 from napari_iclass.core.similarity import score
 from napari_iclass.live import Live, estimate_quality
 from tests.scenes import assert_close, noise, recorded
@@ -42,13 +42,13 @@ def test_updates_start_warm_match_the_ordinary_run_and_come_to_enough():
 
 
 def test_no_start_has_seen_the_frames_that_judge_it(monkeypatch):
-    static, fits = models()["static"], []
+    static, fits = MODELS["static"], []
 
-    def fit(matrix, start=None, fit=static.fit):
+    def fit(matrix, start=None, fit=dispatch.FITS[static]):
         fits.append((matrix.spectra.fitted, start))
         return fit(matrix, start)
 
-    monkeypatch.setattr(static, "fit", fit)
+    monkeypatch.setitem(dispatch.FITS, static, fit)
     updates = updates_at(range(10, 21), recorded(**BEADS).frames)
     seen = {id(update.result.solutions[0].correction): update.frames for update in updates}
     warm = [(seen[id(start)], fitted) for fitted, start in fits if id(start) in seen]
@@ -78,11 +78,11 @@ def test_a_stuck_diffuser_is_named_and_never_enough():
 def test_advice_is_tried_seldom_and_stands_in_between(monkeypatch):
     trials = []
 
-    def advised(matrix, *others, advised=advice.find_advice):
+    def advised(matrix, *others, advised=dispatch.find_advice):
         trials.append(matrix.spectra.count)
         return advised(matrix, *others)
 
-    monkeypatch.setattr(advice, "find_advice", advised)
+    monkeypatch.setattr(dispatch, "find_advice", advised)
     updates = updates_at([14, 15, 16], recorded(**CHANGING).frames)
     assert [update.result.suggested_scatterer for update in updates] == ["changing"] * 3
     assert len([count for count in trials if count >= 14]) == 1
@@ -90,7 +90,7 @@ def test_advice_is_tried_seldom_and_stands_in_between(monkeypatch):
 
 @pytest.mark.parametrize(
     "settings",
-    [Settings(**model.chosen_by, iterations=4) for model in models().values()]
+    [Settings(**model.chosen_by, iterations=4) for model in MODELS.values()]
     + [Settings(method="classic", iterations=4), Settings(tile=48, iterations=4)],
 )
 def test_every_model_runs(settings):

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from napari_iclass.backends.base import on_host
-from napari_iclass.core.models.advice import SparingAdviser
+from napari_iclass.core.models.dispatch import SparingAdviser
 from napari_iclass.core.settings import Settings
 from napari_iclass.core.similarity import score
 from napari_iclass.errors import InputError

@@ -14,12 +14,12 @@ import numpy as np
 from napari_iclass.backends.cpu import CpuBackend
 from napari_iclass.backends.stores import in_memory
 from napari_iclass.backends.threads import Progress, ignore_progress
+from napari_iclass.core.catalogue import MOVING
 from napari_iclass.core.field import Field
 from napari_iclass.core.grid import cpu
 from napari_iclass.core.imaging.film import Film
 from napari_iclass.core.imaging.reweighting import Reweighting
 from napari_iclass.core.imaging.solution import Solution
-from napari_iclass.core.models.registry import model_for
 from napari_iclass.core.reconstruction import NEEDS_FRAMES, Reconstruction
 from napari_iclass.core.settings import Settings
 from napari_iclass.core.solve.matrix import ReflectionMatrix
@@ -183,7 +183,7 @@ class Result(Reconstruction):
     def rendering(self, sigma: float | None = None, reweighting: Reweighting | None = None) -> Rendering:
         sigma, reweighting = self.display(sigma, reweighting)
         image, still = self.image(sigma, reweighting), None
-        if "sample_moves" in self.model.cures:  # its image is only the film's mean
+        if self.model is MOVING:  # its image is only the film's mean
             with suppress(InputError):  # the frames are no longer at hand
                 position, tile = self.frames_used // 2, self.boxes[0]
                 raw = self.confocal + cpu.irfft2(self._frames().frame_spectrum(tile, position), self.shape)
@@ -256,7 +256,7 @@ class _PortableFilm(Film):
 
 def why_no_film(settings: Settings) -> str | None:
     """Why a run with these settings would have no film, as far as that is known beforehand."""
-    if settings.tile or "frames" in model_for(settings).lacks:
+    if settings.tile or "frames" in settings.model.lacks:
         return NO_SINGLE_PSF
     return SVD_HAS_NO_FILM if settings.svd else None
 

@@ -18,7 +18,7 @@ from napari_iclass.core.imaging.reweighting import (
     effective_sigmas,
 )
 from napari_iclass.core.imaging.solution import Solution
-from napari_iclass.core.models.advice import advised
+from napari_iclass.core.models.dispatch import advised, snapshots
 from napari_iclass.core.models.snapshot import Snapshot
 from napari_iclass.core.solve.history import Record
 from napari_iclass.core.solve.matrix import ReflectionMatrix
@@ -151,7 +151,7 @@ class _Stitched:
 
 def fit_steps(unsolved: Result, field: WholeField, start: np.ndarray | None) -> Iterator[Step]:
     history: list[Record] = []
-    for snapshot in unsolved.model.fit(field.whole, start):
+    for snapshot in snapshots(field.whole, start):
         history.append(snapshot.record)
         yield Step(unsolved, history, snapshot, field)
 

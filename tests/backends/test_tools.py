@@ -138,3 +138,12 @@ def test_a_cards_floor_covers_each_frame_once(card, monkeypatch):
     backend.fft.forward = lambda frames: batches.append(len(frames)) or forward(frames)
     timing.floor_seconds(backend, 7, (16, 16), repeats=1)
     assert batches == [3, 3, 1] * 2
+
+
+@pytest.mark.gpu
+def test_the_textbook_takes_cupy_arrays():
+    cupy, frames = pytest.importorskip("cupy"), recorded(frames=12, shape=(32, 32), halo=3).frames
+    if not cupy.cuda.is_available():
+        pytest.skip("no GPU")
+    image, _ = textbook.iclass(cupy.asarray(frames), iterations=3)
+    np.testing.assert_allclose(image.get(), textbook.iclass(frames, iterations=3)[0], rtol=1e-3)

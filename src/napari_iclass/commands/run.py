@@ -26,7 +26,7 @@ def run(arguments: argparse.Namespace) -> int:
         say(f"Opening {arguments.stack[0].name}{' and others' * (len(arguments.stack) > 1)}")
     from napari_iclass.commands.support.solving import say_comparison, solve_and_save
     from napari_iclass.commands.support.sources import chosen_stack, reference_pixels
-    from napari_iclass.core.models.deep import describe_planes
+    from napari_iclass.core.models.deep.planes import describe_planes
     from napari_iclass.io.stack import open_dataset, unpack
     from napari_iclass.reference import compare
 

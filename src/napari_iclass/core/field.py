@@ -17,7 +17,7 @@ from napari_iclass.core.frames.source import FrameSource
 from napari_iclass.core.grid import resampled
 from napari_iclass.core.imaging.solution import Solution, Tile
 from napari_iclass.core.memory_plan import Mode, tile_mode
-from napari_iclass.core.models.registry import model_for
+from napari_iclass.core.models.dispatch import snapshots
 from napari_iclass.core.settings import Settings
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 from napari_iclass.core.spectra.edges import FrameTransform
@@ -110,6 +110,6 @@ def solve_tile(job: tuple[TileFrames, Tile, Settings]) -> Solution:
     mode = tile_mode(frames.count, tile.shape, settings.memory_limit)
     matrix = frames.matrix(settings, select_backend(settings.device, tile.shape), mode)
     history = []
-    for snapshot in model_for(settings).fit(matrix):
+    for snapshot in snapshots(matrix):
         history.append(snapshot.record)
     return replace(snapshot.finish(history, ignore_progress), tile=tile)

@@ -9,7 +9,6 @@ from napari_iclass.backends.batches import batch_size
 from napari_iclass.backends.cpu import thread_count
 from napari_iclass.backends.host_memory import allowed_memory, format_bytes, free_scratch
 from napari_iclass.core.frames.selection import MIN_SIDE, Selection
-from napari_iclass.core.models.registry import model_for
 from napari_iclass.core.spectra import patterns
 from napari_iclass.errors import MemoryLimitError
 
@@ -53,7 +52,7 @@ def plan_run(selection: Selection) -> MemoryPlan:
     working += _sample_bytes(count, math.prod(output))
     if settings.svd:
         working += 32 * count**2
-    stored = spectra + model_for(settings).stacks * count * math.prod(output) * 4
+    stored = spectra + settings.model.stacks * count * math.prod(output) * 4
 
     if working + stored + cache <= limit:
         return MemoryPlan("cached", working + stored + cache, limit)
@@ -107,7 +106,7 @@ def _working_bytes(selection: Selection) -> int:
     threads = thread_count(shape)
     batched = CLEANING_IMAGES_PER_BATCHED_FRAME * (batch_size(shape, len(selection.indices)) - 1)
     cleaning = (CLEANING_IMAGES + (CLEANING_IMAGES_PER_THREAD + batched) * threads) * math.prod(shape)
-    for_model = model_for(selection.settings).working_bytes(len(selection.indices), math.prod(output))
+    for_model = selection.settings.model.working_bytes(len(selection.indices), math.prod(output))
     return max(4 * cleaning, solving_bytes(output) + for_model) + _reading_bytes(selection, threads)
 
 

@@ -5,17 +5,19 @@ import statistics
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Literal, Self, cast, get_args
+from typing import Any, Literal, Self, cast, get_args
 
 import numpy as np
 
 from napari_iclass.backends.base import Backend, Shape
 from napari_iclass.backends.threads import Progress, ignore_progress
 from napari_iclass.core.calibration import Calibration
+from napari_iclass.core.catalogue import DEEP, Model
 from napari_iclass.core.field import Field, WholeField
 from napari_iclass.core.frames.repairs import Repairs
 from napari_iclass.core.grid import cpu, full_plane, phase_picture
 from napari_iclass.core.imaging.confocal import Column, confocal, covariance_columns
+from napari_iclass.core.imaging.pupil import Pupil, check_radius, retrieve_pupil
 from napari_iclass.core.imaging.reweighting import (
     DEFAULT_REWEIGHTING,
     Dehazer,
@@ -26,15 +28,12 @@ from napari_iclass.core.imaging.reweighting import (
 from napari_iclass.core.imaging.solution import Solution, Tile
 from napari_iclass.core.judge.resolution import Resolution
 from napari_iclass.core.judge.verdict import Verdict, judge_tiles
-from napari_iclass.core.models.protocol import Model
-from napari_iclass.core.models.registry import model_for
+from napari_iclass.core.models.deep.planes import Planes
+from napari_iclass.core.models.varying.local_psfs import LocalPsfs
 from napari_iclass.core.settings import Scatterer, Settings
 from napari_iclass.core.solve.history import Record
 from napari_iclass.core.tiles import blend, contact_sheet, lay_tiles
 from napari_iclass.errors import InputError
-
-if TYPE_CHECKING:
-    from napari_iclass.core.imaging.pupil import Pupil
 
 NEEDS_FRAMES = "The frames reweighting, the corrected frames and the matrix explorer need the source stack"
 NO_RELIABLE_PUPIL = (
@@ -62,7 +61,7 @@ class Reconstruction:
 
     _field: Field | None = field(default=None, init=False)
     _dehazers: dict[Reweighting, list[Dehazer]] = field(default_factory=dict, init=False)
-    _pupils: "dict[float | None, Pupil]" = field(default_factory=dict, init=False)
+    _pupils: dict[float | None, Pupil] = field(default_factory=dict, init=False)
 
     def holding(self, frames: Field | None) -> Self:
         self._field, self._dehazers = frames, {}
@@ -206,13 +205,13 @@ class Reconstruction:
         return sorted(found, key=lambda each: each.period or np.inf)[len(found) // 2] if found else None
 
     @property
-    def local_psfs(self) -> Any:
+    def local_psfs(self) -> LocalPsfs | None:
         """Those of a varying scatterer; None for any other, or if one PSF did as well.
 
         It has the `psfs` (row, column, y, x) at nodes `rows` × `columns`, each node's `light`, and `sheet()`.
         """
         data = self.solutions[0].model_data
-        return data if data and data.name == "local_psfs" else None
+        return data if isinstance(data, LocalPsfs) else None
 
     def pupil(self, radius: float | None = None) -> np.ndarray:
         """The complex wavefront behind the PSF, with zero frequency in the middle, and 0 outside it."""
@@ -221,10 +220,8 @@ class Reconstruction:
             raise InputError(pupil.message)
         return pupil.field.copy()
 
-    def fit_pupil(self, radius: float | None = None, progress: Progress = ignore_progress) -> "Pupil":
+    def fit_pupil(self, radius: float | None = None, progress: Progress = ignore_progress) -> Pupil:
         """The pupil's `field`, `radius` (in cycles per pixel), `residual` and `message`, `fitted` or not."""
-        from napari_iclass.core.imaging.pupil import check_radius, retrieve_pupil
-
         check_radius(radius)
         if reason := self.lacks("pupil"):
             raise InputError(reason)
@@ -289,12 +286,13 @@ class Reconstruction:
         self, sigma: float | None = None, reweighting: Reweighting | None = None
     ) -> np.ndarray | None:
         """The `planes` for another σ or reweighting."""
-        return self._planes and self._planes.images(self.solutions[0].mtf, *self.display(sigma, reweighting))
+        shown = self.display(sigma, reweighting)
+        return self._planes.images(self.solutions[0].mtf, *shown) if self._planes else None
 
     @property
     def plane_psfs(self) -> np.ndarray | None:
         """(plane, y, x): each plane's PSF, centred."""
-        return self._planes and self._planes.psfs
+        return self._planes.psfs if self._planes else None
 
     @property
     def plane_verdicts(self) -> tuple[Verdict, ...]:
@@ -307,23 +305,22 @@ class Reconstruction:
 
         Up and down cannot be told apart.
         """
-        return self._planes and self._planes.depths
+        return self._planes.depths if self._planes else None
 
     def depths_in_micrometres(self, aperture: float, wavelength: float, index: float) -> np.ndarray | None:
         """The `depths` for a numerical aperture, a vacuum wavelength in µm and the medium's index."""
-        return self._planes and self._planes.micrometres(aperture, wavelength, index)
+        return self._planes.micrometres(aperture, wavelength, index) if self._planes else None
 
     @cached_property
-    def _planes(self) -> Any:
-        record: Any = self.model.data_type()
-        return record.of(self.solutions[0]) if record and record.name == "planes" else None
+    def _planes(self) -> Planes | None:
+        return Planes.of(self.solutions[0]) if self.model is DEEP else None
 
     # How the run went
 
     @property
     def model(self) -> Model:
         """The model that ran, which declares what this result offers."""
-        return model_for(self.settings)
+        return self.settings.model
 
     @cached_property
     def boxes(self) -> list[Tile]:

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, ByteSize, ConfigDict, Field, ValidationError, model_validator
 
-from napari_iclass.core.models.registry import CHOOSING, changes_between, model_for, models
+from napari_iclass.core.catalogue import STATIC, Model, changes_between, choose_model
 from napari_iclass.errors import SettingsError
 
 Method = Literal["robust", "classic"]
@@ -135,10 +135,9 @@ class Settings(BaseModel):
 
     @model_validator(mode="after")
     def _check_model(self) -> Self:
-        model = model_for(self)
-        for name, needed in model.needs.items():
+        for name, needed in self.model.needs.items():
             if getattr(self, name) != needed:
-                setting, default = next(iter(changes_between(model, models()["static"]).items()))
+                setting, default = next(iter(changes_between(self.model, STATIC).items()))
                 raise SettingsError(
                     f"The {getattr(self, setting)} {setting} does not work with {name} set to "
                     f"{getattr(self, name)}. Set {name} to {needed or 'none'}, or the {setting} to {default}."
@@ -147,8 +146,8 @@ class Settings(BaseModel):
 
     def with_remedy(self, remedy: Mapping[str, str]) -> "Settings":
         """A copy with the changes of a `Verdict.remedy`, without the settings that the new model refuses."""
-        choice = {name: getattr(self, name) for name in CHOOSING} | dict(remedy)
-        return self.replace(**choice, **model_for(Settings(**choice)).needs)
+        choice = self.model.chosen_by | dict(remedy)
+        return self.replace(**choice, **Settings(**choice).model.needs)
 
     def with_scatterer(self, scatterer: Scatterer) -> "Settings":
         """A copy for that scatterer, without the settings that it refuses."""
@@ -160,15 +159,19 @@ class Settings(BaseModel):
         return Settings(**{**self.model_dump(), **changes})
 
     @property
+    def model(self) -> Model:
+        return choose_model(self.scatterer, self.sample)
+
+    @property
     def effective_tolerance(self) -> float:
-        automatic = self.tolerance is None or (model_for(self).must_stop and not self.tolerance)
+        automatic = self.tolerance is None or (self.model.must_stop and not self.tolerance)
         return DEFAULT_TOLERANCE[self.method] if automatic else self.tolerance or 0.0
 
     @property
     def effective_align(self) -> bool:
         if self.align is not None:
             return self.align
-        return self.method == "robust" and model_for(self).aligns
+        return self.method == "robust" and self.model.aligns
 
     @property
     def effective_edge(self) -> Edge:

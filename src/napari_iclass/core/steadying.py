@@ -21,7 +21,6 @@ from napari_iclass.core.frames.levelling import Flicker, LevelledFrames
 from napari_iclass.core.frames.repairs import Repairs
 from napari_iclass.core.frames.source import Excerpt, FrameSource
 from napari_iclass.core.grid import Rings
-from napari_iclass.core.models.registry import model_for
 from napari_iclass.core.settings import Settings
 from napari_iclass.core.solve import trial
 from napari_iclass.core.solve.fit import fit
@@ -113,7 +112,7 @@ class Steadier:
 
     def _flickers(self) -> list[Flicker | None]:
         """The ways to treat the frames' brightness, the plainest first."""
-        levels = model_for(self._settings).levels
+        levels = self._settings.model.levels
         if not self._clean.flickers or levels is False:
             return [None]
         return [self._clean.flicker] if levels else [None, self._clean.flicker]

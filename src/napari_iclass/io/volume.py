@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from napari_iclass.core.calibration import Calibration
+from napari_iclass.core.frames.selection import COMPLEX_FRAMES
 from napari_iclass.errors import InputError
 from napari_iclass.io.axes import default_frame_axis, unique_axes
 from napari_iclass.io.files import truncated
@@ -166,7 +167,7 @@ def check_dimensions(path: Path, shape: Sequence[int]) -> None:
 
 def check_dtype(path: Path, dtype: np.dtype | None) -> np.dtype:
     if dtype is not None and (dtype.kind == "c" or dtype.names == ("real", "imag")):
-        raise InputError(f"{path} holds complex numbers: I-CLASS needs camera intensities, which are real.")
+        raise InputError(f"{path}: {COMPLEX_FRAMES}")
     if dtype is None or dtype.kind not in "buif":
         raise InputError(f"{path} holds no readable pixel values: save the frames as integers or floats.")
     return dtype

@@ -3,12 +3,14 @@
 import colorsys
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from napari_iclass.backends.base import Shape
 from napari_iclass.core.calibration import Calibration
+from napari_iclass.core.catalogue import MOVING
+from napari_iclass.core.models.varying.local_psfs import LocalPsfs
 from napari_iclass.io.saving.subject import Subject, find_subject
 from napari_iclass.result import Result
 
@@ -142,7 +144,7 @@ def lacking(result: Result) -> set[str]:
 
 def featured(result: Result) -> list[str]:
     """The other outputs that come unasked. The first gets the canvas."""
-    film = [FILM] if "sample_moves" in result.model.cures else []
+    film = [FILM] if result.model is MOVING else []
     return [kind for kind in (FAILED_TILES, DEPTH_COLOURS, PLANES, *film) if kind not in lacking(result)]
 
 
@@ -172,7 +174,7 @@ MAKERS: dict[str, Callable[[Result], Picture]] = {
     MTF: lambda result: _sheet(result.mtf, result),
     PSF: lambda result: _sheet(result.psf, result),
     PHASE_PSF: lambda result: _sheet(result.class_psf, result),
-    LOCAL_PSFS: lambda result: _sheet(result.local_psfs.sheet(), result),
+    LOCAL_PSFS: lambda result: _sheet(cast(LocalPsfs, result.local_psfs).sheet(), result),
     AGREEMENT: lambda result: Picture(result.agreement_map, (0, 1), (0, 1), result.calibration, "viridis"),
     CORRECTED_FRAMES: lambda result: frames(result.corrected_frames, result),
     FAILED_TILES: _failed_tiles,

@@ -150,14 +150,13 @@ def add_settings(parser: argparse.ArgumentParser, only: Collection[str] | None =
 
 def wanted(arguments: argparse.Namespace) -> "SavedSettings":
     """The defaults, then the `--settings` file, then the flags."""
-    from napari_iclass.core.models.registry import model_for
     from napari_iclass.core.settings import Settings
     from napari_iclass.io.settings_file import SavedSettings, load_settings
 
     base = load_settings(arguments.settings) if arguments.settings else SavedSettings(Settings())
     changes = {name: value for name, value in vars(arguments).items() if name in Settings.model_fields}
     settings = base.settings.replace(**changes)
-    if model_for(settings) is not model_for(base.settings):  # the recorded σ was for another kind of image
+    if settings.model is not base.settings.model:  # the recorded σ was for another kind of image
         return SavedSettings(settings, *display(arguments))
     return SavedSettings(settings, *display(arguments, base.sigma, base.reweighting))
 

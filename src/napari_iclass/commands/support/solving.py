@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 from napari_iclass.commands.support.terminal import ProgressBar, deferred_interrupt, say
-from napari_iclass.core.models.registry import model_for
 from napari_iclass.core.settings import Settings
 from napari_iclass.errors import SettingsError
 from napari_iclass.io.saving.film import check_film
@@ -36,7 +35,7 @@ def solve_and_save(
 ) -> tuple[Result, bool]:
     """The result, and whether Ctrl-C cut it short. It is saved either way."""
     settings, sigma, reweighting = wanted
-    if corrected_frames and (reason := model_for(settings).lacks.get("frames")):
+    if corrected_frames and (reason := settings.model.lacks.get("frames")):
         raise SettingsError(reason)
     check_folder(folder, overwrite=overwrite, corrected_frames=corrected_frames, sources=origin.paths)
     if film:

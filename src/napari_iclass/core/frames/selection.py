@@ -9,6 +9,10 @@ from napari_iclass.core.calibration import Calibration
 from napari_iclass.core.settings import Settings
 from napari_iclass.errors import InputError, SettingsError
 
+COMPLEX_FRAMES = (
+    "The frames hold complex numbers, and I-CLASS needs real camera intensities. For the fields of a "
+    "holographic microscope, use napari_iclass.textbook.iclass."
+)
 MIN_SIDE = 4
 
 
@@ -71,7 +75,7 @@ def _as_stack(frames: Any) -> Any:
         frames = np.asarray(frames)
     shape, kind = tuple(frames.shape), np.dtype(frames.dtype).kind
     if kind == "c":
-        raise InputError("The frames hold complex numbers. I-CLASS needs real camera intensities.")
+        raise InputError(COMPLEX_FRAMES)
     if kind not in "buif":
         raise InputError("The frames are not an array of numbers. To read a file, use open_stack.")
     if len(shape) == 2 or (len(shape) == 3 and shape[0] < 2):

@@ -3,17 +3,17 @@
 import math
 from dataclasses import dataclass
 from numbers import Real
-from typing import Literal, get_args
+from typing import get_args
 
 import numpy as np
 
 from napari_iclass.backends.base import Backend, DeviceArray, Shape
+from napari_iclass.core.catalogue import Reweighting
 from napari_iclass.core.grid import divide, resized
 from napari_iclass.core.settings import Method
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 from napari_iclass.errors import SettingsError
 
-Reweighting = Literal["restored", "balanced", "image", "frames"]
 REWEIGHTINGS: tuple[Reweighting, ...] = get_args(Reweighting)
 DEFAULT_REWEIGHTING: dict[Method, Reweighting] = {"robust": "restored", "classic": "image"}
 SIGMA_RANGE = (1e-5, 10.0)  # that the window takes; any σ above 0 is valid

@@ -8,7 +8,7 @@ from typing import Annotated, Any, NamedTuple
 
 from pydantic import BeforeValidator
 
-from napari_iclass.core.models.registry import remedy_for
+from napari_iclass.core.catalogue import remedy_for
 
 VERDICTS = {True: "reliable", False: "not reliable", None: "not judged"}
 HELD_OUT, HALVES = "held-out agreement", "agreement of the halves"

@@ -1,1 +1,1 @@
-"""A package for each model of a recording. `protocol` says what a model is, and `registry` lists them."""
+"""A package for each model of a recording. `core/catalogue.py` declares them, and `dispatch` runs them."""

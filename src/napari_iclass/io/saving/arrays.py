@@ -7,7 +7,8 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from napari_iclass.core.imaging.solution import ModelData, Solution
-from napari_iclass.core.models.registry import model_for
+from napari_iclass.core.models.deep.planes import Planes
+from napari_iclass.core.models.varying.local_psfs import LocalPsfs
 from napari_iclass.core.reconstruction import Reconstruction
 from napari_iclass.core.tiles import lay_tiles
 from napari_iclass.io.saving.manifest import Manifest, damaged
@@ -58,8 +59,8 @@ def read_solution(path: Path, manifest: Manifest) -> tuple[tuple[Solution, ...],
 
 
 def _model_data(archive: Any, manifest: Manifest) -> ModelData | None:
-    kind = model_for(manifest.settings).data_type()
-    return kind.from_arrays(archive, manifest.shape) if kind and kind.name in archive else None
+    kinds = (kind for kind in (LocalPsfs, Planes) if kind.name in archive)
+    return next((kind.from_arrays(archive, manifest.shape) for kind in kinds), None)
 
 
 def _check_layout(folder: Path, manifest: Manifest) -> None:
@@ -71,7 +72,7 @@ def _check_layout(folder: Path, manifest: Manifest) -> None:
         raise damaged(folder, "the shape and tile settings in result.json do not match its patches")
     if manifest.shifts is not None and len(manifest.shifts) != manifest.frames_used:
         raise damaged(folder, "result.json lacks a shift for each frame")
-    needed = set(model_for(settings).reweightings)
+    needed = set(settings.model.reweightings)
     if not all(needed <= entry.auto_sigma.keys() for entry in entries):
         raise damaged(folder, "result.json lacks an automatic σ")
 

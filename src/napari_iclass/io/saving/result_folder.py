@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from napari_iclass.core.models.registry import models
+from napari_iclass.core.catalogue import MODELS
 from napari_iclass.errors import InputError, ResultExistsError, SaveError
 from napari_iclass.io import atomic, documents
 from napari_iclass.io.saving.images import check_image
@@ -32,7 +32,7 @@ ALWAYS_WRITTEN = (
 
 def result_files() -> tuple[str, ...]:
     """Every name that a result may use, beside its JSON file and its film."""
-    of_models = [name for model in models().values() for name in model.files]
+    of_models = [model.file for model in MODELS.values() if model.file]
     return *ALWAYS_WRITTEN, AGREEMENT_FILE, *of_models, FRAMES_FILE
 
 

@@ -9,7 +9,7 @@ from magicgui.widgets import CheckBox, Label, PushButton
 from napari.utils.notifications import show_info
 from qtpy.QtWidgets import QMenu
 
-from napari_iclass.core.models.deep import describe_planes
+from napari_iclass.core.models.deep.planes import describe_planes
 from napari_iclass.errors import InputError, SettingsError
 from napari_iclass.plugin.background import Task
 from napari_iclass.plugin.controller import Controller

@@ -10,7 +10,7 @@ import pytest
 from scipy import signal
 
 from napari_iclass import Settings, iterate, load_result, plan_memory, reconstruct
-from napari_iclass.core.models.deep import MODEL, depths, search
+from napari_iclass.core.models.deep import checks, depths, search
 from napari_iclass.core.models.deep.checks import FILLED, null_level
 from napari_iclass.core.models.deep.planes import Planes
 from napari_iclass.core.models.deep.solver import PlaneSolver
@@ -167,7 +167,7 @@ def test_a_weak_scatterer_has_no_nulls_either_but_its_trial_finds_no_plane():
     result = solved(**FLAT | {"halo": 1})
     fitted = result._field.whole, result.solutions[0]
     assert null_level(*fitted) > FILLED
-    assert MODEL.advise(*fitted, lambda: None) is None
+    assert checks.advise(*fitted, lambda: None) is None
 
 
 def behind_a_core(haze):

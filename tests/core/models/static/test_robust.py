@@ -5,6 +5,7 @@ import pytest
 from scipy import ndimage
 
 from napari_iclass import Settings, iterate, reconstruct
+from napari_iclass.core.models import dispatch
 from napari_iclass.core.similarity import register, score
 from napari_iclass.loading import load, select
 from napari_iclass.simulation import Scene, simulate
@@ -163,7 +164,7 @@ def test_only_the_last_step_has_no_iterations_left(options):
 def test_a_start_from_fewer_frames_gives_the_same_image_sooner(target):
     frames, cold = recorded(target).frames, solved(target)
     start = reconstruct(frames[:14]).solutions[0].correction
-    snapshots = list(cold.model.fit(load(select(frames, Settings()), "cpu").field.whole, start))
+    snapshots = list(dispatch.snapshots(load(select(frames, Settings()), "cpu").field.whole, start))
     warm = cold.solved((snapshots[-1].finish([each.record for each in snapshots], lambda *_: None),))
     assert (warm.reliable, warm.converged) == (True, True)
     assert warm.iterations < 0.7 * cold.iterations

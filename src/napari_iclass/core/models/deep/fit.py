@@ -11,6 +11,7 @@ from functools import partial
 import numpy as np
 
 from napari_iclass.backends.threads import Progress
+from napari_iclass.core.catalogue import DEEP
 from napari_iclass.core.grid import cpu, divide, filtered, full_plane, radius, unit
 from napari_iclass.core.imaging.preview import PreviewCache, Previews
 from napari_iclass.core.imaging.restoration import in_counts
@@ -18,7 +19,6 @@ from napari_iclass.core.imaging.reweighting import Dehazer, Reweighting, inverse
 from napari_iclass.core.imaging.solution import Solution
 from napari_iclass.core.judge.verdict import Doubt, Verdict
 from napari_iclass.core.judge.words import CONTINUE
-from napari_iclass.core.models.deep import Deep
 from napari_iclass.core.models.deep.checks import NOT_PARTED, haze_advice, judge_planes, null_level
 from napari_iclass.core.models.deep.depths import find_places
 from napari_iclass.core.models.deep.planes import Planes
@@ -85,7 +85,7 @@ def deep_solution(
         order = np.argsort(places.depths)
         shown = [each.shifted(shift) for each, shift in zip(shown, places.shifts, strict=True)]
         strongest, shown = shown[0], [shown[index] for index in order]
-    sigmas: dict[Reweighting, float] = {kind: strongest.auto_sigma[kind] for kind in Deep.reweightings}
+    sigmas: dict[Reweighting, float] = {kind: strongest.auto_sigma[kind] for kind in DEEP.reweightings}
     restored = np.array([_rehazed(each, "restored", matrix.mtf, sigmas["restored"]) for each in shown])
     blurred = cpu.rfft2(restored.sum(axis=0)) * inverse_mtf(matrix.mtf, sigmas["restored"]) * matrix.mtf
     record = Planes(

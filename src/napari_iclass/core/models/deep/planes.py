@@ -11,11 +11,11 @@ from pydantic import TypeAdapter
 
 from napari_iclass.backends.base import Shape
 from napari_iclass.core.calibration import Calibration
+from napari_iclass.core.catalogue import DEEP
 from napari_iclass.core.grid import cpu
 from napari_iclass.core.imaging.reweighting import Dehazer, Reweighting
 from napari_iclass.core.imaging.solution import ModelData, Solution
 from napari_iclass.core.judge.verdict import SavedVerdict, Verdict, verdict_entry
-from napari_iclass.core.models.deep import PLANES_FILE, describe_planes
 from napari_iclass.errors import SettingsError
 
 _STACKS = {"restored": "planes", "balanced": "planes_balanced", "psfs": "planes_psfs"}  # as they are saved
@@ -49,7 +49,7 @@ class Planes(ModelData):
         self, calibration: Calibration, mtf: np.ndarray, sigma: float, kind: Reweighting
     ) -> dict[str, tuple[Any, ...]]:
         labels = describe_planes(self.verdicts, self.depths)
-        return {PLANES_FILE: (self.images(mtf, sigma, kind), calibration, *labels)}
+        return {DEEP.file: (self.images(mtf, sigma, kind), calibration, *labels)}
 
     def micrometres(self, aperture: float, wavelength: float, index: float) -> np.ndarray | None:
         """z = depth · λ / (2π · (n − √(n² − NA²))), for the vacuum wavelength λ in µm."""
@@ -77,3 +77,9 @@ class Planes(ModelData):
             if not (count and array.shape == size and array.dtype.kind == "f" and np.isfinite(array).all()):
                 raise ValueError("the planes do not suit the image")
         return cls(**stacks, verdicts=verdicts, depths=depths)
+
+
+def describe_planes(verdicts: tuple[Verdict, ...], depths: np.ndarray | None, unit: str = "rad") -> list[str]:
+    """A few words on each plane: its number from 1, its depth and its verdict."""
+    places = ["an unknown depth"] * len(verdicts) if depths is None else [f"{z:.1f} {unit}" for z in depths]
+    return [f"Plane {at + 1} at {places[at]}: {verdict.word}." for at, verdict in enumerate(verdicts)]

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from napari_iclass.core.catalogue import MAX_PLANES
 from napari_iclass.core.imaging.psf import centred
-from napari_iclass.core.models.deep import MAX_PLANES
 from napari_iclass.core.models.deep.solver import Check, PlaneSolver
 from napari_iclass.core.models.deep.unmixing import Plane
 from napari_iclass.core.solve.fit import RobustFit, State

@@ -11,8 +11,8 @@ from napari_iclass.backends.base import DeviceArray
 from napari_iclass.backends.batches import cut
 from napari_iclass.backends.stores import ScratchStore, new_store
 from napari_iclass.backends.threads import Progress, ignore_progress
+from napari_iclass.core.catalogue import BATCH_PIXELS, DEEP
 from napari_iclass.core.grid import cpu, distances, divide, energy, gaussian_filter, resampled, soft_disc
-from napari_iclass.core.models.deep import BATCH_PIXELS, Deep
 from napari_iclass.core.models.deep.unmixing import Plane, Unmixer
 from napari_iclass.core.models.varying.frames import WhitenedFrames
 from napari_iclass.core.solve.matrix import ReflectionMatrix
@@ -130,7 +130,7 @@ class PlaneSolver:
                 yield stored - self.matrix.on_output_grid(others)
 
         count, done, shape = sum(map(len, parts)), 0, spectra.store.shape
-        in_memory = 0 if isinstance(spectra.store, ScratchStore) else Deep.stacks
+        in_memory = 0 if isinstance(spectra.store, ScratchStore) else DEEP.stacks
         stores = [new_store(count, shape, np.complex64, scratch=k >= in_memory) for k in range(len(kept))]
         powers = np.zeros((len(kept), *shape), np.float32)
         for stored in self._batches(spectra, *parts):
@@ -151,7 +151,7 @@ class PlaneSolver:
         return parted
 
     def _batches(self, spectra: Spectra, *parts: range) -> Iterator[np.ndarray]:
-        size = max(1, BATCH_PIXELS // math.prod(spectra.shape))
+        size = max(1, BATCH_PIXELS // 2 // math.prod(spectra.shape))
         return (spectra.store.read(batch) for part in parts for batch in cut(part, size))
 
     def _whitened(self, stored: np.ndarray) -> DeviceArray:

@@ -32,7 +32,7 @@ def snapshots(matrix: ReflectionMatrix, start: np.ndarray | None) -> Iterator[Sn
     limit = matrix.settings.iterations
     for iteration, (found, change, left) in enumerate(itertools.islice(_stages(matrix, start), limit), 1):
         record = Record(iteration, change, None, matrix.spectra.count)
-        yield Snapshot(record, min(left, limit - iteration), left == 0, found, found.solve)
+        yield Snapshot(record, min(left, limit - iteration), left == 0 and found.at_rest, found, found.solve)
 
 
 def _stages(matrix: ReflectionMatrix, start: np.ndarray | None) -> Iterator[tuple["_Found", float, int]]:
@@ -48,12 +48,13 @@ def _stages(matrix: ReflectionMatrix, start: np.ndarray | None) -> Iterator[tupl
     matrix.sweeps.drop_cache()
     refiner = Refiner(matrix)
     starts = upright(matrix, best.correction)[0], np.ones_like(best.correction)
-    best = _Found(matrix, starts[0], settled=True)
+    best = _Found(matrix, starts[0], settled=True, at_rest=change < tolerance)
     for stage, first in enumerate(starts, 1):
         for step, (correction, change) in enumerate(refiner.refine(first), 1):
             later = REFINING * (len(starts) - stage)
             if change < tolerance or step == REFINING:
-                best = min(best, _Found(matrix, correction, settled=True), key=lambda found: found.disorder)
+                refined = _Found(matrix, correction, settled=True, at_rest=change < tolerance)
+                best = min(best, refined, key=lambda found: found.disorder)
                 yield best, change, later
                 break
             yield best, change, later + REFINING - step
@@ -62,7 +63,10 @@ def _stages(matrix: ReflectionMatrix, start: np.ndarray | None) -> Iterator[tupl
 class _Found:
     """A correction, with the pictures and the solution that it gives."""
 
-    def __init__(self, matrix: ReflectionMatrix, correction: np.ndarray, settled: bool) -> None:
+    def __init__(
+        self, matrix: ReflectionMatrix, correction: np.ndarray, settled: bool, at_rest: bool = False
+    ) -> None:
+        self.at_rest = at_rest  # its stage ended by itself, and not at its cap
         self._matrix, self.correction, self._settled = matrix, correction, settled
 
     @cached_property

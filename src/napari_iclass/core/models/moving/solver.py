@@ -12,8 +12,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from napari_iclass.backends.base import DeviceArray
+from napari_iclass.core.catalogue import FILM_SAMPLE
 from napari_iclass.core.grid import TINY, divide, energy, gaussian_filter, unit
-from napari_iclass.core.models.moving import SAMPLE_FRAMES
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 from napari_iclass.core.solve.solvers import RobustSolver
 from napari_iclass.core.solve.sweeps import on_device, on_device_alongside
@@ -63,7 +63,7 @@ class Refiner:
         # Fully whitened frames stalled on ghosts far more often.
         gain = whitening.gain * matrix.rings.smoothed(spectra.power) ** 0.25 * detail
         self._frames = []
-        for position in spectra.spread(SAMPLE_FRAMES):
+        for position in spectra.spread(FILM_SAMPLE):
             frame = matrix.on_working_grid(spectra.whole(position) * gain)
             self._frames.append(self.sweeps.to_device(divide(frame, np.sqrt(energy(frame).sum()))))
         self._blur = self.sweeps.to_device(gaussian_filter(matrix.working, BLUR))

@@ -1,6 +1,6 @@
-"""A verdict for the classic method, and whether one fixed PSF would help where another model failed."""
+"""A verdict for the classic method, and for a fit whose further search failed."""
 
-from collections.abc import Callable, MutableMapping
+from collections.abc import MutableMapping
 from dataclasses import replace
 from weakref import WeakKeyDictionary
 
@@ -8,11 +8,9 @@ import numpy as np
 
 from napari_iclass.backends.threads import Progress
 from napari_iclass.core.grid import cpu, divide, multiplicity, regrid
-from napari_iclass.core.imaging.solution import Solution
 from napari_iclass.core.judge.causes import MIN_MATCH, judge
 from napari_iclass.core.judge.evidence import Evidence
 from napari_iclass.core.judge.verdict import Doubt, Verdict
-from napari_iclass.core.models.static import MODEL
 from napari_iclass.core.settings import Settings
 from napari_iclass.core.solve.fit import RobustFit
 from napari_iclass.core.solve.held_out import Agreement
@@ -24,11 +22,6 @@ ONE_PSF = "This is the image that one PSF gives."
 
 # A stopped run that is continued is judged again, against the same side fit.
 _side_fits: MutableMapping[ReflectionMatrix, tuple[Agreement | None, np.ndarray | None]] = WeakKeyDictionary()
-SPECKLED_LIGHT = Doubt(
-    "speckled_light",
-    "It is the light that changes between frames, and not the scatterer.",
-    "Set the scatterer to static, which gave a reliable image in a trial.",
-)
 
 
 def judge_classic(evidence: Evidence, progress: Progress) -> Verdict:
@@ -79,11 +72,3 @@ def search_failed(error: Exception, verdict: Verdict) -> Verdict:
     if verdict.reliable:
         return replace(verdict, advice=f"{doubt.seen} {doubt.advice}")
     return verdict.doubted(doubt._replace(certain=verdict.reliable is False))
-
-
-def advise(matrix: ReflectionMatrix, solution: Solution, tick: Callable[[], None]) -> Doubt | None:
-    if solution.verdict.cause != "light_unsteady":
-        return None
-    for snapshot in MODEL.fit(matrix):  # noqa: B007
-        tick()
-    return SPECKLED_LIGHT if snapshot.solve(lambda *_: tick()).verdict.reliable else None

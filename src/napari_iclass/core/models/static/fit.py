@@ -29,7 +29,7 @@ from napari_iclass.core.judge.causes import IN_THE_FRAMES, judge
 from napari_iclass.core.judge.evidence import Evidence
 from napari_iclass.core.judge.focus import measure_focus
 from napari_iclass.core.judge.resolution import ring_correlation
-from napari_iclass.core.judge.verdict import Verdict
+from napari_iclass.core.judge.verdict import Doubt, Verdict
 from napari_iclass.core.models.snapshot import Snapshot
 from napari_iclass.core.models.static.checks import judge_classic, search_failed
 from napari_iclass.core.solve.fit import State, fit
@@ -40,6 +40,11 @@ from napari_iclass.errors import MemoryLimitError
 
 OVERFILLING_HALO = 0.54  # of the longer side; a PSF that fills the field evenly measures 0.58
 COMPACT = 0.5  # the length of the light's circular mean, which a sample half as wide as the field reaches
+SPECKLED_LIGHT = Doubt(
+    "speckled_light",
+    "It is the light that changes between frames, and not the scatterer.",
+    "Set the scatterer to static, which gave a reliable image in a trial.",
+)
 
 
 def snapshots(matrix: ReflectionMatrix, start: np.ndarray | None = None) -> Iterator[Snapshot]:
@@ -83,6 +88,15 @@ def continued(
     except (MemoryError, MemoryLimitError, CardFullError, FloatingPointError) as error:
         record = replace(last.record, iteration=snapshot.record.iteration + 1)
         yield replace(last, record=record, converged=False).rejudged(partial(search_failed, error))
+
+
+def advise(matrix: ReflectionMatrix, solution: Solution, tick: Callable[[], None]) -> Doubt | None:
+    """After another model has failed: whether one fixed PSF does better."""
+    if solution.verdict.cause != "light_unsteady":
+        return None
+    for snapshot in snapshots(matrix):  # noqa: B007
+        tick()
+    return SPECKLED_LIGHT if snapshot.solve(lambda *_: tick()).verdict.reliable else None
 
 
 def finish(matrix: ReflectionMatrix, state: State, progress: Progress) -> Solution:

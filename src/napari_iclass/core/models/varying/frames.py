@@ -9,8 +9,8 @@ import numpy as np
 from napari_iclass.backends.base import DeviceArray, Shape
 from napari_iclass.backends.batches import cut
 from napari_iclass.backends.stores import fetch
+from napari_iclass.core.catalogue import BATCH_PIXELS
 from napari_iclass.core.grid import TINY, cpu, divide, frequencies, multiplicity, radius, regrid
-from napari_iclass.core.models.varying import BATCH_PIXELS
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 
 CARD_BATCH_SHARE = 8  # a frame in a node model needs about so many times the room of one in a plain sweep

@@ -8,10 +8,10 @@ import numpy as np
 
 from napari_iclass.backends.base import Shape
 from napari_iclass.core.calibration import Calibration
+from napari_iclass.core.catalogue import VARYING
 from napari_iclass.core.grid import TINY, cpu, unit
 from napari_iclass.core.imaging.outline import laid_out
 from napari_iclass.core.imaging.solution import ModelData
-from napari_iclass.core.models.varying import PSFS_FILE
 from napari_iclass.core.models.varying.nodes import NodeGrid, NodeModel
 
 SHOWN_LIGHT = 0.01  # of the brightest node's
@@ -44,7 +44,7 @@ class LocalPsfs(ModelData):
         return local
 
     def pictures(self, calibration: Calibration, *_: object) -> dict[str, tuple[np.ndarray, Calibration]]:
-        return {PSFS_FILE: (self.sheet(), Calibration(calibration.pixel_size, calibration.unit))}
+        return {VARYING.file: (self.sheet(), Calibration(calibration.pixel_size, calibration.unit))}
 
     def corrected(self, frame: np.ndarray) -> np.ndarray:
         """One frame of the output shape, with each part's own phase correction."""

@@ -13,9 +13,9 @@ import numpy as np
 
 from napari_iclass.backends.host_memory import allowed_memory, format_bytes
 from napari_iclass.backends.stores import CardStore, ScratchStore, Store, new_store
+from napari_iclass.core.catalogue import MAX_REDUNDANCY, VARYING, window_bytes
 from napari_iclass.core.grid import blurred_light, circular_mean, divide
 from napari_iclass.core.memory_plan import solving_bytes
-from napari_iclass.core.models.varying import MAX_REDUNDANCY, MODEL, window_bytes
 from napari_iclass.core.models.varying.frames import WhitenedFrames
 from napari_iclass.core.models.varying.nodes import NodeGrid
 from napari_iclass.core.models.varying.solver import GRAIN, SURROUND, Estimate, Limits, NodeSolver
@@ -151,7 +151,7 @@ class GridSearch:
         """The bytes of host memory that this grid lacks, if it is larger than the memory plan foresaw."""
         matrix, pixels, count = self._matrix, math.prod(grid.shape), self._matrix.spectra.count
         windows, field = window_bytes(grid.redundancy * pixels, count, pixels), math.prod(matrix.shape)
-        if matrix.backend.xp is not np or windows <= MODEL.working_bytes(count, field):
+        if matrix.backend.xp is not np or windows <= VARYING.working_bytes(count, field):
             return 0
         held = solving_bytes(matrix.shape) + (0 if self._scratch else 4 * count * (field + pixels))
         return max(held + windows - allowed_memory(matrix.settings.memory_limit), 0)
