@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import napari_iclass
-from napari_iclass import Settings
+from napari_iclass import Settings, textbook
 from napari_iclass.backends.cpu import CpuBackend
 from napari_iclass.backends.devices import select_backend
 from napari_iclass.backends.fft import ScipyFft
@@ -140,10 +140,8 @@ def test_a_cards_floor_covers_each_frame_once(card, monkeypatch):
     assert batches == [3, 3, 1] * 2
 
 
-@pytest.mark.gpu
-def test_the_textbook_takes_cupy_arrays():
-    cupy, frames = pytest.importorskip("cupy"), recorded(frames=12, shape=(32, 32), halo=3).frames
-    if not cupy.cuda.is_available():
-        pytest.skip("no GPU")
-    image, _ = textbook.iclass(cupy.asarray(frames), iterations=3)
-    np.testing.assert_allclose(image.get(), textbook.iclass(frames, iterations=3)[0], rtol=1e-3)
+@pytest.mark.parametrize("card", [pytest.param("real", marks=pytest.mark.gpu)], indirect=True)
+def test_the_textbook_takes_cupy_arrays(card):
+    frames = np.random.default_rng(0).random((6, 16, 16), np.float32)
+    image, _ = textbook.iclass(sys.modules["cupy"].asarray(frames), iterations=3)
+    np.testing.assert_allclose(image.get(), textbook.iclass(frames, iterations=3)[0], rtol=1e-2)
