@@ -101,7 +101,14 @@ def patterned(dice):
     )
     options |= {"target": dice.pick("tissue", "cells", "filaments", "beads"), "fill": 1.4}
     options |= {"halo": dice.pick(0, dice.between(3, 12))}
-    true = {"patterned_light", "unlike_speckle", "not_speckle", "few_patterns", "light_unsteady"}
+    true = {
+        "patterned_light",
+        "misaligned",
+        "unlike_speckle",
+        "not_speckle",
+        "few_patterns",
+        "light_unsteady",
+    }
     return options, true, ["static", "changing"]
 
 
@@ -120,7 +127,7 @@ def film(dice):
     options |= {"frames": round(dice.between(6, 30)), "background": dice.pick(0, dice.between(0.02, 0.5))}
     return (
         options,
-        {"sample_moves", "unlike_speckle", "not_speckle", "scatterer_unsteady"},
+        {"sample_moves", "background_glow", "unlike_speckle", "not_speckle", "scatterer_unsteady"},
         ["static", "moving"],
     )
 

@@ -69,6 +69,13 @@ def test_patterned_light_is_named_and_not_aligned_on(options):
     assert result.repairs.movement == 0
 
 
+def test_a_few_beads_that_were_aligned_on_a_lattice_are_not_reliable():
+    simulation = simulate(Scene(frames=25, shape=(112, 112), fill=1.4, halo=0, lattice=18, seed=1))
+    result = reconstruct(simulation.frames)
+    assert score(result.image(), simulation.truth) < 0.6
+    assert (result.reliable, result.verdict.cause) == (None, "misaligned")
+
+
 @pytest.mark.parametrize("beam", [0, 60])
 def test_a_continuous_sample_of_low_contrast_is_reliable(beam):
     result = solved("tissue", 30, (112, 112), fill=1.4, halo=8, background=1, beam=beam, photons=10_000)

@@ -23,6 +23,7 @@ NO_SKEW, SPECKLE_SKEW, SHARP_SPECKLE_SKEW = 0.08, 0.22, 0.6
 ONE_PATTERN = 0.8  # of `leading_share`
 MOSTLY_STEADY = 5  # of `steadiness`; full speckle stays below it, even on one emitter
 FEW_GRAINS, LITTLE_DETAIL = 3, 0.1  # of `width` in grains, and of `fixed_detail`
+FLEETING = 0.53  # of the skew less `fixed_detail`: drift gave up to 0.51, and most lattices from 0.56
 MAX_THRESHOLD = 0.8  # a higher one means a field of a few speckle grains
 UNSCATTERED = 0.5  # a PSF that is mostly one spot
 MIN_MATCH = 0.7  # of a classic correction
@@ -116,6 +117,12 @@ def may_be_a_narrow_halo(figures: Figures) -> bool:
     is_narrow = figures.coherence > kind.COMPACT and grains < FEW_GRAINS
     one_thing_changes = kind.NEW_PSF <= figures.contrast < kind.TWO_THINGS_CHANGE
     return is_narrow and one_thing_changes and (figures.fixed_detail < LITTLE_DETAIL or figures.aligned)
+
+
+@rule("doubts", "misaligned")
+def aligned_on_flares(figures: Figures) -> bool:
+    """Speckle lights every bead of a sparse sample. A lattice lights a few, and aligning snaps them to it."""
+    return figures.aligned and figures.skew_of_changes - figures.fixed_detail > FLEETING
 
 
 @rule("refutes", "little_detail")
@@ -225,7 +232,8 @@ def out_of_register(figures: Figures) -> bool:
 RULES = (
     *(rules.few_frames, rules.small_field, rules.interleaved, rules.saturated, faulty_pixels, rules.lattice),
     *(drowned_in_shot_noise, only_shake, only_noise, one_pattern, rules.few_patterns),
-    *(two_things_change, may_be_a_halo, may_be_a_narrow_halo, collapsed, unchecked, unsettled, rules.stripes),
-    *(dim, few_grains, sharp_already, very_uneven, uneven, slow_diffuser, compressed, unconfirmed),
-    *(mostly_steady, out_of_focus, only_an_outline, faint_focus, part_left_blurred, out_of_register),
+    *(two_things_change, may_be_a_halo, may_be_a_narrow_halo, aligned_on_flares, collapsed, unchecked),
+    *(unsettled, rules.stripes, dim, few_grains, sharp_already, very_uneven, uneven, slow_diffuser),
+    *(compressed, unconfirmed, mostly_steady, out_of_focus, only_an_outline, faint_focus),
+    *(part_left_blurred, out_of_register),
 )

@@ -34,6 +34,10 @@ WORDS = {
         "Stripes or a lattice move over the frames, and may pass for the sample.",
         "The light must be random: use speckle. If it is, look for electrical interference in the camera.",
     ),
+    "misaligned": (
+        "The frames were aligned, but show different spots, so it may be the light that moved.",
+        "Compare with a run that has align off. The light must be random speckle.",
+    ),
     "unlike_speckle": (
         "The frames look as they would under steady light, or from a small patch with no detail.",
         "If the scatterer or the sample changes between frames, this image is not the sample.",
@@ -85,6 +89,10 @@ WORDS = {
     "roles_swapped": (
         "The film looks like speckle and the PSF like a sample, as if it were the scatterer that changes.",
         "Keep the scatterer still.",
+    ),
+    "background_glow": (
+        "Much light reaches the frame's edge, as from a glowing background, so the dim parts may be wrong.",
+        "Light a smaller area, so that its halo stays within the field.",
     ),
     "faint_plane": (
         "Some planes may be missing, or hold light from other depths: see each one's verdict.",

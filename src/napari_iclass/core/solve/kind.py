@@ -31,10 +31,8 @@ STEADY_FLUX = 0.2  # of `flux` and of `flux_per_grain`
 MEASURABLE, COMPACT = 0.1, 0.5  # of `coherence`
 WIDEST_HALO = 0.15  # of `width`
 IN_REGISTER = 0.45  # a narrow halo gives up to 0.39 by chance, and shake from 0.55
-# A peak of patterned light: its height over its neighbours' upper quartile, its logarithm's over its ring in
-# standard deviations, and its scatter over the frames. Two such peaks showed in 32 of 33 lattices, and in 1
-# of 410 other stacks.
-PEAK_HEIGHT, PEAK_DEVIATIONS, PEAK_SCATTER = 9, 3, 0.5
+# A peak of patterned light: its height over its neighbours' upper quartile, and its scatter over the frames.
+PEAK_HEIGHT, PEAK_SCATTER = 9, 0.55
 PEAK_SHARE = 1e-3  # of the changes' power; the electronics of a real camera left peaks of under 1e-4
 PEAK_HEIGHT_IF_MOVED = 40  # a product of two exponentials reaches that once in a million bins
 
@@ -168,8 +166,8 @@ def periodic_peaks(spectra: Spectra, rings: Rings) -> int:
     # spectrum.
     strong = np.flatnonzero(height > 1)
     contrast = _contrast_and_fixed_detail(spectra, strong[:: 1 + len(strong) // SAMPLE_BINS])[0]
-    least = PEAK_HEIGHT if contrast > PEAK_SCATTER else PEAK_HEIGHT_IF_MOVED
-    tops, peaks, sharp = height.copy(), [], []
+    least = PEAK_HEIGHT if contrast > NEW_PSF else PEAK_HEIGHT_IF_MOVED
+    tops, total, peaks, sharp = height.copy(), spectra.power[fine].sum(), [], []
     tops[len(tops) // 2 + 1 :, 0] = 0  # these mirror the others
 
     def around(peak: int, reach: int) -> tuple[np.ndarray, slice]:
@@ -179,13 +177,11 @@ def periodic_peaks(spectra: Spectra, rings: Rings) -> int:
 
     for _ in range(8):
         peaks.append(peak := int(tops.argmax()))
-        sharp.append(spectra.power.flat[peak] > least * np.quantile(spectra.power[around(peak, 5)], 0.75))
+        power, nearby = spectra.power.flat[peak], np.quantile(spectra.power[around(peak, 5)], 0.75)
+        sharp.append(power > max(least * nearby, PEAK_SHARE * total))
         tops[around(peak, 2)] = 0
-    nearby = height[fine & (frequency <= max(frequency.flat[peaks].max(), 0.15))]
-    tall = height.flat[peaks] > PEAK_DEVIATIONS * nearby.std()
-    tall &= spectra.power.flat[peaks] > PEAK_SHARE * spectra.power[fine].sum()
     powers = energy(spectra.sample(spectra.spread(2 * SAMPLE_FRAMES), np.array(peaks))).T.astype(float)
-    while_on = (power[power > power.mean() / 2] for power in powers[tall & sharp])
+    while_on = (power[power > power.mean() / 2] for power in powers[sharp])
     return sum(bool(len(on) > 1 and on.std(ddof=1) < PEAK_SCATTER * on.mean()) for on in while_on)
 
 

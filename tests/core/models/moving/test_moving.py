@@ -47,6 +47,10 @@ def test_the_film_follows_each_frames_light():
     assert share.mean() == pytest.approx(1, abs=0.35)
 
 
+def test_a_film_in_a_strong_glow_is_not_vouched_for():
+    assert filmed(background=0.3).verdict.cause == "background_glow"
+
+
 def shifted_copies():
     return np.array([np.roll(swimmers().frames[0], (2 * m, m * m % 5), (0, 1)) for m in range(8)])
 

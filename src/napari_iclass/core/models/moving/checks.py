@@ -32,6 +32,7 @@ MIN_RESHAPING = 0.1  # shifted copies gave up to 0.06, and films from 0.15
 MAX_POINTNESS = 0.75  # shifted copies gave from 0.8, and films up to 0.7
 OVERFILLED_POINTNESS = 0.42  # real digits gave 0.35
 NARROW_RIPPLE = 0.25
+GLOW = 0.15  # of `light_at_edge`; above it, most simulated films scored 0.8 or less
 # Of `psf_structure`. Films gave up to 1.02, or 0.88 under steady light. Changing scatterers gave from 1.04,
 # or from 0.79 where the film or the PSF was a few spots, with a pointness over `SPOTS`.
 MAX_STRUCTURE = 1.3
@@ -105,10 +106,16 @@ def psf_looks_like_a_sample(figures: Figures) -> bool:
     return figures.psf_structure > STEADY_STRUCTURES[spotlike]
 
 
+@rule("doubts", "background_glow")
+def glow_reaches_the_edge(figures: Figures) -> bool:
+    """The PSF is found from what changes, so a steady glow is restored poorly, and so is all that is dim."""
+    return figures.light_at_edge > GLOW and not figures.overfills
+
+
 RULES = (
     *(rules.few_frames, rules.lattice, only_noise, only_the_phases_change, unsettled, halves_disagree),
     *(halves_may_agree_by_chance, a_frame_has_another_psf, film_is_one_point, psf_may_hold_the_sample),
-    psf_looks_like_a_sample,
+    *(psf_looks_like_a_sample, glow_reaches_the_edge),
 )
 
 
@@ -136,7 +143,7 @@ def advise(matrix: ReflectionMatrix, solution: Solution, tick: Callable[[], None
         if lines_in_the_changes(matrix, correction) < (LINES[0] if suspect else LINES[1]):
             return None
     film = judge_film(matrix, *placed(matrix, correction), settled=True, progress=lambda *_: tick())
-    return SAMPLE_MOVES if film.reliable else None
+    return SAMPLE_MOVES if film.cause in (None, "background_glow") else None
 
 
 def _trial_correction(matrix: ReflectionMatrix, solution: Solution, tick: Callable[[], None]) -> np.ndarray:

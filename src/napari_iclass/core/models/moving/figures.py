@@ -9,6 +9,7 @@ from collections.abc import Iterable
 from dataclasses import asdict, dataclass, replace
 
 import numpy as np
+from scipy import ndimage
 
 from napari_iclass.backends.threads import Progress
 from napari_iclass.core.grid import blurred, blurred_light, cpu, divide, frequencies, gaussian_filter, radius
@@ -29,6 +30,7 @@ class Figures(FrameFigures):
     ripple_width: float  # the halo that the frames' ripple shows, as a share of the field
 
     settled: bool = True
+    light_at_edge: float = math.nan  # of the mean frame, from its darkest place to its brightest
     overfills: bool = False  # the halo is wider than the camera
     agreement: float = math.nan  # of the corrections that the two halves make
     disorder: float = math.nan  # of the corrected frames: 1.5 for noise
@@ -53,6 +55,7 @@ def with_fit(
     pointness = [_pointness(matrix, frame) for frame in film]
     return replace(
         figures,
+        light_at_edge=_light_at_edge(matrix.spectra.mean),
         overfills=bool(outline.overfills),
         agreement=_agreement_of_halves(matrix, correction, outline, progress),
         disorder=disorder(matrix, correction),
@@ -69,6 +72,12 @@ def lines_in_the_changes(matrix: ReflectionMatrix, correction: np.ndarray) -> fl
     """How much more peaked the corrected changes are in single directions than whole: under 1 for speckle."""
     changes = _corrected_detail(matrix, correction, with_mean=False)
     return float(np.median([_kurtosis(matrix, each, 4) / _kurtosis(matrix, each, 1) for each in changes]))
+
+
+def _light_at_edge(mean: np.ndarray) -> float:
+    smooth = ndimage.gaussian_filter(mean, 3)
+    edge = np.concatenate([smooth[0], smooth[-1], smooth[:, 0], smooth[:, -1]])
+    return float(divide(edge.mean() - smooth.min(), np.ptp(smooth)))
 
 
 def _pointness(matrix: ReflectionMatrix, spectrum: np.ndarray) -> float:
