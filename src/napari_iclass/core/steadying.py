@@ -153,7 +153,7 @@ class Steadier:
                 report()
             quieting = quieting or trial.Quieting(spectra, matrix.whitening)
             fitted = matrix.fitted
-            merit = trial.merit(fitted, fitted.working, state.iterate.correction, fitted.spectra.count)
+            merit = trial.merit(fitted, fitted.working, state.iterate.guess.correction, fitted.spectra.count)
             if steps.flicker and steps.flicker.wild:
                 # Such jumps may be the sample's own, whose levelling quietens too: only a lock counts.
                 yield merit if merit > trial.LOCKED_MERIT else -math.inf

@@ -14,7 +14,7 @@ from napari_iclass.core.solve.held_out import Agreement, HeldOutCheck, can_hold_
 from napari_iclass.core.solve.history import History, Record
 from napari_iclass.core.solve.matrix import ReflectionMatrix, working_shape
 from napari_iclass.core.solve.schedule import FIRST_SUBSET, FrameSchedule
-from napari_iclass.core.solve.solvers import ClassicSolver, Iterate, RobustSolver
+from napari_iclass.core.solve.solvers import ClassicSolver, Guess, Iterate, RobustSolver
 from napari_iclass.core.solve.stopping import StoppingRule
 from napari_iclass.core.solve.sweeps import on_device
 
@@ -47,9 +47,10 @@ def _classic_fit(matrix: ReflectionMatrix) -> Iterator[State]:
     """The paper's: all the frames in every iteration, until the correction stops moving."""
     limit, frames = matrix.settings.iterations, range(matrix.spectra.count)
     solver = matrix.sweeps.attempt(lambda: ClassicSolver(matrix, matrix.working))
+    guess = solver.first_guess
     for iteration in range(1, limit + 1):
-        iterate = matrix.sweeps.attempt(partial(solver.advance, frames))
-        solver.accept(iterate)
+        iterate = matrix.sweeps.attempt(partial(solver.iterate, guess, frames))
+        guess = iterate.guess
         record = Record(iteration, iterate.change, None, len(frames))
         converged = iterate.change < matrix.settings.effective_tolerance
         left = 0 if converged else limit - iteration
@@ -71,7 +72,8 @@ class RobustFit:
         self.shape = shape = working_shape(matrix.shape, settings.method, whitening.band)
         self.sweeps, self._matrix, self._has_start = matrix.sweeps, matrix, start is not None
         self._history = History(threshold_for(spectra.shape, whitening.band))
-        self._solver = RobustSolver(matrix, shape, start)
+        self._solver = RobustSolver(matrix, shape)
+        self._guess = self._solver.first_guess(start)
         self._schedule = FrameSchedule(spectra, shape, spectra.fitted if self._has_start else FIRST_SUBSET)
         self._rule = StoppingRule(self._history, settings.iterations, settings.effective_tolerance)
         self._check = HeldOutCheck(matrix.backend, shape, spectra.shape, whitening.band)
@@ -107,44 +109,42 @@ class RobustFit:
     def _iteration(self, frames: range, held_out: range | None = None) -> State:
         history = self._history
         if len(history) == trial.ITERATIONS and not history.corrected:
-            self._solver = self._in_best_support(frames[:SUPPORT_TRIAL_FRAMES])
-        solver = self._solver
+            self._solver, self._guess = self._in_best_support(frames[:SUPPORT_TRIAL_FRAMES])
         # The support is narrow while there is a lock to find. A start is presumed to have one.
-        searching = held_out is not None or history.agreement is None
         has_lock = history.corrected or (self._has_start and history.agreement is None)
-        solver.searching = searching and not has_lock and len(history) < trial.ITERATIONS
-        earlier = self._power if history.locked and len(frames) >= ONE_PASS_FRAMES else None
+        may_search = len(history) < trial.ITERATIONS and (held_out is not None or history.agreement is None)
+        earlier_power = self._power if history.locked and len(frames) >= ONE_PASS_FRAMES else None
 
-        iterate, agreement = self._advance(frames, held_out, earlier)
-        solver.accept(iterate)
-        if history.locked and history.records[-1].frames != len(frames):
-            solver.halt()
+        def work() -> tuple[Iterate, Agreement | None]:
+            iterate = self._solver.iterate(self._guess, frames, may_search and not has_lock, earlier_power)
+            return iterate, None if held_out is None else self._agreement(iterate, frames, held_out)
+
+        iterate, agreement = self.sweeps.attempt(work)
+        # A jump that new frames caused should not be carried on.
+        frames_joined = history.locked and history.records[-1].frames != len(frames)
+        self._guess = iterate.guess.halted() if frames_joined else iterate.guess
         self._power = iterate.power
         record = history.add(iterate.change, len(frames), agreement)
         left, settled = self._rule.iterations_left(), self._rule.settled()
         return State(record, iterate, iterations_left=left, settled=settled, agreement=history.agreement)
 
     @on_device
-    def _in_best_support(self, frames: range) -> RobustSolver:
+    def _in_best_support(self, frames: range) -> tuple[RobustSolver, Guess]:
         """The present solver, or one that did better in as many iterations with another support."""
-        narrow, unconfined = (RobustSolver(self._matrix, self.shape, width=each) for each in OTHER_SUPPORTS)
-        for rival in (narrow, unconfined):
+        rivals = []
+        for width in OTHER_SUPPORTS:
+            solver = RobustSolver(self._matrix, self.shape, width)
+            guess = solver.first_guess()
             for _ in range(trial.ITERATIONS):
-                rival.accept(rival.advance(frames))
-        solvers = narrow, self._solver, unconfined
+                guess = solver.iterate(guess, frames).guess
+            rivals.append((solver, guess))
+        rivals.insert(1, (self._solver, self._guess))  # in order of width
         count = min(self.sweeps.spectra.count, 2 * SUPPORT_TRIAL_FRAMES)
-        merits = [trial.merit(self._matrix, self.shape, solver.correction, count) for solver in solvers]
-        return solvers[trial.winner(merits, prices=[rank * trial.WIDER_SUPPORT_PRICE for rank in range(3)])]
-
-    @on_device
-    def _advance(
-        self, frames: range, held_out: range | None, earlier: DeviceArray | None
-    ) -> tuple[Iterate, Agreement | None]:
-        iterate = self._solver.advance(frames, earlier)
-        return iterate, None if held_out is None else self._agreement(iterate, frames, held_out)
+        merits = [trial.merit(self._matrix, self.shape, guess.correction, count) for _, guess in rivals]
+        return rivals[trial.winner(merits, prices=[rank * trial.WIDER_SUPPORT_PRICE for rank in range(3)])]
 
     def _agreement(self, iterate: Iterate, frames: range, held_out: range) -> Agreement:
-        gain, shape, power = self._solver.gain, self.shape, self.sweeps.power
+        gain, shape, power = self._solver.whitening, self.shape, self.sweeps.power
         unseen = power(iterate.tried * gain, shape, held_out)
         figure, finest, peaks = self._check.measure(iterate.power, unseen)
         if len(self._history) == 0 and not self._has_start:

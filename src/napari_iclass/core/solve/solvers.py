@@ -1,11 +1,22 @@
 """One iteration of each method. Both climb towards the correction that makes the confocal image sharpest."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from napari_iclass.backends.base import DeviceArray, Shape
-from napari_iclass.core.grid import TINY, divide, gaussian_filter, half_shape, radius, regrid, unit
+from napari_iclass.core.grid import (
+    TINY,
+    divide,
+    energy,
+    filtered,
+    gaussian_filter,
+    half_shape,
+    radius,
+    regrid,
+    unit,
+)
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 
 MOMENTUM = 0.8
@@ -26,142 +37,154 @@ WIDEST_SEARCH, FLAT_HALO = 0.22, 0.5
 MIN_SUPPORT = 0.06  # of the field, in case the halo was measured too small
 
 
+class Guess(NamedTuple):
+    """What an iteration starts from, on the working grid and on the device."""
+
+    correction: DeviceArray
+    previous: DeviceArray  # the correction before it, for the momentum
+    support: tuple[DeviceArray, ...] = ()  # a column and a row that faded the PSF out
+
+    def halted(self) -> "Guess":
+        return self._replace(previous=self.correction)
+
+
 @dataclass(frozen=True)
 class Iterate:
-    """One iteration's outcome, on the working grid and on the device."""
+    """One iteration's outcome. The solvers keep no state, so an iteration that fails can be repeated."""
 
     tried: DeviceArray  # the correction that `power` was measured with
     power: DeviceArray  # Σ corrected frames²
-    correction: DeviceArray
+    guess: Guess  # for the next
     change: float  # rms over the band, in radians
-    support: tuple[DeviceArray, ...] = ()  # a column and a row that fade the PSF out
     halves: tuple[DeviceArray, ...] = ()  # after a single pass: `power` for each half of the frames
 
 
 class ClassicSolver:
-    """The paper's iteration, which maximises Σ power². With A a frame's half spectrum and c the correction:
-
-    a     = irfft2(c · gain · A)                      each corrected frame, (y, x)
-    power = Σ a²                                      over the frames
-    c     = unit(Σ conj(A) · rfft2(weight · a))       where weight = power
-    """
+    """The paper's iteration, as in `textbook.iclass`, on half spectra."""
 
     def __init__(self, matrix: ReflectionMatrix, shape: Shape) -> None:
-        backend, spectra = matrix.backend, matrix.spectra
-        self.sweeps, self.shape, self._xp = matrix.sweeps, shape, backend.xp
-        signal = regrid(np, matrix.whitening.signal, spectra.shape, shape)
-        self._change_weights = backend.to_device(divide(signal, float(signal.sum())))
-        self.correction = self._xp.ones(half_shape(shape), "complex64")
+        spectra = matrix.spectra
+        self.sweeps, self._shape, self._signal = matrix.sweeps, shape, _signal_shares(matrix, shape)
         # Frames of unit variance keep fourth powers within float32, whatever the camera's range.
         variance = float(spectra.power.mean(dtype=np.float64)) / (spectra.shape[0] * spectra.shape[1])
-        self.gain: DeviceArray | float = max(variance, TINY) ** -0.5
+        self._gain = max(variance, TINY) ** -0.5
+        flat = matrix.backend.xp.ones(half_shape(shape), "complex64")
+        self.first_guess = Guess(flat, previous=flat)
 
-    def advance(self, frames: range, earlier: DeviceArray | None = None) -> Iterate:
-        """Iterate once over `frames`. Nothing changes until `accept`, so a failure can be retried.
-
-        Weighted by an `earlier` power, it takes one pass over the frames in place of two.
-        """
-        xp, tried = self._xp, self._starting_point()
-        gain = tried * self.gain
-        halves: tuple[DeviceArray, ...] = ()
-        if earlier is None:
-            power = self.sweeps.power(gain, self.shape, frames, keep=True)
-            pull = self.sweeps.gradient(gain, self._weight(power, len(frames)), frames)
-        else:
-            weight, middle = self._weight(earlier, len(frames)), len(frames) // 2
-            parts = frames[:middle], frames[middle:]
-            passes = (self.sweeps.power_and_gradient(gain, weight, part) for part in parts)
-            halves, pulls = zip(*passes, strict=True)
-            power, pull = halves[0] + halves[1], pulls[0] + pulls[1]
-        pull, support = self._confined(pull, len(frames))
-        correction = unit(xp, pull, tried)
-        moved = xp.square(xp.abs(correction - self.correction))
-        change = float(xp.sum(moved * self._change_weights)) ** 0.5
-        return Iterate(tried, power, correction, change, support=support, halves=halves)
-
-    def accept(self, iterate: Iterate) -> None:
-        self.correction = iterate.correction
-
-    def _starting_point(self) -> DeviceArray:
-        return self.correction
-
-    def _confined(self, pull: DeviceArray, count: int) -> tuple[DeviceArray, tuple[DeviceArray, ...]]:
-        return pull, ()
-
-    def _weight(self, power: DeviceArray, count: int) -> DeviceArray:
-        return divide(power, power.max())
+    def iterate(self, guess: Guess, frames: range) -> Iterate:
+        tried = guess.correction
+        power = self.sweeps.power(tried * self._gain, self._shape, frames, keep=True)
+        gradient = self.sweeps.gradient(tried * self._gain, divide(power, power.max()), frames)
+        correction = unit(self.sweeps.backend.xp, gradient, fallback=tried)
+        change = float((energy(correction - tried) * self._signal).sum()) ** 0.5
+        return Iterate(tried, power, Guess(correction, previous=tried), change)
 
 
-class RobustSolver(ClassicSolver):
+class RobustSolver:
     """Whitened spectra, a compact PSF, momentum, and a weight that saturates so that no pixel can win."""
 
-    sparse_saturation, widest_search = SPARSE_SATURATION, WIDEST_SEARCH
-
     def __init__(
-        self, matrix: ReflectionMatrix, shape: Shape, start: np.ndarray | None = None, width: float = 1
+        self,
+        matrix: ReflectionMatrix,
+        shape: Shape,
+        width: float = 1,
+        sparse_saturation: float = SPARSE_SATURATION,
+        widest_search: float = WIDEST_SEARCH,
     ) -> None:
-        """`start` is a centred correction on the spectra's own grid. `width` scales the PSF's support."""
-        super().__init__(matrix, shape)
+        """It works on a grid of `shape`. `width` scales the PSF's support."""
         backend, field, whitening = matrix.backend, matrix.shape, matrix.whitening
-        self.gain = backend.to_device(regrid(np, whitening.gain, field, shape))
+        self.sweeps, self._shape, self._signal = matrix.sweeps, shape, _signal_shares(matrix, shape)
+        self._backend, self._field, self._sparse_saturation = backend, field, sparse_saturation
+        self.whitening = backend.to_device(regrid(np, whitening.gain, field, shape))
         self._smoothing = backend.to_device(gaussian_filter(shape, SMOOTHING))
         self._sharpening = backend.to_device(1 - OVERSTEP * gaussian_filter(shape, SURROUND))
         # Beyond the band only noise would set the correction, so it stays 0 there, for "unknown".
         band = (radius(field) <= (whitening.band or 1)).astype(np.float32)
         self._band = backend.to_device(regrid(np, band, field, shape))
-        if start is not None:
-            self.correction = backend.to_device(regrid(np, start, field, shape))
-        self._previous = self.correction = self.correction * self._band
         self._halo = self._search_halo = width * whitening.halo
         if whitening.halo < FLAT_HALO * max(field):
-            self._search_halo = width * min(whitening.halo, self.widest_search * max(field))
-        self.searching = True
-        self._support: tuple[DeviceArray, ...] = ()
+            self._search_halo = width * min(whitening.halo, widest_search * max(field))
         rows, columns = (np.exp(2j * np.pi * np.arange(side) / side).astype(np.complex64) for side in shape)
         self._circles = backend.to_device(rows[:, None]), backend.to_device(columns[None])
 
-    def _confined(self, pull: DeviceArray, count: int) -> tuple[DeviceArray, tuple[DeviceArray, ...]]:
-        """The PSF, irfft2(pull), times exp(−(distance / reach)⁴) along each axis; and those two factors.
+    def first_guess(self, start: np.ndarray | None = None) -> Guess:
+        """No correction, or a centred one on the spectra's own grid."""
+        if start is None:
+            return Guess(flat := self._band.astype("complex64"), previous=flat)
+        correction = self._backend.to_device(regrid(np, start, self._field, self._shape)) * self._band
+        return Guess(correction, previous=correction)
 
-        The PSF is compact, so what lies far from its centre is noise. The support follows that centre.
+    def iterate(
+        self, guess: Guess, frames: range, searching: bool = True, earlier_power: DeviceArray | None = None
+    ) -> Iterate:
+        """One iteration over `frames`. With A a frame's half spectrum and c the correction:
+
+            a        = irfft2(c · whitening · A)                      each corrected frame
+            power    = Σ a²                                           over the frames
+            gradient = Σ conj(A) · rfft2(weight(power) · a)
+            c        = unit(rfft2(support · irfft2(gradient)))
+
+        The support is narrow while `searching` for a lock. Weighted by an `earlier_power`, the frames take
+        one pass in place of two.
         """
-        backend, xp, field = self.sweeps.backend, self._xp, self.sweeps.spectra.shape
-        halo, (least, per_frame) = (
-            (self._search_halo, SEARCH_SUPPORT) if self.searching else (self._halo, SUPPORT)
-        )
-        reach = max(halo * (least + per_frame * count), MIN_SUPPORT * min(field))
-        if reach > 0.75 * max(field):
-            return pull * self._band, ()
-        psf = backend.irfft2(pull, self.shape)
+        sweeps, xp, count = self.sweeps, self._backend.xp, len(frames)
+        ahead = guess.correction * (1 + MOMENTUM) - guess.previous * MOMENTUM
+        tried = unit(xp, ahead, fallback=guess.correction)
+        gain = tried * self.whitening
+        halves: tuple[DeviceArray, ...] = ()
+        if earlier_power is None:
+            power = sweeps.power(gain, self._shape, frames, keep=True)
+            gradient = sweeps.gradient(gain, self._weight(power, count), frames)
+        else:
+            weight = self._weight(earlier_power, count)
+            first = sweeps.power_and_gradient(gain, weight, frames[: count // 2])
+            second = sweeps.power_and_gradient(gain, weight, frames[count // 2 :])
+            halves, power, gradient = (first[0], second[0]), first[0] + second[0], first[1] + second[1]
+        gradient, support = self._confined(gradient, guess.support, self._reach(count, searching))
+        correction = unit(xp, gradient * self._band, fallback=tried)
+        change = float((energy(correction - guess.correction) * self._signal).sum()) ** 0.5
+        return Iterate(tried, power, Guess(correction, guess.correction, support), change, halves)
+
+    def _weight(self, power: DeviceArray, count: int) -> DeviceArray:
+        """w − `OVERSTEP` · its local mean, with w = p / (p + level) and p the blurred, relative power."""
+        xp = self._backend.xp
+        smooth = xp.maximum(filtered(power, self._smoothing, self._backend), 0)
+        smooth *= divide(1, smooth.mean())
+        level = xp.maximum(self._sparse_saturation * (smooth * smooth).mean(), SATURATION)
+        weight = smooth / (smooth + level * min(count / FEW_FRAMES, 1))
+        return filtered(weight, self._sharpening, self._backend)
+
+    def _reach(self, count: int, searching: bool) -> float:
+        """The support's radius, in the field's pixels."""
+        halo, (least, per_frame) = (self._search_halo, SEARCH_SUPPORT) if searching else (self._halo, SUPPORT)
+        return max(halo * (least + per_frame * count), MIN_SUPPORT * min(self._field))
+
+    def _confined(
+        self, gradient: DeviceArray, earlier: tuple[DeviceArray, ...], reach: float
+    ) -> tuple[DeviceArray, tuple[DeviceArray, ...]]:
+        """The PSF, irfft2(gradient), times exp(−(distance / reach)⁴) along each axis; and those two factors.
+
+        The PSF is compact, so what lies far from its centre is noise. The support follows that centre from
+        its `earlier` place.
+        """
+        backend, xp = self._backend, self._backend.xp
+        if reach > 0.75 * max(self._field):
+            return gradient, ()
+        psf = backend.irfft2(gradient, self._shape)
         mass = xp.square(divide(psf, xp.abs(psf).max()))
         support = []
-        for axis, (circle, side) in enumerate(zip(self._circles, field, strict=True)):
+        for axis, (circle, side) in enumerate(zip(self._circles, self._field, strict=True)):
             # A circular mean, since the PSF wraps around the edges. It starts at the corner.
-            if self._support:
-                profile = mass.sum(axis=1 - axis, keepdims=True) * self._support[axis]
+            if earlier:
+                profile = mass.sum(axis=1 - axis, keepdims=True) * earlier[axis]
                 circle = circle * xp.sum(profile * circle).conj()
             distance = xp.square(xp.angle(circle) * (side / (2 * np.pi * reach)))
             support.append(xp.exp(-xp.minimum(distance * distance, 15)))
             psf *= support[-1]
-        return backend.rfft2(psf) * self._band, tuple(support)
+        return backend.rfft2(psf), tuple(support)
 
-    def accept(self, iterate: Iterate) -> None:
-        self._previous, self._support = self.correction, iterate.support
-        super().accept(iterate)
 
-    def halt(self) -> None:
-        """Drop the momentum: a jump that new frames caused should not be carried on."""
-        self._previous = self.correction
-
-    def _starting_point(self) -> DeviceArray:
-        ahead = self.correction * (1 + MOMENTUM) - self._previous * MOMENTUM
-        return unit(self._xp, ahead, self.correction)
-
-    def _weight(self, power: DeviceArray, count: int) -> DeviceArray:
-        """w − `OVERSTEP` · its local mean, with w = p / (p + level) and p the blurred, relative power."""
-        backend = self.sweeps.backend
-        smooth = self._xp.maximum(backend.irfft2(backend.rfft2(power) * self._smoothing, self.shape), 0)
-        smooth *= divide(1, smooth.mean())
-        level = self._xp.maximum(self.sparse_saturation * (smooth * smooth).mean(), SATURATION)
-        weight = smooth / (smooth + level * min(count / FEW_FRAMES, 1))
-        return backend.irfft2(backend.rfft2(weight) * self._sharpening, self.shape)
+def _signal_shares(matrix: ReflectionMatrix, shape: Shape) -> DeviceArray:
+    """The weight of each frequency when the correction's change is measured."""
+    signal = regrid(np, matrix.whitening.signal, matrix.shape, shape)
+    return matrix.backend.to_device(divide(signal, float(signal.sum())))

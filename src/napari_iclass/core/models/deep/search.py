@@ -83,5 +83,5 @@ def _proposed(solver: PlaneSolver, planes: list[Plane]) -> Generator[Stage, None
 @on_device
 def _correction(matrix: ReflectionMatrix, state: State) -> np.ndarray:
     backend, amplitude = matrix.backend, matrix.backend.to_device(matrix.psf_amplitude)
-    correction, _ = centred(backend, state.iterate.correction, amplitude, matrix.working, matrix.shape)
+    correction, _ = centred(backend, state.iterate.guess.correction, amplitude, matrix.working, matrix.shape)
     return backend.to_host(correction)

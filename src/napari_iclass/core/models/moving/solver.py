@@ -13,7 +13,7 @@ import numpy as np
 
 from napari_iclass.backends.base import DeviceArray
 from napari_iclass.core.catalogue import FILM_SAMPLE
-from napari_iclass.core.grid import TINY, divide, energy, gaussian_filter, unit
+from napari_iclass.core.grid import TINY, divide, energy, filtered, gaussian_filter, unit
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 from napari_iclass.core.solve.solvers import RobustSolver
 from napari_iclass.core.solve.sweeps import on_device, on_device_alongside
@@ -32,26 +32,23 @@ def likely_halo(matrix: ReflectionMatrix) -> float:
     return max(matrix.whitening.halo, LEAST_HALO * min(matrix.shape) / matrix.spectra.count)
 
 
-class FilmSolver(RobustSolver):
+class FilmSolver:
     """The static search, which takes what changes between the frames for speckle.
 
     Its weight saturates sooner, or a few frames of a small sample would collapse on to their brightest spots.
     """
 
-    sparse_saturation = 0.3
-    widest_search = 1.0  # a film is given its halo
-
     @on_device
     def __init__(self, matrix: ReflectionMatrix, start: np.ndarray | None, halo: float) -> None:
-        super().__init__(matrix, matrix.working, start, halo / matrix.whitening.halo)
+        self.sweeps, width = matrix.sweeps, halo / matrix.whitening.halo
+        self._solver = RobustSolver(matrix, matrix.working, width, sparse_saturation=0.3, widest_search=1)
+        self._guess = self._solver.first_guess(start)
 
     @on_device
     def step(self, frames: range, searching: bool) -> tuple[np.ndarray, float]:
         """The next correction, on the working grid and the host, and how far it moved."""
-        self.searching = searching
-        iterate = self.advance(frames)
-        correction = self.sweeps.backend.to_host(iterate.correction)
-        self.accept(iterate)
+        iterate = self._solver.iterate(self._guess, frames, searching)
+        correction, self._guess = self.sweeps.backend.to_host(iterate.guess.correction), iterate.guess
         return correction, iterate.change
 
 
@@ -88,34 +85,28 @@ class Refiner:
         for frame in self._frames:
             light = xp.maximum(backend.irfft2(frame * tried, shape), 0)
             light *= divide(1, light.max())
-            power = xp.maximum(backend.irfft2(backend.rfft2(light * light) * self._blur, shape), 0)
+            power = xp.maximum(filtered(light * light, self._blur, backend), 0)
             square = power * power
             light *= square / (square + xp.square(FAINT * divide(square.sum(), power.sum())) + TINY)
             pull += frame.conj() * backend.rfft2(divide(light, xp.sqrt(xp.sum(light * light))))
         return backend.to_host(unit(xp, pull, xp.zeros_like(tried)))
 
 
+@on_device_alongside
 def disorder(matrix: ReflectionMatrix, correction: np.ndarray) -> float:
     """Lower for a better correction; 1.5 for noise.
 
     It adds how evenly the frames' changes are spread over the field (mean |d| / rms d, as a share of that of
     noise) to the share of the frames' energy that is negative.
     """
-    figures = [
-        _disorder(matrix, position, correction * matrix.whitening.gain)
-        for position in matrix.spectra.spread(JUDGED_FRAMES)
-    ]
-    return float(np.mean(figures))
-
-
-@on_device_alongside
-def _disorder(matrix: ReflectionMatrix, position: int, gain: np.ndarray) -> float:
     backend, xp, spectra = matrix.backend, matrix.backend.xp, matrix.spectra
-    spectrum = spectra.frame(position) * gain
+    gain, figures = correction * matrix.whitening.gain, []
     detail = matrix.whitening.signal * (1 - gaussian_filter(matrix.shape, 4))
-    change, whole = (
-        backend.irfft2(backend.to_device(matrix.on_working_grid(each)), matrix.working)
-        for each in (spectrum, (spectrum + spectra.mean_spectrum * gain) * detail)
-    )
-    spread = divide(xp.abs(change).mean(), change.std()) * (np.pi / 2) ** 0.5
-    return float(spread + divide(xp.square(xp.minimum(whole, 0)).sum(), xp.square(whole).sum()))
+    for position in spectra.spread(JUDGED_FRAMES):
+        change, whole = (
+            backend.irfft2(backend.to_device(matrix.on_working_grid(each * gain)), matrix.working)
+            for each in (spectra.frame(position), spectra.whole(position) * detail)
+        )
+        spread = divide(xp.abs(change).mean(), change.std()) * (np.pi / 2) ** 0.5
+        figures.append(float(spread + divide(xp.square(xp.minimum(whole, 0)).sum(), xp.square(whole).sum())))
+    return float(np.mean(figures))

@@ -50,7 +50,7 @@ def _side_fit(matrix: ReflectionMatrix, progress: Progress) -> tuple[Agreement |
         matrix.sweeps.drop_cache()
     if state is None:  # too few frames to hold any out
         return None, None
-    correction = matrix.sweeps.to_host(state.iterate.correction)
+    correction = matrix.sweeps.to_host(state.iterate.guess.correction)
     return state.agreement, regrid(np, correction, fit.shape, matrix.shape)
 
 

@@ -151,7 +151,10 @@ def _centred_with_halves(matrix: ReflectionMatrix, state: State) -> tuple[np.nda
     backend, spectra, iterate = matrix.backend, matrix.spectra, state.iterate
     # A last iteration that hardly moved has made the halves already.
     made = bool(state.converged and iterate.halves and matrix.working == matrix.shape)
-    final, amplitude = iterate.tried if made else iterate.correction, backend.to_device(matrix.psf_amplitude)
+    final, amplitude = (
+        iterate.tried if made else iterate.guess.correction,
+        backend.to_device(matrix.psf_amplitude),
+    )
     correction, (y, x) = centred(backend, final, amplitude, matrix.working, matrix.shape)
     # Behind a halo that overfills the camera, the whole sample lies well within the field.
     overfilled = matrix.whitening.halo > OVERFILLING_HALO * max(matrix.shape)
