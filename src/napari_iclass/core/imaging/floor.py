@@ -16,14 +16,15 @@ from napari_iclass.core.imaging.confocal import padded_shape
 from napari_iclass.core.imaging.psf import resolution_pixels
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 
-# Each is the best of a few values on 100 stacks: sparse and continuous, dim and bright, of 2 to 400 frames.
-SKEW_PIXELS, SKEW_FRAMES = 500_000, (4, 24)  # that are looked at in all; the fewest and most frames
-CELL = 3  # resolution pixels, over which the moments are averaged
+# Each is the best of a few values on 190 stacks: sparse and continuous, dim and bright, of 2 to 400 frames.
+SKEW_PIXELS, SKEW_FRAMES = 500_000, (4, 32)  # that are looked at in all; the fewest and most frames
+CELL = 2.4  # resolution pixels, over which the moments are averaged
 GHOST_SPREAD = 0.83  # halos: the standard deviation of a halo that is blurred by itself
 ZONES, DARKEST = 4, 0.25  # zones of the surrounding light, and the share of each that sets its floor
+POOLING = 0.4  # a dim zone's skew is noisy, so each is drawn this far towards their mean
 # By the skew of the darkest pixels over that of the brightest: the share of their variance that is floor.
 # It is over 1 where they are empty, so that the floor's own scatter goes too.
-SKEWS, FLOOR_SHARES = (0.03, 0.1, 0.43), (1.3, 0.65, 0.25)
+SKEWS, FLOOR_SHARES = (0.02, 0.07, 0.43), (1.45, 0.65, 0.35)
 FOCUSED_SKEW = 0.6  # of the brightest pixels. With less, sample cannot be told from ghosts, and less is taken
 SOFTNESS = 4  # standard errors of the floor, below which the image grows as V, and not as √V
 EDGE_POWER = 0.8  # 1 would be exact, but the light that is missed leaves ghosts in its place
@@ -60,11 +61,11 @@ def measure_floor(
     size = max(min(round(CELL * zoom * resolution_pixels(matrix.whitening)), min(power.shape) // 16), 1)
     cells, halo = Cells(power.shape, (size, size)), zoom * matrix.whitening.halo / size
     variance = cells.means(divide(power, power.mean()))
-    surround = _blurred_within(backend, variance, GHOST_SPREAD * halo) + 1e-4
-    smooth = _blurred_within(backend, variance, 0.6)
+    whole = extended(xp, variance, padded_shape(variance.shape, 2 * halo + 1))
+    surround = blurred_light(whole, GHOST_SPREAD * halo, backend)[: len(variance), : variance.shape[1]] + 1e-4
     # Near an edge, light from beyond it never comes to a focus.
     inside = tuple(slice(rim := int(min(halo / 2, side / 8)), side - rim) for side in variance.shape)
-    light, relative = surround[inside], (smooth / surround)[inside]
+    light, variance = surround[inside], variance[inside]
     weight = divide(1, moments[0].mean()) / light
     squares, cubes = cells.means(moments[0])[inside] * weight, cells.means(moments[1])[inside] * weight**1.5
 
@@ -80,26 +81,21 @@ def measure_floor(
     # Taking the mean off a few frames takes much of their skew too, and all of it from two.
     focused = FOCUSED_SKEW * max(count - 2, 0) / max(count * (count - 1), 1) ** 0.5 + 1e-3
     everywhere = light > 0
-    brightest = skew(smooth[inside] >= quantile(smooth[inside], 0.9, everywhere)) + 1e-3
-    lights, ratios, shares = [], [], []
+    brightest = skew(variance >= quantile(variance, 0.9, everywhere)) + 1e-3
+    relative, zones = variance / light, []
     for first in range(ZONES):
         low, high = (quantile(light, each / ZONES, everywhere) for each in (first, first + 1))
         zone = (light >= low) & (light <= high)
         darkest = zone & (relative <= quantile(relative, DARKEST, zone))
-        shares.append(float(np.interp(skew(darkest) / max(brightest, focused), SKEWS, FLOOR_SHARES)))
-        lights.append(mean(light, darkest))
-        ratios.append(shares[-1] * divide(mean(variance[inside], darkest), lights[-1]))
+        zones.append((mean(light, darkest), mean(variance, darkest), skew(darkest) / max(brightest, focused)))
+    lights, variances, skews = np.transpose(zones)
+    shares = np.interp(skews + POOLING * (skews.mean() - skews), SKEWS, FLOOR_SHARES)
+    lights, ratios = lights.tolist(), divide(shares * variances, lights).tolist()
     ratio = ratios[0]  # of the floor to the surrounding light, interpolated between the zones
     for (low, start), (high, end) in itertools.pairwise(zip(lights, ratios, strict=True)):
         ratio = ratio + (end - start) * xp.clip((surround - low) / max(high - low, 1e-6), 0, 1)
     level = surround * ratio * min(max(brightest / focused, 0), 1)
-    return Floor(cells.spread(backend, level), filled=float(np.maximum(1 - np.array(shares), 0).mean()))
-
-
-def _blurred_within(backend: Backend, image: DeviceArray, width: float) -> DeviceArray:
-    """Light that is blurred without wrapping around the edges."""
-    whole = extended(backend.xp, image, padded_shape(image.shape, 2 * width + 1))
-    return blurred_light(whole, width, backend)[: image.shape[0], : image.shape[1]]
+    return Floor(cells.spread(backend, level), filled=float(np.maximum(1 - shares, 0).mean()))
 
 
 def above_floor(backend: Backend, deviation: DeviceArray, floor: Floor, count: int) -> DeviceArray:

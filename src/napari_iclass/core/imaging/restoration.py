@@ -24,10 +24,10 @@ MIDDLE_BAND = (0.15, 0.4)  # as shares of the band: where the noise and the grai
 COARSE_BAND = 0.15  # of the band: up to there the speckle's own spectrum is still flat
 PAST_THE_BAND = (0.9, 1.2)  # over which the sharpening of the variance image sets in
 VARIANCE_CUTOFF = 1.8  # bands. It would be 2, but the whitened frames fade towards their band's edge
-SHARPENING_FRAMES = 4  # its Wiener filter's floor is this over the number of frames
+SHARPENING_FRAMES = 35  # with fewer it only raises grain. Its Wiener floor is (this / frames)², plus 0.003
 PSF_ERROR = 0.02, 0.35  # the PSF's relative variance: the first, plus the second over the number of frames
 GUIDE_ERROR = 0.1  # the variance image's, beside its grain: it is not quite linear in brightness
-DARKEST_LIGHT = 0.1  # of the mean: the guide is trusted no more where there is less
+DARKEST_LIGHT = 0.05  # of the mean: the guide is trusted no more where there is less
 USUAL_BOOST = 2.0  # beyond this the speckle is coarse, and the variance image overdraws edges
 # The blur in pixels, which sets in between these bands. It raised the mean score of 22 such benches by 0.014.
 ALIAS_BLUR, ALIASED_BANDS = 0.5, (0.46, 0.52)
@@ -68,7 +68,7 @@ def guide_image(
     """The sample as the variance image shows it, from the `smoothed` standard deviation. Its peak is 1."""
     (height, width), fitted = matrix.shape, matrix.fitted
     padded, count = padded_shape(matrix.shape, BLUR_REACH), fitted.spectra.count
-    transfer, least = _variance_transfer(fitted), SHARPENING_FRAMES / count
+    transfer, least = _variance_transfer(fitted)
     share = matrix.rings.frequencies / (fitted.whitening.band or CORNER)
     inverse = np.maximum(transfer * (1 + least) / (transfer**2 + least), 1)
     gain = inverse ** np.interp(share, PAST_THE_BAND, (0, 1))
@@ -82,13 +82,14 @@ def guide_image(
 def finest_frequency(matrix: ReflectionMatrix) -> float:
     """In cycles per pixel: the band or, with frames enough, where `guide_image` keeps half the contrast."""
     fitted = matrix.fitted
-    kept = np.square(_variance_transfer(fitted)) >= SHARPENING_FRAMES / fitted.spectra.count
-    return max(fitted.whitening.band, matrix.rings.frequencies[kept].max(initial=0))
+    transfer, least = _variance_transfer(fitted)
+    return max(fitted.whitening.band, matrix.rings.frequencies[transfer**2 >= least].max(initial=0))
 
 
-def _variance_transfer(matrix: ReflectionMatrix) -> np.ndarray:
-    """For each ring. Squaring whitened frames convolves their band with itself, as a pupil makes its MTF."""
-    return _clear_mtf(matrix.rings.frequencies / (VARIANCE_CUTOFF * (matrix.whitening.band or CORNER)))
+def _variance_transfer(matrix: ReflectionMatrix) -> tuple[np.ndarray, float]:
+    """For each ring, and the floor of its inverse. Squaring convolves the band with itself, as in an MTF."""
+    share = matrix.rings.frequencies / (VARIANCE_CUTOFF * (matrix.whitening.band or CORNER))
+    return _clear_mtf(share), (SHARPENING_FRAMES / matrix.spectra.count) ** 2 + 0.003
 
 
 def _clear_mtf(share: np.ndarray) -> np.ndarray:
