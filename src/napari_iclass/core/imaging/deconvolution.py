@@ -31,10 +31,6 @@ class Deconvolution:
         self._from_sample = self._penalty / total
         self._wiener = wiener_filter(otf, damping, typical)
 
-    def linear(self, frame: DeviceArray) -> DeviceArray:
-        """The Wiener estimate on the padded grid: the first step, with no bound and no trust."""
-        return self._backend.irfft2(self._first_spectrum(frame), self._padded)
-
     def solve(
         self,
         frame: DeviceArray,
@@ -50,29 +46,36 @@ class Deconvolution:
         """
         backend, xp, padded = self._backend, self._backend.xp, self._padded
         seen = slice(frame.shape[0]), slice(frame.shape[1])
-        spectrum = self._first_spectrum(frame)
+        spectrum = backend.rfft2(extended(xp, frame, padded, slope=0)) * self._wiener
         # Each copy comes with its sum with ADMM's multiplier, from which the multiplier follows.
         sample_sum = backend.irfft2(spectrum, padded)
         threshold = shrinkage * xp.sqrt(xp.mean(xp.square(xp.minimum((sample_sum - lowest)[seen], 0))))
         kept = self._penalty / (self._penalty + trust)
-        sample = xp.maximum((sample_sum - threshold) * kept, lowest)
+
+        def constrained(values: DeviceArray) -> DeviceArray:
+            """The nearest sample that heeds the sparsity, the trust and the bound."""
+            values = values - threshold
+            values *= kept
+            return xp.maximum(values, lowest, out=values)
+
         fitted = fitted_sum = frame
         for _ in range(1, steps):
             # The predicted frame is drawn to the real one where the camera saw it, and is free elsewhere.
-            predicted = backend.irfft2(spectrum * self._otf, padded)
+            spectrum *= self._otf
+            predicted = backend.irfft2(spectrum, padded)
             fitted_sum = fitted_sum + RELAXATION * (predicted[seen] - fitted)
             fitted = frame + (fitted_sum - frame) * (FRAME_PENALTY / (1 + FRAME_PENALTY))
             predicted[seen] = 2 * fitted - fitted_sum
-            # The spectrum that best suits both copies.
-            spectrum = backend.rfft2(predicted) * self._from_frame
+            spectrum = backend.rfft2(predicted)
+            del predicted
+            # The spectrum that best suits both that frame and the constrained sample.
+            sample = constrained(sample_sum)
+            spectrum *= self._from_frame
             spectrum += backend.rfft2(2 * sample - sample_sum) * self._from_sample
-            # The sample obeys the bound, the trust and the sparsity.
-            sample_sum += RELAXATION * (backend.irfft2(spectrum, padded) - sample)
-            sample = xp.maximum((sample_sum - threshold) * kept, lowest)
-        return sample
-
-    def _first_spectrum(self, frame: DeviceArray) -> DeviceArray:
-        return self._backend.rfft2(extended(self._backend.xp, frame, self._padded, slope=0)) * self._wiener
+            sample -= backend.irfft2(spectrum, padded)
+            sample_sum -= RELAXATION * sample
+            del sample
+        return constrained(sample_sum)
 
 
 def wiener_filter(otf: DeviceArray, damping: DeviceArray | float, typical: float) -> DeviceArray:

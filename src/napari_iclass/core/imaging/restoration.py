@@ -108,53 +108,65 @@ def restore(
 ) -> Restored:
     """guide + the `Deconvolution` of (mean frame − PSF * guide), less the mean frame's own grain.
 
-    `grain` is the share of grain in each ring of the guide's spectrum. Grain is as strong as the light, so
-    the guide is trusted most where it is dark. Call it within `on_device`.
+    `grain` is the share of grain in each ring of the guide's spectrum. Call it within `on_device`.
     """
-    xp, rings, spectra, (height, width) = backend.xp, matrix.rings, matrix.spectra, matrix.shape
+    xp, rings, (height, width) = backend.xp, matrix.rings, matrix.shape
     padded, field = padded_shape(matrix.shape, 0.75 * matrix.whitening.halo), np.s_[:height, :width]
-    share = rings.frequencies / (matrix.whitening.band or CORNER)
-    first, last = np.searchsorted(share, MIDDLE_BAND)
-    middle = slice(min(first, last - 1), last)
+    whole, otf, middle = extended(xp, guide, padded), padded_otf(backend, psf, padded), _middle_rings(matrix)
 
     def spread(profile: np.ndarray) -> DeviceArray:
         return backend.to_device(rings.spread(profile, padded))
 
-    mean = backend.to_device(mean_frame - mean_frame.mean())
-    whole, otf = extended(xp, guide, padded), padded_otf(backend, psf, padded)
-    blurred = backend.rfft2(whole) * otf
-    match = MeanMatch(backend, matrix, mean, backend.irfft2(blurred, padded)[field])
-    psf_spectrum = backend.rfft2(psf)
-    otf_power = rings.mean(backend.to_host(energy(psf_spectrum)))
+    residual = backend.to_device(mean_frame - mean_frame.mean())
+    match = MeanMatch(backend, matrix, residual, predicted=filtered(whole, otf, backend)[field])
+    otf_power = rings.mean(backend.to_host(energy(backend.rfft2(psf))))
     scale, boost = _calibration(matrix, match, otf_power)
     if not scale > 0:
         return Restored(guide, psf, match.explained())
+    otf *= spread(boost)
+    residual = residual * (1 / scale) - filtered(whole, otf, backend)[field]
 
     # Haze and the dark level are smooth. Each ring counts less as more of it is unexplained.
     unexplained = match.unexplained(scale * boost)
     weight = np.sqrt(np.minimum(divide(unexplained[middle].mean(), unexplained), 1))
     weight[middle.stop :] = 1
-    residual = mean * (1 / scale) - backend.irfft2(blurred * spread(boost), padded)[field]
-    residual = filtered(extended(xp, residual - residual.mean(), padded, slope=1), spread(weight), backend)
+    residual = extended(xp, residual - residual.mean(), padded, slope=1)
+    residual = filtered(residual, spread(weight), backend)[field].copy()
+    otf *= spread(weight)
 
-    averaged, mean_power = _averaged_patterns(matrix), rings.mean(energy(spectra.mean_spectrum))
-    noise = divide(matrix.whitening.noise / spectra.count, mean_power[middle].mean())
-    noise += PSF_ERROR[0] + PSF_ERROR[1] / averaged
-    grainy = float(np.minimum(grain[middle], 0.9).mean())
-    typical = float((otf_power * boost**2)[middle].mean()) + TINY
-    guide_error, light = grainy / (1 - grainy) + GUIDE_ERROR, xp.square(guide)
-    trust = xp.zeros(padded, "float32")  # none beyond the edge, where the guide saw nothing
-    trust[field] = typical * noise / guide_error / (divide(light, light.mean()) + DARKEST_LIGHT)
-    deconvolution = Deconvolution(backend, otf * spread(boost * weight), padded, damping=0, typical=typical)
-    image = whole + deconvolution.solve(residual[field], lowest=-whole, trust=trust, shrinkage=0)
+    # Grain is as strong as the light, so the guide is trusted most where it is dark, and not past the edge.
+    mean_power = rings.mean(energy(matrix.spectra.mean_spectrum))
+    typical, trust = float((otf_power * boost**2)[middle].mean()) + TINY, xp.zeros(padded, "float32")
+    trust[field] = typical * _error_ratio(matrix, mean_power[middle].mean(), grain[middle])
+    trust[field] /= divide(guide * guide, (guide * guide).mean()) + DARKEST_LIGHT
+    deconvolution = Deconvolution(backend, otf, padded, damping=0, typical=typical)
+    whole += deconvolution.solve(residual, lowest=-whole, trust=trust, shrinkage=0)
 
-    # The mean of the speckle patterns is not flat. Its grain has the frames' power over their number.
-    clean = np.clip(1 - divide(rings.mean(spectra.power), averaged * mean_power), 0.05, 1)
-    clean[: middle.start], clean[share > 1] = 1, clean[share <= 1][-1]
-    clean *= np.exp(-2 * np.square(np.pi * alias_blur(matrix.whitening.band) * rings.frequencies))
-    image = xp.maximum(filtered(image, spread(clean), backend)[field], 0)
-    psf = backend.irfft2(psf_spectrum * backend.to_device(rings.spread(boost)), matrix.shape)
-    return Restored(image, psf, match.explained())
+    image = filtered(whole, spread(_grain_filter(matrix, mean_power)), backend)[field]
+    psf = filtered(psf, backend.to_device(rings.spread(boost)), backend)
+    return Restored(xp.maximum(image, 0), psf, match.explained())
+
+
+def _middle_rings(matrix: ReflectionMatrix) -> slice:
+    first, last = np.searchsorted(matrix.rings.frequencies / (matrix.whitening.band or CORNER), MIDDLE_BAND)
+    return slice(min(first, last - 1), last)
+
+
+def _error_ratio(matrix: ReflectionMatrix, mean_power: float, grain: np.ndarray) -> float:
+    """At middle frequencies: the relative variance of the deconvolved mean frame over that of the guide."""
+    noise = divide(matrix.whitening.noise / matrix.spectra.count, mean_power)
+    psf_error = PSF_ERROR[0] + PSF_ERROR[1] / _averaged_patterns(matrix)
+    grainy = np.minimum(grain, 0.9).mean()
+    return float((noise + psf_error) / (grainy / (1 - grainy) + GUIDE_ERROR))
+
+
+def _grain_filter(matrix: ReflectionMatrix, mean_power: np.ndarray) -> np.ndarray:
+    """For each ring. The mean speckle is not flat: its grain has the frames' power over their number."""
+    rings, band = matrix.rings, matrix.whitening.band or CORNER
+    grain = divide(rings.mean(matrix.spectra.power), _averaged_patterns(matrix) * mean_power)
+    passed, in_band = np.clip(1 - grain, 0.05, 1), rings.frequencies <= band
+    passed[: _middle_rings(matrix).start], passed[~in_band] = 1, passed[in_band][-1]
+    return passed * np.exp(-2 * np.square(np.pi * alias_blur(matrix.whitening.band) * rings.frequencies))
 
 
 def with_haze(

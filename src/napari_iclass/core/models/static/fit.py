@@ -156,6 +156,7 @@ def _centred_with_halves(matrix: ReflectionMatrix, state: State) -> tuple[np.nda
         backend.to_device(matrix.psf_amplitude),
     )
     correction, (y, x) = centred(backend, final, amplitude, matrix.working, matrix.shape)
+    del amplitude  # this step needs the most room on a GPU
     # Behind a halo that overfills the camera, the whole sample lies well within the field.
     overfilled = matrix.whitening.halo > OVERFILLING_HALO * max(matrix.shape)
     linear = LinearCorrection(matrix, correction)
@@ -220,6 +221,7 @@ def _restored(
         )
         floor = measure_floor(backend, fitted, backend.to_device(power), some)
         guide = guide_image(backend, matrix, smoothed, floor)
+        del some, floor
         progress("Restoring", 2, 4)
         psf = clean_psf(backend, backend.to_device(otf), matrix.shape, whitening)
         progress("Restoring", 3, 4)
