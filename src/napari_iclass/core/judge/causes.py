@@ -16,7 +16,6 @@ from napari_iclass.core.solve import kind
 from napari_iclass.core.spectra.transform import MIN_FRAMES_TO_JUDGE
 
 # benchmarks/verdict.py shows what each of these limits buys.
-DIM, DIM_AND_FLAT = 0.5, 0.1  # of `detail`
 ABOVE_NOISE = 1.6  # shot noise is uneven over the field, so alone it measures up to 1.5
 # Of `skew_of_changes`; noise and movement give 0 ± 0.05.
 NO_SKEW, SPECKLE_SKEW, SHARP_SPECKLE_SKEW = 0.08, 0.22, 0.6
@@ -64,16 +63,10 @@ def faulty_pixels(figures: Figures) -> bool:
     return figures.faulty_pixels and not figures.corrected
 
 
-@rule("explains", "too_dim")
-def dim(figures: Figures) -> bool:
-    """With no band, the changes may be speckle as sharp as the pixels, which then passes for the noise."""
-    return figures.detail < (DIM if figures.band else DIM_AND_FLAT)
-
-
 @rule("doubts", "too_dim")
 def drowned_in_shot_noise(figures: Figures) -> bool:
     """Single photons flare, and have the shape of the mean frame in both halves, so they pass every check."""
-    return dim(figures) and figures.above_noise < ABOVE_NOISE
+    return rules.dim(figures) and figures.above_noise < ABOVE_NOISE
 
 
 @rule("refutes", "only_noise")
@@ -233,7 +226,7 @@ RULES = (
     *(rules.few_frames, rules.small_field, rules.interleaved, rules.saturated, faulty_pixels, rules.lattice),
     *(drowned_in_shot_noise, only_shake, only_noise, one_pattern, rules.few_patterns),
     *(two_things_change, may_be_a_halo, may_be_a_narrow_halo, aligned_on_flares, collapsed, unchecked),
-    *(unsettled, rules.stripes, dim, few_grains, sharp_already, very_uneven, uneven, slow_diffuser),
+    *(unsettled, rules.stripes, rules.dim, few_grains, sharp_already, very_uneven, uneven, slow_diffuser),
     *(compressed, unconfirmed, mostly_steady, out_of_focus, only_an_outline, faint_focus),
     *(part_left_blurred, out_of_register),
 )

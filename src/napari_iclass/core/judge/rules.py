@@ -20,6 +20,7 @@ from napari_iclass.core.solve.kind import FrameFigures
 from napari_iclass.core.spectra.transform import MIN_FRAMES_TO_JUDGE
 
 HEAVY_SATURATION = 0.02  # of all values
+DIM, DIM_AND_FLAT = 0.5, 0.1  # of `detail`
 
 Test = Callable[[Any], bool]
 Weight = Literal["refutes", "doubts", "explains", "prevents"]
@@ -27,9 +28,7 @@ Weight = Literal["refutes", "doubts", "explains", "prevents"]
 
 @dataclass(frozen=True)
 class Rule:
-    """If its test holds, it `refutes` the image or `doubts` it, only `explains` another rule's doubt, or
-    `prevents` any judgement.
-    """
+    """If its test holds, it refutes the image, doubts it, explains another's doubt, or prevents a verdict."""
 
     weight: Weight
     cause: str
@@ -82,6 +81,12 @@ def interleaved(figures: FrameFigures) -> bool:
 @rule("refutes", "saturation")
 def saturated(figures: FrameFigures) -> bool:
     return figures.saturated > HEAVY_SATURATION
+
+
+@rule("explains", "too_dim")
+def dim(figures: FrameFigures) -> bool:
+    """With no band, the changes may be speckle as sharp as the pixels, which then passes for the noise."""
+    return figures.detail < (DIM if figures.band else DIM_AND_FLAT)
 
 
 @rule("doubts", "patterned_light")

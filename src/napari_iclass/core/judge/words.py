@@ -20,7 +20,8 @@ WORDS = {
     ),
     "only_noise": (
         "The frames differ only by noise.",
-        "Check that the diffuser moves, or else the scatterer or the sample. If so, collect more light.",
+        "Check that the diffuser moves between frames, or else the scatterer or the sample, and that no "
+        "exposure averages that away. If so, collect more light.",
     ),
     # The light
     "only_shake": ("The frames differ only by shake or drift, and noise.", DIFFUSER),

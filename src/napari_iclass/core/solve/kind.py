@@ -153,8 +153,7 @@ def periodic_peaks(spectra: Spectra, rings: Rings) -> int:
     """How many of the eight tallest peaks in the changes' spectrum come from a moving periodic pattern.
 
     Such a peak is sharp, and keeps its height as long as the pattern is on, since only its phase turns. Under
-    speckle a frequency's power is exponential, and its values above half the mean scatter by 2/3 of their
-    mean.
+    speckle a frequency's power is exponential, and its upper values scatter by 2/3 of their mean.
     """
     level, frequency = np.log(spectra.power + TINY), radius(spectra.shape)
     ground = rings.spread(rings.mean(level))
@@ -162,8 +161,7 @@ def periodic_peaks(spectra: Spectra, rings: Rings) -> int:
         ground[axis] = np.maximum(ground[axis], ndimage.median_filter(level[axis], 15))
     fine = frequency > 0.04  # a speckled beam and the halo have their own peak at 0
     height = (level - ground) * fine
-    # Mere movement keeps every frequency's height, and shows the far longer tail of OTF × the sample's
-    # spectrum.
+    # Mere movement keeps every frequency's height, and shows the far longer tail of OTF × sample.
     strong = np.flatnonzero(height > 1)
     contrast = _contrast_and_fixed_detail(spectra, strong[:: 1 + len(strong) // SAMPLE_BINS])[0]
     least = PEAK_HEIGHT if contrast > NEW_PSF else PEAK_HEIGHT_IF_MOVED

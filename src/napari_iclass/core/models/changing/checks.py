@@ -64,7 +64,15 @@ def halves_disagree(figures: Figures) -> bool:
 
 RULES = (
     *(few_frames, rules.small_field, rules.interleaved, rules.saturated, rules.lattice, only_noise),
-    *(mostly_one_psf, rules.few_patterns, light_unsteady, unsettled, rules.stripes, halves_disagree),
+    *(
+        mostly_one_psf,
+        rules.few_patterns,
+        light_unsteady,
+        unsettled,
+        rules.stripes,
+        rules.dim,
+        halves_disagree,
+    ),
 )
 
 

@@ -113,9 +113,9 @@ def glow_reaches_the_edge(figures: Figures) -> bool:
 
 
 RULES = (
-    *(rules.few_frames, rules.lattice, only_noise, only_the_phases_change, unsettled, halves_disagree),
-    *(halves_may_agree_by_chance, a_frame_has_another_psf, film_is_one_point, psf_may_hold_the_sample),
-    *(psf_looks_like_a_sample, glow_reaches_the_edge),
+    *(rules.few_frames, rules.lattice, only_noise, only_the_phases_change, unsettled, rules.dim),
+    *(halves_disagree, halves_may_agree_by_chance, a_frame_has_another_psf, film_is_one_point),
+    *(psf_may_hold_the_sample, psf_looks_like_a_sample, glow_reaches_the_edge),
 )
 
 
