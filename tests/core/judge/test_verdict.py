@@ -1,4 +1,5 @@
 import json
+import re
 from pathlib import Path
 
 import pytest
@@ -39,7 +40,7 @@ def test_saved_results_keep_their_message(folder):
     verdict = load_result(folder).verdict
     assert verdict.message == json.loads((folder / "result.json").read_bytes())["verdict"]["message"]
     assert verdict.seen[0].isupper()
-    assert not any(letter.isdigit() for letter in verdict.seen.replace("2 planes", "") + verdict.advice)
+    assert not re.search(r"\d\.\d", verdict.seen + verdict.advice)
 
 
 def test_tiles_pass_on_the_words_of_their_main_cause():

@@ -20,7 +20,7 @@ ABOVE_NOISE = 1.6  # shot noise is uneven over the field, so alone it measures u
 # Of `skew_of_changes`; noise and movement give 0 ± 0.05.
 NO_SKEW, SPECKLE_SKEW, SHARP_SPECKLE_SKEW = 0.08, 0.22, 0.6
 ONE_PATTERN = 0.8  # of `leading_share`
-MOSTLY_STEADY = 5  # of `steadiness`; full speckle stays below it, even on one emitter
+FULL_SPECKLE = 5  # the highest `steadiness` that it gives, on one emitter
 FEW_GRAINS, LITTLE_DETAIL = 3, 0.1  # of `width` in grains, and of `fixed_detail`
 FLEETING = 0.53  # of the skew less `fixed_detail`: drift gave up to 0.51, and most lattices from 0.56
 MAX_THRESHOLD = 0.8  # a higher one means a field of a few speckle grains
@@ -29,12 +29,13 @@ MIN_MATCH = 0.7  # of a classic correction
 # Of `variation`, where one PSF seldom gives over 0.05. Behind a narrow halo, 0.09 left clear ghosts.
 FAINT_VARIATION, GHOSTLY_VARIATION, RUINOUS_VARIATION = 0.045, 0.075, 0.13
 LOST = 0.13  # fields with a part left blurred lost more
+SMALL_OBJECT = 0.35  # of `coherence`; such fields gave up to 0.26
 PERFECT_FOCUS = 0.88  # of `skew`; ghosts reached 0.82
 MAX_WANDER = 0.29  # sharp images with misplaced parts gave 0.3 to 0.6
 # Of skew + explained, each from 0 to 1. Less is needed if the correction is what made the frames agree.
 VOUCHED_IF_CORRECTED, VOUCHED, REFUTED = 0.8, 1.28, 0.6
-# A speckled PSF gives the mean frame back only from the right image.
-EXPLAINED_THROUGH_SPECKLE = 0.75
+# A speckled PSF gives the mean frame back only from the right image. Local PSFs have more freedom to.
+EXPLAINED_THROUGH_SPECKLE, EXPLAINED_LOCALLY = 0.75, 0.85
 
 # The causes that lie in the frames, whatever corrects them.
 IN_THE_FRAMES = {"interleaved", "saturation", "faulty_pixels", "patterned_light", "too_dim"}
@@ -87,7 +88,7 @@ def only_shake(figures: Figures) -> bool:
 def one_pattern(figures: Figures) -> bool:
     """Only its strength changes. Unseen frames then agree for nothing, since it can be focused to a dot."""
     creeping = figures.dependent and figures.patterns > MIN_FRAMES_TO_JUDGE
-    return figures.leading_share > ONE_PATTERN and figures.steadiness > MOSTLY_STEADY and not creeping
+    return figures.leading_share > ONE_PATTERN and figures.steadiness > FULL_SPECKLE and not creeping
 
 
 @rule("refutes", "scatterer_unsteady")
@@ -139,9 +140,10 @@ def compressed(figures: Figures) -> bool:
     return figures.compressed
 
 
-@rule("explains", "not_speckle")
+@rule("doubts", "not_speckle")
 def mostly_steady(figures: Figures) -> bool:
-    return figures.steadiness > MOSTLY_STEADY
+    """The steady part of the light prints its own speckle on the image."""
+    return figures.steadiness > 2 * FULL_SPECKLE
 
 
 # The fit
@@ -171,7 +173,8 @@ def unconfirmed(figures: Figures) -> bool:
 def uneven(figures: Figures) -> bool:
     """Parts of the field see different PSFs, enough to matter. All frames then share their ghosts."""
     lost = 0 if math.isnan(figures.lost) else figures.lost
-    limit = FAINT_VARIATION if figures.corrected and lost > LOST else RUINOUS_VARIATION  # one part has won
+    one_part_wins = figures.corrected and lost > LOST and figures.coherence < SMALL_OBJECT
+    limit = FAINT_VARIATION if one_part_wins else RUINOUS_VARIATION
     varies = figures.variation > limit or figures.variation * (1 - lost) > GHOSTLY_VARIATION
     # The parts of the field cut a small object's halo into pieces, and those differ too.
     return varies and _flares(figures) and not figures.skew > PERFECT_FOCUS
@@ -213,7 +216,9 @@ def faint_focus(figures: Figures) -> bool:
 
 @rule("doubts", "faint_focus")
 def part_left_blurred(figures: Figures) -> bool:
-    return figures.lost > LOST and not math.isnan(figures.wander)
+    """Only for local PSFs."""
+    unexplained = figures.explained < EXPLAINED_LOCALLY and not figures.corrected
+    return not math.isnan(figures.wander) and (figures.lost > LOST or unexplained)
 
 
 @rule("doubts", "out_of_register")

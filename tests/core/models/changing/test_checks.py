@@ -23,7 +23,8 @@ def test_halves_that_agree_on_a_psf_or_a_blurred_image_are_not_trusted(options, 
 
 def test_too_little_light_is_not_trusted():
     result = fit(changing("filaments", 8, halo=22, photons=150).frames)
-    assert result.verdict.cause == "halves_disagree"
+    assert (result.reliable, result.verdict.cause) == (False, "too_dim")
+    assert result.verdict.figure < result.verdict.threshold
 
 
 @pytest.mark.parametrize(

@@ -37,6 +37,7 @@ def test_halves_that_lie_apart_are_brought_into_register():
 def test_halves_of_different_objects_disagree_and_are_given_up():
     result = fit(np.concatenate([changing(seed=seed).frames[:15] for seed in (0, 1)]))
     assert result.verdict.figure < 0.4
+    assert result.verdict.cause == "halves_disagree"
     assert not result.converged
     assert result.iterations <= 80
 

@@ -129,9 +129,8 @@ def test_frames_may_come_one_by_one_from_a_scratch_file(monkeypatch):
 
 
 def test_a_grid_that_outgrows_the_plan_needs_memory_to_spare(monkeypatch):
-    monkeypatch.setattr("napari_iclass.core.models.varying.SMALL_FIELD", 0)
+    monkeypatch.setattr("napari_iclass.core.models.varying.search.window_bytes", lambda *_: 200_000_000)
     frames, settings = sample("varying").frames, Settings(scatterer="varying", device="cpu", iterations=40)
-    monkeypatch.setattr("napari_iclass.core.models.varying.NARROW_REDUNDANCY", 1)
     result = reconstruct(frames, settings.replace(memory_limit=plan_memory(frames, settings).needed))
     assert (result.verdict.cause, result.local_psfs) == ("out_of_memory", None)
     assert re.search(r"so wide a halo.*more memory.*memory_limit", result.verdict.advice)
