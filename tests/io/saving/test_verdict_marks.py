@@ -84,3 +84,15 @@ def test_the_version_3_fixture_still_loads_whole():
     for name, image in (("iclass", loaded.image()), ("psf", loaded.psf), ("planes.ome", loaded.planes)):
         saved = tifffile.imread(folder / f"{name}.tif")
         np.testing.assert_allclose(image, saved, atol=1e-4 * saved.max())
+
+
+def test_the_version_4_fixture_still_loads_whole():
+    folder = FIXTURES / "result-v4"
+    loaded, saved = load_result(folder), json.loads((folder / "result.json").read_bytes())["verdict"]
+    assert (loaded.reliable, loaded.verdict.cause) == (False, "few_patterns")
+    assert (loaded.verdict.seen, loaded.verdict.advice) == (saved["seen"], saved["advice"])
+    assert loaded.verdict.figures == saved["figures"]
+    assert loaded.verdict.figures["strong_patterns"] == 3  # as it was simulated
+    for name, image in (("iclass", loaded.image()), ("psf", loaded.psf)):
+        picture = tifffile.imread(folder / f"{name}.tif")
+        np.testing.assert_allclose(image, picture, atol=1e-4 * picture.max())
