@@ -31,14 +31,24 @@ def test_faulty_pixels_are_counted_and_mended(kind):
     assert score(result.image(), solved().image()) > 0.99
 
 
-@pytest.mark.parametrize("options", [{"cosmic_rays": 20}, {"noisy_pixels": 0.01}], ids=str)
-def test_without_repair_faults_spoil_the_result_and_it_says_so(options):
-    result = reconstruct(recorded(**options).frames, Settings(repair=False, iterations=40))
+def with_very_noisy_pixels():
+    """One pixel in fifty, with more noise than the brightest has light. The fit shrugs off milder ones."""
+    frames, rng = recorded().frames.astype(float), np.random.default_rng(0)
+    noisy = rng.random(frames.shape[1:]) < 0.02
+    return frames + noisy * rng.normal(0, 8000, frames.shape)
+
+
+@pytest.mark.parametrize(
+    "make", [lambda: recorded(cosmic_rays=20).frames, with_very_noisy_pixels], ids=["rays", "noise"]
+)
+def test_without_repair_faults_spoil_the_result_and_it_says_so(make):
+    result, mended = (reconstruct(make(), Settings(repair=each, iterations=40)) for each in (False, True))
     assert result.reliable is False
     assert "Switch repair on" in result.verdict.message
     assert "repair is off" in result.warnings[-1]
     assert result.repairs == Repairs()
-    assert score(result.image(), solved().image()) < 0.99  # which the mended frames reach
+    assert score(result.image(), solved().image()) < 0.8
+    assert score(mended.image(), solved().image()) > 0.98
 
 
 def test_blank_and_repeated_frames_are_left_out():

@@ -21,6 +21,13 @@ from tests.scenes import assert_close, noise, recorded, solved
 KINDS = ("varying", "changing")
 
 
+def psfs_of(kind, result):
+    """What only this kind of fit finds: the grid of local PSFs, or the halo within which the PSFs flicker."""
+    psfs = result.local_psfs.sheet() if kind == "varying" else result.psf
+    assert np.ptp(psfs) > 0
+    return psfs
+
+
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_default_run_suggests_the_scatterer_that_recovers_the_object(kind):
     plain, result, truth = reconstruct(sample(kind).frames), run(kind)[1], sample(kind).truth
@@ -65,10 +72,11 @@ def test_a_saved_result_opens_as_it_was_and_can_be_replaced(kind, tmp_path):
     for copy in load_result(result.save(tmp_path, reweighting="frames")), pickle.loads(pickle.dumps(result)):
         assert (copy.verdict, copy.reweightings) == (result.verdict, run(kind)[0][0].reweightings)
         assert_close(copy.image(0.05, "image"), result.image(0.05, "balanced"))
-        assert kind == "changing" or np.array_equal(copy.local_psfs.sheet(), result.local_psfs.sheet())
+        np.testing.assert_array_equal(psfs_of(kind, copy), psfs_of(kind, result))
     assert (tmp_path / "local_psfs.tif").exists() == (kind == "varying")
     solved().save(tmp_path, overwrite=True)
     assert not (tmp_path / "local_psfs.tif").exists()
+    assert_close(load_result(tmp_path).psf, solved().psf)
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -88,8 +96,8 @@ def test_a_card_gives_the_same_within_the_same_precision(kind, monkeypatch):
         for step in iterate(frames, Settings(scatterer=kind, device=device)):
             if step.iteration > 5 and step.preview(reweighting="image").reweighting == "balanced":
                 break
-        outcomes.append((step.preview(0.1).image, step.result().image(0.1)))
-    assert kind == "changing" or step.result().local_psfs
+        result = step.result()
+        outcomes.append((step.preview(0.1).image, result.image(0.1), psfs_of(kind, result)))
     for expected, found in zip(*outcomes, strict=True):
         assert_close(found, expected, 0.02)
     assert machine.launches
