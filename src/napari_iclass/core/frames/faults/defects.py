@@ -11,8 +11,7 @@ import numpy as np
 from scipy import ndimage, special
 
 from napari_iclass.backends.base import Backend, DeviceArray
-from napari_iclass.core.frames.faults.cliffs import FEW
-from napari_iclass.core.frames.faults.ink import least_step
+from napari_iclass.core.frames.faults.cliffs import FEW, least_step
 from napari_iclass.core.frames.moments import Moments, neighbour_sum
 from napari_iclass.core.frames.readout import SITES
 from napari_iclass.core.grid import divide

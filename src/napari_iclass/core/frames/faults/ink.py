@@ -6,6 +6,7 @@ from itertools import pairwise, product
 import numpy as np
 
 from napari_iclass.core.frames.faults import masks
+from napari_iclass.core.frames.faults.cliffs import least_step
 
 MAX_INKS = 4  # besides the highest and the lowest value
 MIN_PIXELS = 6
@@ -23,11 +24,6 @@ def find_ink(sample: np.ndarray, quantum: float) -> Iterator[tuple[np.ndarray, n
         area = _inked_area(sample, inked, level, quantum, may_be_clipped=level in limits)
         if area.any():
             yield area, area & ~inked.all(0)
-
-
-def least_step(quantum: float) -> float:
-    """Lower steps are single photons or rounding."""
-    return max(8 * quantum, 1e-4)
 
 
 def _repeated_levels(sample: np.ndarray, quantum: float) -> np.ndarray:
