@@ -60,3 +60,10 @@ def test_a_bright_bead_past_one_edge_does_not_show_at_the_other():
     )
     image = ndimage.gaussian_filter(reconstruct(simulate(scene).frames[:, :, 32:128]).image(), 1)
     assert image[:, -20:].max() < 0.06 * image[:, 10:-20].max()
+
+
+@pytest.mark.parametrize("width", [10, 20])
+def test_a_halo_that_fades_into_the_dark_is_no_iris(width):
+    halo = 200 * np.exp(-np.square(np.hypot(*(np.indices((128, 128)) - 64)) / width))
+    frames = np.random.default_rng(0).poisson(halo, (12, *halo.shape)) + 100
+    assert find_field_stop(frames.astype(np.float32)) is None

@@ -153,3 +153,9 @@ def test_alternating_channels_are_named_and_the_remedy_works(cleaned):
         result = reconstruct(frames, settings)
         assert result.warnings == ()
         assert_close(result.confocal, frames[first::2].std(0, ddof=1))
+
+
+def test_a_gain_that_alternates_a_little_is_no_second_channel(cleaned):
+    frames = recorded(frames=100, unstable_scatterer=True, even_light=True, halo=20).frames.astype(float)
+    frames[::2] *= 1.03
+    assert not cleaned(frames).faults

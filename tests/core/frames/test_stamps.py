@@ -117,3 +117,18 @@ def test_without_repair_a_stamp_stays_and_is_named(cleaned):
     result = cleaned(stamped, repair=False)
     assert result.errors(stamped).max() < 0.1
     assert any("a stamp" in fault.message for fault in result.faults if fault.cause == "faulty_pixels")
+
+
+def test_a_label_in_one_of_three_frames_is_covered(cleaned):
+    frames = recorded("cells", fill=1.4).frames[:3]
+    stamped = frames.copy()
+    stamped[1:2] = with_text(frames[1:2], 16383, size=20, text="REC")
+    result = cleaned(stamped)
+    assert result.repairs.stamp_pixels
+    assert result.errors(frames).max() < frames.max() / 4
+
+
+def test_one_pixel_that_counts_up_is_a_counter(cleaned):
+    frames = recorded("cells", fill=1.4).frames.copy()
+    frames[:, 0, 3] = 20_000 + 40 * np.arange(len(frames))
+    assert cleaned(frames).repairs == Repairs(stamp_pixels=1)

@@ -6,12 +6,12 @@ import numpy as np
 
 from napari_iclass.backends.base import DeviceArray
 from napari_iclass.backends.batches import Batches
-from napari_iclass.core.frames.faults import masks
+from napari_iclass.core.frames import masks
 from napari_iclass.core.frames.faults.defects import Defects, find_defects
 from napari_iclass.core.frames.faults.interleaving import MAX_FRAMES, find_interleaving
 from napari_iclass.core.frames.inspection import inspect_stack
 from napari_iclass.core.frames.levelling import measure_flicker
-from napari_iclass.core.frames.moments import Moments, Rows, measure_pixels
+from napari_iclass.core.frames.moments import measure_pixels
 from napari_iclass.core.frames.readout import normalised
 from napari_iclass.core.frames.repairs import Fault
 from napari_iclass.core.frames.selection import Selection
@@ -38,7 +38,7 @@ class CleanFrames:
         self._low = float(frames.low.min())
         self.scale = float(frames.high.max()) - self._low
 
-        moments = self._measure_pixels()
+        moments = measure_pixels(self._scaled, self.count, self.shape, batches)
         # Faults are looked for even if they are to stay, since they can fool the verdict.
         quantum = 0.0 if selection.dtype.kind == "f" else 1 / self.scale
         defects = find_defects(moments, quantum, self._readout.mosaic is not None)
@@ -73,8 +73,7 @@ class CleanFrames:
 
     def load(self, positions: slice) -> DeviceArray:
         backend, mosaic = self._backend, self._readout.mosaic
-        counts = self._readout.load(self.indices[positions])
-        frames = normalised(counts, self._low, 1 / self.scale)
+        frames = self._scaled(positions)
         frames -= self._mean
         if self._defects:
             self._defects.mend(backend, frames)
@@ -82,23 +81,11 @@ class CleanFrames:
             return backend.to_device(np.stack([mosaic.merge(frame) for frame in backend.to_host(frames)]))
         return frames
 
+    def _scaled(self, positions: slice) -> DeviceArray:
+        return normalised(self._readout.load(self.indices[positions]), self._low, 1 / self.scale)
+
     def _merged(self, image: np.ndarray) -> np.ndarray:
         return self._readout.mosaic.merge(image) if self._readout.mosaic else image
-
-    def _measure_pixels(self) -> Moments:
-        # Counts of 16 bits are safe in float32, so it is quicker to scale the sums than each frame.
-        as_counts = self._readout.selection.dtype.itemsize <= 2
-
-        def load(positions: slice) -> Rows:
-            frames = self._readout.load(self.indices[positions])
-            if as_counts:
-                return lambda rows: frames[:, rows].astype(np.float32)
-            return lambda rows: normalised(frames[:, rows], self._low, 1 / self.scale)
-
-        moments = measure_pixels(load, self.count, self.shape, self._readout.batches)
-        if as_counts:
-            moments.normalise(self._low, 1 / self.scale)
-        return moments
 
 
 def _away_from(unseen: np.ndarray, defects: Defects) -> Defects:

@@ -8,10 +8,9 @@ import numpy as np
 
 from napari_iclass.backends.batches import Batches
 from napari_iclass.core.frames.faults import spoilt
-from napari_iclass.core.frames.faults.compression import find_compression
 from napari_iclass.core.frames.faults.field_stop import find_field_stop
+from napari_iclass.core.frames.faults.losses import find_compression, find_saturation
 from napari_iclass.core.frames.faults.mosaic import find_mosaic
-from napari_iclass.core.frames.faults.saturation import find_saturation
 from napari_iclass.core.frames.faults.stamps import find_stamps
 from napari_iclass.core.frames.faults.wrapping import find_wrap
 from napari_iclass.core.frames.readout import Mosaic, Readout, normalised

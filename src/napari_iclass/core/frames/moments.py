@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import reduce
-from itertools import islice, product
 from typing import Any
 
 import numpy as np
@@ -11,12 +10,6 @@ import numpy as np
 from napari_iclass.backends.base import DeviceArray, Shape
 from napari_iclass.backends.batches import Batches, summed
 from napari_iclass.backends.threads import add_up
-
-# On the host, large frames are added to the sums a few at a time, strip by strip, to stay in the cache.
-HELD, STRIP_PIXELS = 4, 2**17
-
-# Gives some rows of a batch of frames as a fresh float32 (frame, y, x) array.
-Rows = Callable[[slice], DeviceArray]
 
 
 @dataclass(frozen=True)
@@ -35,40 +28,30 @@ class Moments:
     def mean(self) -> np.ndarray:
         return self.total / self.count + self.origin
 
-    def normalise(self, dark: float, factor: float) -> None:
-        """Make these the sums of (frame − dark) · factor."""
-        np.subtract(self.origin, dark, out=self.origin)
-        for image in (self.origin, self.peak, self.total):
-            image *= factor
-        for image in (self.squares, self.shared_squares, self.products):
-            image *= factor**2
 
-
-def measure_pixels(load: Callable[[slice], Rows], count: int, shape: Shape, batches: Batches) -> Moments:
-    """`load` reads a batch of positions."""
+def measure_pixels(
+    load: Callable[[slice], DeviceArray], count: int, shape: Shape, batches: Batches
+) -> Moments:
+    """`load` gives the frames at some positions as a fresh float32 batch."""
     backend, xp = batches.backend, batches.backend.xp
     # Sums are taken about the median of three frames, so that their squares keep their precision.
-    a, b, c = (load(slice(at, at + 1))(slice(None))[0] for at in (0, count // 2, count - 1))
+    a, b, c = (load(slice(at, at + 1))[0] for at in (0, count // 2, count - 1))
     origin = xp.maximum(xp.minimum(a, b), xp.minimum(xp.maximum(a, b), c))
     del a, b, c
-    height = shape[0] if batches.on_card else max(STRIP_PIXELS // shape[1], 16)
 
     def work(share: Iterator[slice]) -> tuple[DeviceArray, DeviceArray]:
         sums, peak = xp.zeros((4, *shape), "float32"), xp.empty(shape, "float32")
         peak.fill(-np.inf)
-        while held := [load(batch) for batch in islice(share, HELD if height < shape[0] else 1)]:
-            for top, rows in product(range(0, shape[0], height), held):
-                strip, context = slice(top, top + height), slice(max(top - 1, 0), top + height + 1)
-                value = rows(context)
-                value -= origin[context]
-                inner = np.s_[:, top - context.start : top - context.start + height]
-                value, around = value[inner], neighbour_sum(value, xp)[inner]
-                xp.maximum(peak[strip], value[0] if len(value) == 1 else value.max(0), out=peak[strip])
-                sums[0, strip] += summed(value)
-                backend.add_products(value, value, sums[1, strip])
-                backend.add_products(around, around, sums[2, strip])
-                backend.add_products(value, around, sums[3, strip])
-            del held, rows
+        for batch in share:
+            value = load(batch)
+            value -= origin
+            around = neighbour_sum(value, xp)
+            xp.maximum(peak, value[0] if len(value) == 1 else value.max(0), out=peak)
+            sums[0] += summed(value)
+            backend.add_products(value, value, sums[1])
+            backend.add_products(around, around, sums[2])
+            backend.add_products(value, around, sums[3])
+            del value, around  # before the next batch is made
         return sums, peak
 
     lanes = batches.run(work, count, "Looking for camera faults")

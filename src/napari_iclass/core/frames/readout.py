@@ -8,7 +8,7 @@ import numpy as np
 from napari_iclass.backends.base import Backend, DeviceArray
 from napari_iclass.backends.batches import Batches
 from napari_iclass.backends.fft import fast_length
-from napari_iclass.core.frames.filling import bounding_box, fill_holes
+from napari_iclass.core.frames.masks import bounding_box, fill_holes
 from napari_iclass.core.frames.selection import Selection
 from napari_iclass.core.grid import filtered, frequencies
 

@@ -67,7 +67,7 @@ def _beyond_error(shifts: np.ndarray, error: float) -> np.ndarray:
     real = np.zeros_like(shifts)
     for part, freedom in ((drift, 1), (shifts - drift, len(shifts) - 2)):
         variance = np.square(part).sum() / max(freedom, 1)
-        if variance > (SURE_MOVEMENT + 3 / max(freedom, 1)) * error:
+        if variance > SURE_MOVEMENT * error:
             real += part * (1 - error / variance)
     return real
 

@@ -1,12 +1,10 @@
 """From a frame to its spectrum, with the chosen treatment of the frame's edges."""
 
-import math
-
 import numpy as np
 
 from napari_iclass.backends.base import Backend, DeviceArray, Shape
 from napari_iclass.backends.batches import cut
-from napari_iclass.core.grid import cpu, frequencies, half_shape, overlap
+from napari_iclass.core.grid import cpu, frequencies, half_shape, resized
 from napari_iclass.core.settings import Edge
 
 STRIP_VALUES = 2**16  # these stay in a core's cache, and OpenBLAS starts no threads of its own for them
@@ -43,10 +41,7 @@ class FrameTransform:
         if self._steps is not None:
             self._steps.subtract(frames, whole)
         if low_pass:
-            spectra.fill(0)
-            share = math.prod(self._output_shape) / math.prod(self._shape)
-            for old, new in overlap(self._shape, self._output_shape):
-                xp.multiply(whole[:, *old], share, out=spectra[:, *new])
+            spectra[...] = resized(xp, whole, self._shape, self._output_shape)
 
 
 class _EdgeSteps:
@@ -74,7 +69,7 @@ class _EdgeSteps:
         rows, columns = xp.zeros((count, 2, width), "float32"), xp.zeros((count, height, 2), "float32")
         xp.subtract(frames[:, -1], frames[:, 0], out=rows[:, 0])
         xp.subtract(frames[:, :, -1], frames[:, :, 0], out=columns[:, :, 0])
-        jumps, left = self._transformed(rows)[:, 0], self._transformed(columns)
+        jumps, left = self._backend.rfft2(rows)[:, 0], self._backend.rfft2(columns)
         left[:, :, :1] = self._down
         right = xp.empty((count, 4, spectra.shape[2]), "complex64")
         right[:, 0], right[:, 1], right[:, 2:] = jumps, 1j * jumps, self._across
@@ -83,11 +78,6 @@ class _EdgeSteps:
             smooth = left[:, strip] @ right
             smooth *= self._smoothing[strip]
             parts[:, strip] -= smooth
-
-    def _transformed(self, lines: DeviceArray) -> DeviceArray:
-        spectra = self._backend.xp.empty((len(lines), *half_shape(lines.shape[1:])), "complex64")
-        self._backend.rfft2_into(lines, spectra)
-        return spectra
 
 
 def tukey(length: int, taper: float) -> np.ndarray:

@@ -14,9 +14,7 @@ from napari_iclass.errors import SettingsError
 
 MAX_FRAMES, MAX_BINS, MIN_BINS = 400, 4000, 30
 MAX_VALUES = 400_000  # of the sample; the memory plan allows for these
-# Frames depend on each other if those a fixed time apart correlate by this much on average,
-LAG_CORRELATION = 0.4
-TWIN_CORRELATION = 0.99  # or if most have a twin
+LAG_CORRELATION = 0.4  # frames depend on each other if those a fixed time apart correlate by this much
 WEAK = 0.05  # of the strongest pattern
 CLEAR_OF_NOISE = 1.5  # a pattern's energy, over the most that noise alone gives
 
@@ -87,9 +85,10 @@ def _repeats_after(distances: np.ndarray, rank: float) -> int:
 
 
 def _most_have_twins(distances: np.ndarray, rank: float) -> bool:
+    """Whether patterns come back in any order: a frame's nearest other is far nearer than by chance."""
     others = distances[~np.eye(len(distances), dtype=bool)].reshape(len(distances), -1)
     by_chance = 0.1 * len(distances) ** (-2 / rank)
-    return bool(np.median(others.min(1)) < min(1 - TWIN_CORRELATION, by_chance) * others.mean())
+    return bool(np.median(others.min(1)) < by_chance * others.mean())
 
 
 def decompose(spectra: Spectra, progress: Progress) -> tuple[np.ndarray, np.ndarray]:

@@ -16,8 +16,8 @@ import numpy as np
 from numpy.linalg import norm
 from scipy import ndimage
 
-from napari_iclass.core.frames.faults import masks
-from napari_iclass.core.frames.faults.masks import TURNS
+from napari_iclass.core.frames import masks
+from napari_iclass.core.frames.masks import TURNS
 
 MIN_RATIO = 5.0  # height / ground; the speckle behind a scatterer seldom reaches it
 SHEER_RATIO = 60.0  # a point in focus gives at most 45, even at half the sampling that it needs

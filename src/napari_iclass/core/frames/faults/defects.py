@@ -12,6 +12,7 @@ from scipy import ndimage, special
 
 from napari_iclass.backends.base import Backend, DeviceArray
 from napari_iclass.core.frames.faults.cliffs import FEW, least_step
+from napari_iclass.core.frames.masks import MIN_SIDE
 from napari_iclass.core.frames.moments import Moments, neighbour_sum
 from napari_iclass.core.frames.readout import SITES
 from napari_iclass.core.grid import divide
@@ -19,7 +20,7 @@ from napari_iclass.core.grid import divide
 Pixels = tuple[np.ndarray, ...]  # rows and columns
 NONE: Pixels = (np.empty(0, int), np.empty(0, int))
 
-MIN_FRAMES, MIN_SIDE = 4, 16  # fewer give no statistics
+MIN_FRAMES = 4  # fewer give no statistics
 RAY_DEVIATIONS = 10  # above the other frames, for a sharp spike
 BLOB_DEVIATIONS = 40  # for a spike of any shape: speckle never flares this much
 FALSE_ALARM_RATE = 1e-7

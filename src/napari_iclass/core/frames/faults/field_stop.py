@@ -7,7 +7,7 @@ beyond, the rim lies on the camera's side of the scatterer.
 import numpy as np
 from scipy import ndimage
 
-from napari_iclass.core.frames.faults import masks
+from napari_iclass.core.frames import masks
 
 MIN_SIDE, BINNED_SIDE = 48, 128  # larger frames are binned to between this side and twice as much
 DARK = 0.01  # of the brightest light; a rim that is lit less did no harm in simulations

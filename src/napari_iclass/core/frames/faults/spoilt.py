@@ -28,7 +28,7 @@ def clipped_frames(frames: FrameStatistics, pixels: int) -> np.ndarray:
     if not clipped.any() or np.count_nonzero(~clipped) < 2 or _is_periodic(clipped):
         return np.zeros_like(clipped)
     stands_apart = shares[clipped].min() > 10 * shares[~clipped].max()
-    return clipped & stands_apart & (frames.level > frames.level[~clipped].max())
+    return clipped & stands_apart
 
 
 def flat_frames(frames: FrameStatistics) -> np.ndarray:

@@ -1,9 +1,12 @@
-"""JPEG compression, recognised from the pixels, so also after the frames were saved again or cropped."""
+"""What the recording lost for good, by saturation or by JPEG compression. It can only be named."""
+
+import math
 
 import numpy as np
 from scipy import ndimage
 
 from napari_iclass.core.frames.repairs import Fault
+from napari_iclass.core.frames.statistics import FrameStatistics
 
 BLOCK = 8
 PATCH_SIDE = 104  # about 150 blocks
@@ -13,6 +16,23 @@ MAX_SURVIVORS = 0.85  # on the grid, of those off it. Uncompressed frames give 0
 
 _places = np.arange(BLOCK)
 COSINES = np.cos(np.pi * np.outer(_places + 0.5, _places) / BLOCK) * np.where(_places, 0.5, 0.125**0.5)
+
+
+def find_saturation(frames: FrameStatistics, pixels: int) -> Fault | None:
+    ceiling, count = float(frames.high.max()), int(frames.pixels_at_ceiling.sum())
+    full_scale = ceiling in {2.0**bits - 1 for bits in (8, 10, 11, 12, 14, 15, 16)}
+    # Dim integer frames pile up at their top value by chance.
+    piled_up = count >= 20 and (ceiling >= 200 or not ceiling.is_integer() or ceiling == 1.0)
+    if not (full_scale or piled_up):
+        return None
+    share = count / (pixels * len(frames))
+    # A one-bit camera counts single photons, and learns most when four fifths of its pixels fire.
+    one_bit = ceiling in (1, 255) and math.isclose(frames.level.mean(), share * ceiling, rel_tol=0.1)
+    if one_bit and share < 0.8:
+        return None
+    tally = f" ({share:.1%} of all values)" if share >= 0.001 else ""
+    seen = f"Saturated pixels: {count} reach {ceiling:g}{tally}, which distorts the result."
+    return Fault("saturation", seen, "Shorten the exposure.", share)
 
 
 def find_compression(sample: np.ndarray, quantum: float) -> Fault | None:
