@@ -41,7 +41,10 @@ def run(arguments: argparse.Namespace) -> int:
     with ProgressBar() as bar:
         timed = TimedFilm.of(film, calibration, range(len(film)))
         write_film(timed, target, overwrite=arguments.overwrite, progress=bar)
-    say("Wrote {}: {} restored frames of {}×{} pixels, at σ {:g}.".format(target, *film.shape, sigma))
+    count, height, width = film.shape
+    say(
+        f"Wrote {target}: {count} restored frame{'s' * (count > 1)} of {height}×{width} pixels, at σ {sigma:g}."
+    )
     return 0
 
 

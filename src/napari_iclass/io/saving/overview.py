@@ -43,9 +43,9 @@ def draw_overview(
 
     model = result.model
     fit = model.name if "method" in model.needs else result.settings.method
-    shown = f"frame {still.number} of" if still else f"{model.uncorrected},"
+    shown = f"frame {still.number}" if still else f"{model.uncorrected}, {result.frames_used} frames"
     titles = (  # Pillow's own font has no Greek
-        f"Before: {shown} {result.frames_used} frames",
+        f"Before: {shown}",
         f"After: I-CLASS ({fit}), sigma {sigma:.3g}, {reweighting} reweighting",
     )
     if result.reliable is False:  # on the picture itself, so that cropping the page keeps the mark
