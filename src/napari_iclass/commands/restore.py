@@ -42,9 +42,8 @@ def run(arguments: argparse.Namespace) -> int:
         timed = TimedFilm.of(film, calibration, range(len(film)))
         write_film(timed, target, overwrite=arguments.overwrite, progress=bar)
     count, height, width = film.shape
-    say(
-        f"Wrote {target}: {count} restored frame{'s' * (count > 1)} of {height}×{width} pixels, at σ {sigma:g}."
-    )
+    written = f"{count} restored frame{'s' * (count > 1)} of {height}×{width} pixels"
+    say(f"Wrote {target}: {written}, at σ {sigma:g}.")
     return 0
 
 
