@@ -228,12 +228,18 @@ class Cells:
 
     def spread(self, backend: Backend, values: DeviceArray) -> DeviceArray:
         """Interpolated linearly between the cells' centres."""
-        matrices = []
-        for pixels, size, cells in zip(self._shape, self._size, values.shape, strict=True):
-            places = np.clip((np.arange(pixels) - pixels % size // 2 + 0.5) / size - 0.5, 0, cells - 1)
-            matrices.append(np.maximum(1 - np.abs(places[:, None] - np.arange(cells)), 0))
-        down, across = (np.ascontiguousarray(each, np.float32) for each in (matrices[0], matrices[1].T))
-        return backend.to_device(down) @ values @ backend.to_device(across)
+        down, across = (
+            interpolation(
+                nodes=pixels % size // 2 + (np.arange(cells) + 0.5) * size - 0.5, places=np.arange(pixels)
+            )
+            for pixels, size, cells in zip(self._shape, self._size, values.shape, strict=True)
+        )
+        return backend.to_device(down.T.copy()) @ values @ backend.to_device(across)
+
+
+def interpolation(nodes: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """(node, place): the weights of linear interpolation along one axis."""
+    return np.array([np.interp(places, nodes, one) for one in np.eye(len(nodes))], np.float32)
 
 
 def _steps(frequency: np.ndarray) -> np.ndarray:

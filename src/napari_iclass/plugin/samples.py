@@ -16,10 +16,11 @@ def _sample(name: str, **changes: Any) -> list[tuple[Any, ...]]:
     simulation = simulate(replace(SCENE, **{"target": name, **changes}))
     stack = {"name": name, "metadata": {SAMPLE_KEY: name}, "axis_labels": ("frame", "y", "x")}
     # Hidden, or it would cover the frames. A run shows it beside the result.
-    options = {"name": f"{name} truth", "metadata": {TRUTH_KEY: name}, "visible": False}
+    options: dict[str, Any] = {"name": f"{name} truth", "metadata": {TRUTH_KEY: name}, "visible": False}
     truth = simulation.film if simulation.scene.motion else simulation.truth
     if simulation.scene.depths:  # both planes at once, in two colours: a run may find them in either order
         truth = np.dstack([*simulation.planes, simulation.planes.mean(axis=0)])
+    options["contrast_limits"] = 0, float(truth.max())  # as the result's, so that dim parts look alike
     return [(simulation.frames, stack, "image"), (truth, options, "image")]
 
 

@@ -43,7 +43,7 @@ def centred(
 
 def resolution_pixels(whitening: Whitening) -> float:
     """How many pixels stand for one of a camera that samples the signal just finely enough."""
-    return max(1.0, 0.44 / (whitening.band or 0.5))
+    return max(1.0, 0.44 / whitening.cutoff)
 
 
 def clean_psf(backend: Backend, otf: DeviceArray, shape: Shape, whitening: Whitening) -> DeviceArray:

@@ -17,7 +17,7 @@ from napari_iclass.core.imaging.floor import Floor, above_floor, edge_gain
 from napari_iclass.core.imaging.reweighting import inverse_mtf, restored_sigma
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 from napari_iclass.core.spectra.edges import tukey
-from napari_iclass.core.spectra.whitening import CORNER, DETAIL_BAND
+from napari_iclass.core.spectra.whitening import DETAIL_BAND
 
 # Each is the best of a few values on 100 stacks: sparse and continuous, dim and bright, of 2 to 400 frames.
 MIDDLE_BAND = (0.15, 0.4)  # as shares of the band: where the noise and the grain are read
@@ -49,7 +49,7 @@ class MeanMatch:
         real, model = (backend.rfft2((image - image.mean()) * window) for image in (mean, predicted))
         products = (real * model.conj()).real, energy(model), energy(real)
         self.shared, self.own, self.total = (matrix.rings.mean(backend.to_host(each)) for each in products)
-        self._share = matrix.rings.frequencies / (matrix.whitening.band or CORNER)  # of the band
+        self._share = matrix.rings.frequencies / matrix.whitening.cutoff  # of the band
 
     def explained(self) -> float:
         """Their correlation, averaged over the rings of middle frequency."""
@@ -69,7 +69,7 @@ def guide_image(
     (height, width), fitted = matrix.shape, matrix.fitted
     padded, count = padded_shape(matrix.shape, BLUR_REACH), fitted.spectra.count
     transfer, least = _variance_transfer(fitted)
-    share = matrix.rings.frequencies / (fitted.whitening.band or CORNER)
+    share = matrix.rings.frequencies / fitted.whitening.cutoff
     inverse = np.maximum(transfer * (1 + least) / (transfer**2 + least), 1)
     gain = inverse ** np.interp(share, PAST_THE_BAND, (0, 1))
     whole = extended(backend.xp, backend.to_device(smoothed), padded)
@@ -83,12 +83,12 @@ def finest_frequency(matrix: ReflectionMatrix) -> float:
     """In cycles per pixel: the band or, with frames enough, where `guide_image` keeps half the contrast."""
     fitted = matrix.fitted
     transfer, least = _variance_transfer(fitted)
-    return max(fitted.whitening.band, matrix.rings.frequencies[transfer**2 >= least].max(initial=0))
+    return max(fitted.whitening.cutoff, matrix.rings.frequencies[transfer**2 >= least].max(initial=0))
 
 
 def _variance_transfer(matrix: ReflectionMatrix) -> tuple[np.ndarray, float]:
     """For each ring, and the floor of its inverse. Squaring convolves the band with itself, as in an MTF."""
-    share = matrix.rings.frequencies / (VARIANCE_CUTOFF * (matrix.whitening.band or CORNER))
+    share = matrix.rings.frequencies / (VARIANCE_CUTOFF * matrix.whitening.cutoff)
     return _clear_mtf(share), (SHARPENING_FRAMES / matrix.spectra.count) ** 2 + 0.003
 
 
@@ -148,7 +148,7 @@ def restore(
 
 
 def _middle_rings(matrix: ReflectionMatrix) -> slice:
-    first, last = np.searchsorted(matrix.rings.frequencies / (matrix.whitening.band or CORNER), MIDDLE_BAND)
+    first, last = np.searchsorted(matrix.rings.frequencies / matrix.whitening.cutoff, MIDDLE_BAND)
     return slice(min(first, last - 1), last)
 
 
@@ -162,7 +162,7 @@ def _error_ratio(matrix: ReflectionMatrix, mean_power: float, grain: np.ndarray)
 
 def _grain_filter(matrix: ReflectionMatrix, mean_power: np.ndarray) -> np.ndarray:
     """For each ring. The mean speckle is not flat: its grain has the frames' power over their number."""
-    rings, band = matrix.rings, matrix.whitening.band or CORNER
+    rings, band = matrix.rings, matrix.whitening.cutoff
     grain = divide(rings.mean(matrix.spectra.power), _averaged_patterns(matrix) * mean_power)
     passed, in_band = np.clip(1 - grain, 0.05, 1), rings.frequencies <= band
     passed[: _middle_rings(matrix).start], passed[~in_band] = 1, passed[in_band][-1]
@@ -219,7 +219,7 @@ def _calibration(matrix: ReflectionMatrix, match: MeanMatch, power: np.ndarray) 
     The frames' power is the OTF's times the speckle's own, which falls with frequency. The mean frame
     shows by how much; a speckled PSF cannot be sharper than a clear pupil allows.
     """
-    frequency, band = matrix.rings.frequencies, matrix.whitening.band or CORNER
+    frequency, band = matrix.rings.frequencies, matrix.whitening.cutoff
     beyond_halo = min(1 / matrix.whitening.halo, 0.3 * band)
     first = min(int(np.searchsorted(frequency, beyond_halo)), len(frequency) - 1)
     middle = slice(first, max(first + 2, int(np.searchsorted(frequency, band / 4))))

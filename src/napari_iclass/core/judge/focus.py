@@ -12,7 +12,16 @@ import numpy as np
 from scipy import ndimage
 
 from napari_iclass.backends.base import DeviceArray, Shape
-from napari_iclass.core.grid import TINY, cpu, distances, divide, energy, gaussian_filter
+from napari_iclass.core.grid import (
+    TINY,
+    Cells,
+    cpu,
+    distances,
+    divide,
+    energy,
+    gaussian_filter,
+    interpolation,
+)
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 from napari_iclass.core.solve.sweeps import on_device_alongside
 from napari_iclass.core.spectra.edges import tukey
@@ -50,14 +59,11 @@ class Focus:
         light = ndimage.gaussian_filter(self.light, WINDOW)
         cells = np.clip((self.skew - NO_SKEW) / (FULL_SKEW - NO_SKEW), 0, 1)
         cells *= np.minimum(divide(light, FAINT_CELL * light.mean()), 1)
-        down, across = map(_linear_interpolation, shape, cells.shape)
-        return np.minimum(down @ cells.astype(np.float32) @ across.T, 1)
-
-
-def _linear_interpolation(pixels: int, cells: int) -> np.ndarray:
-    """The (pixel, cell) matrix that interpolates between the cells' centres."""
-    places = (np.arange(pixels) + 0.5) * cells / pixels - 0.5
-    return np.array([np.interp(places, range(cells), one) for one in np.eye(cells)], np.float32).T
+        down, across = (
+            interpolation(nodes=(np.arange(count) + 0.5) * side / count - 0.5, places=np.arange(side))
+            for side, count in zip(shape, cells.shape, strict=True)
+        )
+        return np.minimum(down.T @ cells.astype(np.float32) @ across, 1)
 
 
 @on_device_alongside
@@ -89,7 +95,8 @@ def measure_focus(
         cubes = squares * frame
         for total, term in zip(sums, (cubes, xp.abs(cubes), squares), strict=True):
             total += term
-    cubes, sizes, squares = backend.to_host(_cell_means(sums)).astype(np.float64)
+    cells = Cells(shape, size=(max(shape[0] // CELLS, 1), max(shape[1] // CELLS, 1)))
+    cubes, sizes, squares = (backend.to_host(cells.means(each)).astype(np.float64) for each in sums)
     noise = len(positions) * matrix.whitening.noise * 2 * float(energy(gain).sum()) / math.prod(shape)
     near_cubes, near_sizes = ndimage.gaussian_filter([cubes, sizes], (0, WINDOW, WINDOW), mode="constant")
     light = np.maximum(squares - noise, 0)
@@ -99,15 +106,6 @@ def measure_focus(
 
 def _frames_to_use(shape: Shape) -> int:
     return int(np.clip(PIXELS // math.prod(shape), *FRAMES))
-
-
-def _cell_means(images: DeviceArray) -> DeviceArray:
-    """Over about `CELLS` × `CELLS` equal cells in the middle of each (y, x) image."""
-    count, height, width = images.shape
-    tall, wide = max(1, height // CELLS), max(1, width // CELLS)
-    rows, columns, top, left = height // tall, width // wide, height % tall // 2, width % wide // 2
-    strips = images[:, top : top + rows * tall, left : left + columns * wide].reshape(count, rows, tall, -1)
-    return strips.sum(axis=2).reshape(count, rows, columns, wide).sum(axis=3) / (tall * wide)
 
 
 def psf_variation(matrix: ReflectionMatrix, correction: np.ndarray) -> float:

@@ -19,8 +19,8 @@ class Resolution(NamedTuple):
     period: float | None  # the finest that is resolved, in pixels
 
 
-def ring_correlation(first: np.ndarray, second: np.ndarray, band: float) -> Resolution:
-    """From the powers of the two halves. Nothing finer than `band`, which the optics pass, is claimed."""
+def ring_correlation(first: np.ndarray, second: np.ndarray, highest: float) -> Resolution:
+    """From the powers of the two halves. No frequency above the `highest` is claimed."""
     shape = first.shape
     window = np.outer(*(tukey(side, 0.25) for side in shape))
     images = (np.sqrt(divide(power, power.mean())) for power in (first, second))
@@ -38,5 +38,5 @@ def ring_correlation(first: np.ndarray, second: np.ndarray, band: float) -> Reso
     if (below := np.flatnonzero(correlation < THRESHOLD)).size:
         crossing = [below[0], below[0] - 1]
         finest = float(np.interp(THRESHOLD, correlation[crossing], frequencies[crossing])) if below[0] else 0
-    period = 1 / min(finest, band or 0.5) if finest else None
+    period = 1 / min(finest, highest) if finest else None
     return Resolution(tuple(frequencies.tolist()), tuple(correlation.round(4).tolist()), THRESHOLD, period)

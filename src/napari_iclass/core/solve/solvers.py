@@ -99,7 +99,7 @@ class RobustSolver:
         self._smoothing = backend.to_device(gaussian_filter(shape, SMOOTHING))
         self._sharpening = backend.to_device(1 - OVERSTEP * gaussian_filter(shape, SURROUND))
         # Beyond the band only noise would set the correction, so it stays 0 there, for "unknown".
-        band = (radius(field) <= (whitening.band or 1)).astype(np.float32)
+        band = (radius(field) <= whitening.cutoff).astype(np.float32)
         self._band = backend.to_device(regrid(np, band, field, shape))
         self._halo = self._search_halo = width * whitening.halo
         if whitening.halo < FLAT_HALO * max(field):

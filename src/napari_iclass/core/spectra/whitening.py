@@ -33,9 +33,14 @@ class Whitening:
     halo: float  # its radius in pixels: about 1.7 standard deviations of a Gaussian one
 
     @property
+    def cutoff(self) -> float:
+        """The band. A spectrum with none is flat, and may hold signal anywhere."""
+        return self.band or CORNER
+
+    @property
     def limit(self) -> float:
-        """The band, or Nyquist's frequency if that is lower or no band was found."""
-        return min(self.band or 0.5, 0.5)
+        """The cutoff, or Nyquist's frequency if that is lower."""
+        return min(self.cutoff, 0.5)
 
 
 def whiten(spectra: Spectra) -> Whitening:

@@ -112,7 +112,7 @@ def deep_solution(
 
 def _as_bright_as_its_speckle(matrix: ReflectionMatrix, solution: Solution) -> Solution:
     """Planes share the mean frame's coarse detail, so their ratio is read from their fine speckle."""
-    share = radius(matrix.shape) / (matrix.whitening.band or 0.5)
+    share = radius(matrix.shape) / matrix.whitening.cutoff
     power = matrix.spectra.power[(share > DETAIL_BAND[0]) & (share < DETAIL_BAND[1])].mean()
     hazy = solution.start("restored")
     image = filtered(hazy, inverse_mtf(solution.mtf, solution.auto_sigma["restored"]))

@@ -115,7 +115,7 @@ class _Found:
 
     @cached_property
     def _sigma(self) -> float:
-        return neutral_sigma(self._mtf, self._matrix.shape, self._matrix.whitening.band or 0.5)
+        return neutral_sigma(self._mtf, self._matrix.shape, self._matrix.whitening.cutoff)
 
     @cached_property
     def _film(self) -> Film:

@@ -55,7 +55,7 @@ def placed(matrix: ReflectionMatrix, correction: np.ndarray) -> tuple[np.ndarray
 def _speckle(matrix: ReflectionMatrix, correction: np.ndarray, width: float) -> np.ndarray:
     """The fine detail of a PSF that is about `width` pixels wide, centred on the middle pixel."""
     shape, power = matrix.shape, matrix.spectra.power
-    band, width = matrix.whitening.band or 0.5, min(width, min(shape) / 2)
+    band, width = matrix.whitening.cutoff, min(width, min(shape) / 2)
     noise = matrix.whitening.noise if matrix.whitening.band else 0.0
     smooth = matrix.rings.smoothed(power)
     near = np.exp(-np.minimum(np.square(distances(shape) / (SAMPLE_LAG * width)) / 2, 30))

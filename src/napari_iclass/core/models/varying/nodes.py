@@ -11,6 +11,7 @@ import numpy as np
 
 from napari_iclass.backends.base import Backend, Block, DeviceArray, Shape
 from napari_iclass.backends.fft import fast_length
+from napari_iclass.core.grid import interpolation
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +45,9 @@ class NodeGrid:
     @cached_property
     def tents(self) -> tuple[np.ndarray, np.ndarray]:
         """(node, pixel) shares along y and along x."""
-        return _shares(self.rows, np.arange(self.shape[0])), _shares(self.columns, np.arange(self.shape[1]))
+        return interpolation(self.rows, np.arange(self.shape[0])), interpolation(
+            self.columns, np.arange(self.shape[1])
+        )
 
     @cached_property
     def window(self) -> Shape:
@@ -77,7 +80,7 @@ class NodeGrid:
         half_y, half_x = ((min(sides) - 1) // 2 for sides in zip(psfs.shape[2:], other.window, strict=True))
         y, x = np.arange(-half_y, half_y + 1)[:, None], np.arange(-half_x, half_x + 1)
         result = np.zeros((*other.counts, *other.window), np.float32)
-        shares = _shares(self.rows, other.rows), _shares(self.columns, other.columns)
+        shares = interpolation(self.rows, other.rows), interpolation(self.columns, other.columns)
         result[:, :, y, x] = np.einsum("ai,bj,abyx->ijyx", *shares, psfs[:, :, y, x], optimize=True)
         return result
 
@@ -137,11 +140,6 @@ class NodeModel:
         window = self.backend.xp.zeros((len(part), *self.grid.window), "float32")
         window[:, *span.window] = part
         return self.backend.rfft2(window)
-
-
-def _shares(nodes: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """(node, place): the weights of linear interpolation along one axis."""
-    return np.array([np.interp(places, nodes, one) for one in np.eye(len(nodes))], np.float32)
 
 
 def _span(start: np.ndarray, stop: np.ndarray, corner: np.ndarray) -> Span:
