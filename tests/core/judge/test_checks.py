@@ -90,6 +90,11 @@ def test_the_narrow_halo_of_a_changing_scatterer_is_no_reliable_image(flicker):
     ).reliable
 
 
+def test_a_tiny_object_is_not_said_to_see_several_psfs():
+    result = solved("filaments", frames=30, shape=(192, 192), fill=0.12, halo=12)
+    assert (result.reliable, result.verdict.cause) == (True, None)
+
+
 def test_a_reliable_result_has_no_cause():
     assert (solved().reliable, solved().verdict.cause) == (True, None)
 

@@ -2,7 +2,7 @@
 
 Three things vouch for an image, and the fit can have made none of them: frames that it never saw show the
 same detail, the speckle is in focus, and the image, blurred by the PSF, gives the mean frame back. Most rules
-look for frames of which all three can hold of a wrong image. No rule names another model: `models.advice`
+look for frames of which all three can hold of a wrong image. No rule names another model: `models.dispatch`
 tries those.
 """
 
@@ -30,6 +30,7 @@ MIN_MATCH = 0.7  # of a classic correction
 FAINT_VARIATION, GHOSTLY_VARIATION, RUINOUS_VARIATION = 0.045, 0.075, 0.13
 LOST = 0.13  # fields with a part left blurred lost more
 SMALL_OBJECT = 0.35  # of `coherence`; such fields gave up to 0.26
+TINY_OBJECT = 0.06  # of `extent`; an object of an eighth of the field has a `variation` of 0.09 under one PSF
 PERFECT_FOCUS = 0.88  # of `skew`; ghosts reached 0.82
 MAX_WANDER = 0.29  # sharp images with misplaced parts gave 0.3 to 0.6
 # Of skew + explained, each from 0 to 1. Less is needed if the correction is what made the frames agree.
@@ -177,7 +178,7 @@ def uneven(figures: Figures) -> bool:
     limit = FAINT_VARIATION if one_part_wins else RUINOUS_VARIATION
     varies = figures.variation > limit or figures.variation * (1 - lost) > GHOSTLY_VARIATION
     # The parts of the field cut a small object's halo into pieces, and those differ too.
-    return varies and _flares(figures) and not figures.skew > PERFECT_FOCUS
+    return varies and _flares(figures) and not (figures.skew > PERFECT_FOCUS or figures.extent < TINY_OBJECT)
 
 
 @rule("refutes", "uneven_focus")

@@ -31,6 +31,7 @@ class Figures(FrameFigures):
     skew: float = math.nan
     skew_of_changes: float = math.nan
     lost: float = math.nan
+    extent: float = math.nan
 
     match: float = math.nan  # of a classic correction with a robust one that unseen frames confirm
     wander: float = math.nan  # of local PSFs: how far their halos' centres scatter, over their width
@@ -70,6 +71,7 @@ class Evidence:
             found |= {"finest": held_out.finest, "sparse": held_out.peaks}
         if focus := self.focus:
             found |= {"skew": focus.typical, "skew_of_changes": focus.changes, "lost": focus.lost}
+            found["extent"] = focus.extent
         one_psf = math.isnan(self.wander)  # with local ones, it is no fault that they vary
         return Figures(
             **asdict(frame_figures(matrix)),

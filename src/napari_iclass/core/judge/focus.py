@@ -49,6 +49,13 @@ class Focus:
         return float(np.sum(self.skew * self.light))
 
     @property
+    def extent(self) -> float:
+        """The rms radius of the bright part of the light, as a share of the field."""
+        weights = np.square(self.light).ravel() + TINY
+        places = np.indices(self.light.shape).reshape(2, -1) / np.array(self.light.shape)[:, None]
+        return float(np.trace(np.cov(places, aweights=weights, ddof=0))) ** 0.5
+
+    @property
     def lost(self) -> float:
         """The share of the light that is out of focus, where other light is in it."""
         best = np.quantile(self.skew, 1 - BEST_SHARE, weights=self.light + TINY, method="inverted_cdf")
