@@ -41,7 +41,7 @@ def longest_stall(widget, action):
     def turn():
         nonlocal quiet
         marks.append(time.thread_time())
-        is_busy = widget.controller.busy or any(tool.lane.busy for tool in widget.tools.pages.values())
+        is_busy = widget.controller.busy or any(tool.worker.busy for tool in widget.tools.pages.values())
         quiet = 0 if is_busy else quiet + 1
         return quiet > QUIET_TURNS
 

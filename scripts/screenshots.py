@@ -46,8 +46,8 @@ class Studio:
     def settle(self) -> None:
         QTest.qWait(100)
         parts = self.widget.opener, *self.widget.tools.pages.values(), *self.widget.insets.places
-        lanes = [part.lane for part in parts]
-        self.wait(lambda: not self.widget.controller.busy and not any(lane.busy for lane in lanes))
+        workers = [part.worker for part in parts]
+        self.wait(lambda: not self.widget.controller.busy and not any(worker.busy for worker in workers))
         QTest.qWait(600)
 
     def start_afresh(self) -> None:

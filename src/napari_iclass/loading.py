@@ -8,7 +8,7 @@ import numpy as np
 from napari_iclass.backends.base import Backend
 from napari_iclass.backends.batches import Batches
 from napari_iclass.backends.cpu import CpuBackend
-from napari_iclass.backends.cuda import CardFullError
+from napari_iclass.backends.cuda import GpuFullError
 from napari_iclass.backends.devices import COMPILING, select_backend
 from napari_iclass.backends.host_memory import allowed_memory
 from napari_iclass.backends.threads import Progress, ignore_progress
@@ -73,7 +73,7 @@ def load(
     if not isinstance(backend, CpuBackend) and len(tiles) == 1:  # tiles are cut on the host
         try:
             loaded = load_on(backend)
-        except CardFullError:  # frames that are to be low-passed are larger than those that are solved
+        except GpuFullError:  # frames that are to be low-passed are larger than those that are solved
             backend.release()
         else:
             progress(COMPILING, 0, 1)  # those of the first iteration

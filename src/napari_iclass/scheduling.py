@@ -29,15 +29,17 @@ class LostJob:
     """Stands for the result of a job whose workers kept dying."""
 
 
-def map_jobs(work: Callable[[T], R], jobs: Iterable[T], scheduler: str | None, lanes: int = 1) -> Iterator[R]:
+def map_jobs(
+    work: Callable[[T], R], jobs: Iterable[T], scheduler: str | None, threads: int = 1
+) -> Iterator[R]:
     """The results in order. Jobs are drawn only as room frees up, so they may be large.
 
-    Without a `scheduler` address, `lanes` of them run at once in threads.
+    Without a `scheduler` address, `threads` of them run at once in threads.
     """
     if scheduler is None:
         # As a partial, a job's contents are hidden from Dask, which would otherwise search and hash them.
         tasks = (dask.delayed(partial(work, job), traverse=False)() for job in jobs)
-        while wave := list(itertools.islice(tasks, lanes)):
+        while wave := list(itertools.islice(tasks, threads)):
             yield from dask.compute(*wave, scheduler="threads" if len(wave) > 1 else "synchronous")
         return
     early: dict[int, R] = {}

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from napari_iclass.backends.cpu import CpuBackend, thread_count
-from napari_iclass.backends.cuda import CardFullError
+from napari_iclass.backends.cuda import GpuFullError
 from napari_iclass.backends.threads import Progress, ignore_progress, marked
 from napari_iclass.core.field import Field, TiledField, WholeField, solve_tile
 from napari_iclass.core.imaging.preview import Preview
@@ -119,7 +119,7 @@ class Step:
         if adviser:
             try:
                 solution = adviser(self._field.matrix(solution.tile), solution, progress)
-            except (MemoryError, MemoryLimitError, CardFullError):
+            except (MemoryError, MemoryLimitError, GpuFullError):
                 advice = f"{solution.verdict.advice} Memory ran out before the other models were tried."
                 solution = replace(solution, verdict=replace(solution.verdict, advice=advice.strip()))
         return self._unsolved.solved((solution,))
@@ -161,8 +161,8 @@ def tile_steps(unsolved: Result, field: TiledField, scheduler: str | None) -> It
     jobs = ((field.cut(tile), tile, unsolved.settings) for tile in tiles)
     history: list[Record] = []
     # A GPU sizes its batches by the memory that is free, so it takes one tile at a time.
-    lanes = thread_count() // thread_count(tiles[0].shape) if isinstance(field.backend, CpuBackend) else 1
-    for solution in map_jobs(solve_tile, jobs, scheduler, lanes):
+    threads = thread_count() // thread_count(tiles[0].shape) if isinstance(field.backend, CpuBackend) else 1
+    for solution in map_jobs(solve_tile, jobs, scheduler, threads):
         stitcher.add(solution)
         last = solution.history[-1]
         history.append(Record(len(history) + 1, last.change, solution.verdict.figure, last.frames))

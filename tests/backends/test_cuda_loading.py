@@ -7,7 +7,7 @@ import pytest
 
 from napari_iclass import Settings, iterate
 from napari_iclass.backends.devices import COMPILING, select_backend
-from napari_iclass.backends.stores import CardStore, on_card
+from napari_iclass.backends.stores import GpuStore, on_gpu
 from napari_iclass.errors import DeviceError
 from napari_iclass.loading import load, select
 from tests.backends.scenes import FRAMES, SHAPE, SPECTRUM_BYTES, assert_close, beads
@@ -104,12 +104,12 @@ def test_a_small_card_loads_alike_though_its_memory_runs_out(card, frames_that_f
     card.limit_memory(frames_that_fit * 4 * 96 * 82)
     spectra = assert_loaded_alike(recorded(**MOVING).frames, align=True).field.whole.spectra
     assert card.refusals > 0
-    assert isinstance(spectra.store, CardStore) == (frames_that_fit > 30)
+    assert isinstance(spectra.store, GpuStore) == (frames_that_fit > 30)
 
 
 def test_frames_too_large_for_the_card_are_low_passed_on_the_host_and_solved_there(card):
     card.limit_memory(6 * SPECTRUM_BYTES)
-    assert on_card(assert_loaded_alike(beads(), low_pass=0.25).field.whole.spectra.store) is None
+    assert on_gpu(assert_loaded_alike(beads(), low_pass=0.25).field.whole.spectra.store) is None
 
 
 def test_loading_leaves_only_the_spectra_on_the_card_and_downloads_none(card):
@@ -118,7 +118,7 @@ def test_loading_leaves_only_the_spectra_on_the_card_and_downloads_none(card):
     assert card.frames(frames.shape[1:], frames.itemsize) == [len(frames)]
     assert card.batches(frames.shape[1:]) == card.batches(frames.shape[1:], card.downloads) == []
     with card.cupy.cuda.Device(0):
-        assert card.used_bytes() == pytest.approx(on_card(field.whole.spectra.store).nbytes, abs=512)
+        assert card.used_bytes() == pytest.approx(on_gpu(field.whole.spectra.store).nbytes, abs=512)
 
 
 def test_the_host_downloads_a_spectrum_once_when_it_asks(card):
@@ -126,7 +126,7 @@ def test_the_host_downloads_a_spectrum_once_when_it_asks(card):
     for position in (3, 5, 3):
         spectra.frame(position)
     assert card.batches(SHAPE, card.downloads) == [1, 1]
-    spectra.store.leave_card()
+    spectra.store.leave_gpu()
     assert sum(card.batches(SHAPE, card.downloads)) == FRAMES
 
 

@@ -7,7 +7,7 @@ import pytest
 
 from napari_iclass import Settings, iterate, reconstruct
 from napari_iclass.backends.cpu import CpuBackend
-from napari_iclass.backends.devices import COMPILING, cards, select_backend
+from napari_iclass.backends.devices import COMPILING, gpus, select_backend
 from napari_iclass.errors import DeviceError
 from tests.backends.scenes import SPECTRUM_BYTES, beads, settings
 from tests.backends.stand_in.machine import CompileException, CUDARuntimeError
@@ -81,8 +81,8 @@ REASONS = {
     ),
     "CUDA 11 driver": (driver(OLD_DRIVER, 11080), r"for CUDA 11, is too old.*Update the driver\.$"),
     "broken driver": (driver("cudaErrorUnknown: unknown error"), "driver does not work.*cudaErrorUnknown"),
-    "hidden cards": (driver("cudaErrorNoDevice: none detected"), "sees no card.*CUDA_VISIBLE_DEVICES"),
-    "no cards": (lambda stand_in, *_: stand_in.cards.clear(), "sees no card"),
+    "hidden cards": (driver("cudaErrorNoDevice: none detected"), "sees no GPU.*CUDA_VISIBLE_DEVICES"),
+    "no cards": (lambda stand_in, *_: stand_in.cards.clear(), "sees no GPU"),
     "no NVRTC": (
         replaced("cupy", "multiply", raising(RuntimeError, "Failure finding libnvrtc.so.13")),
         rf"library is missing.*\(Failure finding libnvrtc.so.13\)\. Run: {REPLACE}",
@@ -93,7 +93,7 @@ REASONS = {
     ),
     "old card": (
         replaced("cupy", "multiply", raising(CompileException, "invalid value for --gpu-architecture")),
-        "does not suit cuda:0.*gpu-architecture.*cupy-cuda12x for an older driver or card",
+        "does not suit cuda:0.*gpu-architecture.*cupy-cuda12x for an older driver or GPU",
     ),
     "full card": (every_card("capacity", 1000), "cuda:0 has no free memory"),
     "reserved card": (
@@ -142,7 +142,7 @@ def test_a_card_that_is_not_there_is_refused(stand_in):
 def test_an_unusable_first_card_gives_way_to_the_second(stand_in, device):
     stand_in.cards[0].capacity = 0
     assert select_backend(device).description == "GPU 1 (Stand-in)"
-    assert [(name, isinstance(card, str)) for name, card in cards()] == [("cuda:0", True), ("cuda:1", False)]
+    assert [(name, isinstance(card, str)) for name, card in gpus()] == [("cuda:0", True), ("cuda:1", False)]
 
 
 def test_a_reserved_first_card_does_not_keep_the_second_from_working(stand_in):

@@ -11,7 +11,7 @@ import pytest
 
 from napari_iclass.backends import cuda
 from napari_iclass.backends.cuda_fft import CudaFft
-from napari_iclass.backends.cuda_memory import CardMemory
+from napari_iclass.backends.cuda_memory import GpuMemory
 from napari_iclass.backends.devices import select_backend
 from napari_iclass.cli import main
 from napari_iclass.errors import DeviceError
@@ -175,7 +175,7 @@ def pool(monkeypatch):
 
 @pytest.mark.parametrize("in_a_cycle", [False, True])
 def test_real_arrays_empty_the_pool_after_their_backend_has_gone(pool, in_a_cycle):
-    memory = CardMemory(cupy, 0)
+    memory = GpuMemory(cupy, 0)
     with cupy.cuda.using_allocator(memory.allocate):
         held = [cupy.empty((2, 4, 4), "float32")[1:], cupy.empty(0, "float32")]
     held += [held] * in_a_cycle
@@ -209,7 +209,7 @@ def test_cupys_fft_code_accepts_our_calls_and_adds_no_work(pool, monkeypatch, sh
 
     monkeypatch.setattr(cufft, "PlanNd", Plan)
     monkeypatch.setattr(_fft, "get_plan_cache", lambda: cupys_cache)
-    cupys_cache, fft, memory = {}, CudaFft(), CardMemory(cupy, 0)
+    cupys_cache, fft, memory = {}, CudaFft(), GpuMemory(cupy, 0)
     with cupy.cuda.using_allocator(memory.allocate):
         images = cupy.empty(shape, "float32")
         for _ in range(2):

@@ -8,7 +8,7 @@ import pytest
 import tifffile
 
 from napari_iclass import Settings, open_stack, reconstruct
-from napari_iclass.backends.threads import in_lanes
+from napari_iclass.backends.threads import in_threads
 from napari_iclass.io import chunks
 from tests.scenes import recorded
 
@@ -31,8 +31,8 @@ def test_a_pass_reads_each_chunk_once_in_any_number_of_threads(sizes, block_byte
     frames = np.random.default_rng(0).integers(0, 999, (60, 128, 128), "u2")
     array, reads = counted(frames, sizes)
     reader = chunks.readable(array, frames.nbytes - (sizes[0] > 0))
-    lanes = in_lanes(lambda share: [np.array_equal(reader[i], frames[i]) for i in share], range(60), 4)
-    assert np.all(lanes)
+    threads = in_threads(lambda share: [np.array_equal(reader[i], frames[i]) for i in share], range(60), 4)
+    assert np.all(threads)
     assert (len(reads), max(reads.values())) == (array.npartitions, 1)
 
 

@@ -67,17 +67,17 @@ class User:
             self._qtbot.wait(3)
 
     def wait_for_threads(self):
-        self.wait(lambda: not any(thread.name == "iclass-lane" for thread in threading.enumerate()))
+        self.wait(lambda: not any(thread.name == "iclass-worker" for thread in threading.enumerate()))
         self._qtbot.wait(1)
 
     def settle(self):
         widget = self.widget
         panels = widget.result, widget.opener, widget.settings, *widget.tools.pages.values()
-        lanes = [panel.lane for panel in panels]
+        workers = [panel.worker for panel in panels]
 
         def is_busy():
-            insets = [inset.lane for inset in widget.insets.places]
-            return widget.controller.busy or any(lane.busy for lane in lanes + insets)
+            insets = [inset.worker for inset in widget.insets.places]
+            return widget.controller.busy or any(worker.busy for worker in workers + insets)
 
         for _ in range(2):  # a refresh follows the work, and may start more
             self._qtbot.wait(1)

@@ -24,7 +24,7 @@ def show_frame(user, number):
     user.viewer.dims.set_point(0, number)
     user.settle()
     player = user.widget.controller.painter(user.widget.controller.session).player
-    user.wait(lambda: not (player.rest.isActive() or player.lane.busy))
+    user.wait(lambda: not (player.rest.isActive() or player.worker.busy))
 
 
 def test_the_remedy_leads_to_a_film_that_plays_off_the_gui_thread(user, monkeypatch):

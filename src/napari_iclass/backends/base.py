@@ -23,7 +23,7 @@ def on_host(array: Any) -> np.ndarray:
 class Layout:
     """How frames go through a device: in how many threads, how many at once, and what stays there."""
 
-    lanes: int = 1
+    threads: int = 1
     batch: int = 1
     resident: bool = False  # the spectra are copied to the device once, not batch by batch
     cache: bool = True  # corrected frames are kept between the two halves of an iteration
@@ -51,7 +51,7 @@ class Backend(ABC):
     def irfft2(self, spectrum: DeviceArray, shape: Shape) -> DeviceArray: ...
 
     def rfft2_into(self, frames: DeviceArray, spectra: DeviceArray) -> None:
-        """For one lane, so it starts no threads."""
+        """For one thread, so it starts no threads."""
         self.fft.forward_into(frames, spectra)
 
     def unnormalised_irfft2_into(self, spectra: DeviceArray, frames: DeviceArray) -> None:

@@ -48,7 +48,7 @@ class CpuBackend(Backend):
     def layout(
         self, count: int, shape: Shape, working_shape: Shape, host_cache: bool, resident: bool = False
     ) -> Layout:
-        return Layout(lanes=thread_count(working_shape), cache=host_cache, cached_batch=count)
+        return Layout(threads=thread_count(working_shape), cache=host_cache, cached_batch=count)
 
     def add_gradient(
         self,

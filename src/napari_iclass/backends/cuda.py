@@ -1,4 +1,4 @@
-"""The CuPy backend: frames go through the card in batches sized to its free memory."""
+"""The CuPy backend: frames go through the GPU in batches sized to its free memory."""
 
 import math
 from collections.abc import Callable
@@ -9,7 +9,7 @@ import numpy as np
 from napari_iclass.backends.base import Backend, DeviceArray, Layout, Overlap, Shape, T
 from napari_iclass.backends.cpu import CpuBackend
 from napari_iclass.backends.cuda_fft import CudaFft
-from napari_iclass.backends.cuda_memory import CardMemory, selected
+from napari_iclass.backends.cuda_memory import GpuMemory, selected
 from napari_iclass.backends.threads import is_from_progress
 from napari_iclass.errors import DeviceError
 
@@ -33,8 +33,8 @@ TOO_SMALL = (
 )
 
 
-class CardFullError(DeviceError):
-    """Nothing more can be given up, and the card's memory still runs out."""
+class GpuFullError(DeviceError):
+    """Nothing more can be given up, and the GPU's memory still runs out."""
 
 
 class CudaBackend(Backend):
@@ -42,7 +42,7 @@ class CudaBackend(Backend):
         self.xp, self._index = cupy, index
         name = cupy.cuda.runtime.getDeviceProperties(index)["name"].decode(errors="replace")
         self.description = f"GPU {index} ({name})"
-        self.memory, self.fft = CardMemory(cupy, index), CudaFft()
+        self.memory, self.fft = GpuMemory(cupy, index), CudaFft()
         self._add_products, self._add_cross_spectra = (summing_kernel(cupy, name) for name in KERNELS)
 
     def __reduce__(self) -> tuple[type, tuple]:
@@ -56,7 +56,7 @@ class CudaBackend(Backend):
         return f"{version // 1000}.{version % 1000 // 10}"
 
     def to_device(self, array: np.ndarray) -> DeviceArray:
-        if array.dtype.type is np.longdouble:  # which no card has
+        if array.dtype.type is np.longdouble:  # which no GPU has
             array = array.astype(np.float64)
         return self.xp.asarray(array, order="C")
 
@@ -111,7 +111,7 @@ class CudaBackend(Backend):
                     raise
                 full = isinstance(error, MemoryError) or any(code in str(error) for code in OUT_OF_MEMORY)
                 if last_try and full:
-                    raise CardFullError(f"{name} {TOO_SMALL}, or set the device to cpu.") from error
+                    raise GpuFullError(f"{name} {TOO_SMALL}, or set the device to cpu.") from error
                 if last_try or not (full or PERHAPS_OUT_OF_MEMORY in str(error)):
                     remedy = "Run again with the device set to cpu."
                     raise DeviceError(f"{name} failed ({one_line(error)}). {remedy}") from error

@@ -1,4 +1,4 @@
-"""Real FFTs over the last two axes on a card, with plans that are made once."""
+"""Real FFTs over the last two axes on a GPU, with plans that are made once."""
 
 import importlib
 import threading

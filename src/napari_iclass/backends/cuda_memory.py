@@ -1,4 +1,4 @@
-"""A card's memory: how much is free, and handing it back when a run's arrays are gone."""
+"""A GPU's memory: how much is free, and handing it back when a run's arrays are gone."""
 
 import contextlib
 import sys
@@ -12,10 +12,10 @@ _thread = threading.local()
 
 
 def selected(cupy: Any, index: int) -> Any:
-    """`with Device(index)`, without waking card 0.
+    """`with Device(index)`, without waking GPU 0.
 
-    Leaving that block selects the card that was current, which makes a context there. In a thread that has
-    used no card it is card 0, which may be reserved.
+    Leaving that block selects the GPU that was current, which makes a context there. In a thread that has
+    used no GPU it is GPU 0, which may be reserved.
     """
     device = cupy.cuda.Device(index)
     if not cupy.cuda.driver.ctxGetCurrent():
@@ -23,7 +23,7 @@ def selected(cupy: Any, index: int) -> Any:
     return device
 
 
-class CardMemory:
+class GpuMemory:
     """Allocates from CuPy's pool, which keeps every block until it is told to let go."""
 
     def __init__(self, cupy: Any, index: int) -> None:
@@ -40,7 +40,7 @@ class CardMemory:
         return cuda.MemoryPointer(cuda.UnownedMemory(block.ptr, size, lease, self._index), 0)
 
     def free_and_total(self) -> tuple[int, int]:
-        """Bytes that a run could use, within any limit set on the pool, and bytes on the card."""
+        """Bytes that a run could use, within any limit set on the pool, and bytes on the GPU."""
         pool = self._cupy.get_default_memory_pool()
         free, total = self._cupy.cuda.runtime.memGetInfo()
         free += pool.free_bytes()
@@ -65,7 +65,7 @@ def _empty_pool(cupy: Any, index: int) -> None:
     # The garbage collector can get here from within the pool, whose lock is not re-entrant.
     if getattr(_thread, "inside_pool", False):
         return
-    # A card that has failed refuses this too, and that failure has been reported.
+    # A GPU that has failed refuses this too, and that failure has been reported.
     with contextlib.suppress(RuntimeError), _inside_pool(), selected(cupy, index):
         cupy.get_default_memory_pool().free_all_blocks()
         cupy.get_default_pinned_memory_pool().free_all_blocks()

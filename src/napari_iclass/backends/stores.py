@@ -1,4 +1,4 @@
-"""A stack of equal arrays: in memory, in a scratch file, or on a card."""
+"""A stack of equal arrays: in memory, in a scratch file, or on a GPU."""
 
 import contextlib
 import errno
@@ -14,7 +14,7 @@ import numpy as np
 import numpy.typing as npt
 
 from napari_iclass.backends.base import Backend, Block, DeviceArray, Shape
-from napari_iclass.backends.cuda import CardFullError
+from napari_iclass.backends.cuda import GpuFullError
 from napari_iclass.errors import MemoryLimitError
 
 
@@ -66,13 +66,13 @@ class ScratchStore:
         self._file.seek((index * self.shape[0] + row) * self.shape[1] * self._dtype.itemsize)
 
 
-class CardStore:
-    """A stack that was made on a card. A frame is copied to the host only when the host first asks for it."""
+class GpuStore:
+    """A stack that was made on a GPU. A frame is copied to the host only when the host first asks for it."""
 
     def __init__(self, backend: Backend, array: DeviceArray) -> None:
         self.count, self.shape = len(array), array.shape[1:]
         self._host = MemoryStore(self.count, self.shape, array.dtype)  # untouched pages take no memory
-        self.array: DeviceArray | None = array  # None once it has left the card
+        self.array: DeviceArray | None = array  # None once it has left the GPU
         self.backend, self._missing = backend, set(range(self.count))
         self._lock = threading.Lock()
 
@@ -81,16 +81,16 @@ class CardStore:
         return self._host.read(frames, rows)
 
     def write(self, first: int, block: np.ndarray, top: int = 0) -> None:
-        self.leave_card()
+        self.leave_gpu()
         self._host.write(first, block, top)
 
     def edit(self, frames: slice) -> DeviceArray:
-        """These frames on the card, to be changed in place."""
+        """These frames on the GPU, to be changed in place."""
         assert self.array is not None
         self._missing.update(range(self.count)[frames])
         return self.array[frames]
 
-    def leave_card(self) -> None:
+    def leave_gpu(self) -> None:
         self._download(slice(None))
         self.array = None
 
@@ -104,7 +104,7 @@ class CardStore:
                 self._missing.remove(index)
 
 
-Store = MemoryStore | ScratchStore | CardStore
+Store = MemoryStore | ScratchStore | GpuStore
 
 
 def in_memory(store: Store) -> MemoryStore:
@@ -116,25 +116,25 @@ def in_memory(store: Store) -> MemoryStore:
     return copy
 
 
-def on_card(store: Store) -> DeviceArray | None:
-    return store.array if isinstance(store, CardStore) else None
+def on_gpu(store: Store) -> DeviceArray | None:
+    return store.array if isinstance(store, GpuStore) else None
 
 
 def pick(store: Store, positions: Sequence[int], places: np.ndarray) -> np.ndarray:
     """A few values of each of these frames, which are counted through the flattened frame."""
-    if isinstance(store, CardStore) and (array := store.array) is not None:
+    if isinstance(store, GpuStore) and (array := store.array) is not None:
         flat, backend = (
             np.array(positions, np.int64)[:, None] * math.prod(store.shape) + places,
             store.backend,
         )
-        with contextlib.suppress(CardFullError):
+        with contextlib.suppress(GpuFullError):
             return backend.attempt(lambda: backend.to_host(array.ravel()[backend.to_device(flat)]))
     return np.array([store.read(slice(at, at + 1)).ravel()[places] for at in positions])
 
 
 def fetch(store: Store, backend: Backend, frames: slice, block: Block = np.s_[:, :]) -> DeviceArray:
     """A block of some frames, on the device. It may be a view: do not write to it."""
-    if (array := on_card(store)) is not None:
+    if (array := on_gpu(store)) is not None:
         return array[frames, *block]
     return backend.to_device(store.read(frames, block[0])[:, :, block[1]])
 
@@ -142,7 +142,7 @@ def fetch(store: Store, backend: Backend, frames: slice, block: Block = np.s_[:,
 @contextlib.contextmanager
 def editing(store: Store, backend: Backend, frames: slice, blank: bool = False) -> Iterator[DeviceArray]:
     """Spectra on the device, whose changes are kept. `blank` ones need not hold the old values."""
-    if isinstance(store, CardStore) and store.array is not None:
+    if isinstance(store, GpuStore) and store.array is not None:
         yield store.edit(frames)
     elif isinstance(store, MemoryStore) and backend.xp is np:
         yield store.read(frames)

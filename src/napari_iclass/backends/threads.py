@@ -16,7 +16,7 @@ R = TypeVar("R")
 # Called with (stage, done, total), from any thread but one call at a time. Raising from it cancels the run.
 Progress = Callable[[str, int, int], None]
 
-MAX_LEAD = 3  # items by which a lane may be ahead of another, so that they share what was last read
+MAX_LEAD = 3  # items by which a thread may be ahead of another, so that they share what was last read
 
 
 def ignore_progress(stage: str, done: int, total: int) -> None:
@@ -24,7 +24,7 @@ def ignore_progress(stage: str, done: int, total: int) -> None:
 
 
 def marked(progress: Progress) -> Progress:
-    """The same, but `is_from_progress` knows what it raises, which a card could take for its own failure."""
+    """The same, but `is_from_progress` knows what it raises, which a GPU could take for its own failure."""
     return partial(_report, progress)
 
 
@@ -36,10 +36,10 @@ def is_from_progress(error: BaseException) -> bool:
     return any(frame.f_code is _report.__code__ for frame, _ in traceback.walk_tb(error.__traceback__))
 
 
-def in_lanes(
+def in_threads(
     work: Callable[[Iterator[T]], R],
     items: Sequence[T],
-    lanes: int,
+    threads: int,
     progress: Progress = ignore_progress,
     stage: str = "",
 ) -> list[R]:
@@ -47,36 +47,36 @@ def in_lanes(
 
     The shares are fixed, so sums come out the same to the last bit on every run.
     """
-    lanes = max(1, min(lanes, len(items)))
+    threads = max(1, min(threads, len(items)))
     failed, turn, done = threading.Event(), threading.Condition(), itertools.count(1)
-    reached = [0] * lanes
+    reached = [0] * threads
 
-    def share(lane: int) -> Iterator[T]:
-        for item in items[lane::lanes]:
+    def share(thread: int) -> Iterator[T]:
+        for item in items[thread::threads]:
             if failed.is_set():
                 return
             yield item
             with turn:
                 progress(stage, next(done), len(items))
-                reached[lane] += 1
+                reached[thread] += 1
                 turn.notify_all()
-                turn.wait_for(lambda: reached[lane] - min(reached) < MAX_LEAD)
+                turn.wait_for(lambda: reached[thread] - min(reached) < MAX_LEAD)
 
-    def run(lane: int) -> R:
+    def run(thread: int) -> R:
         try:
-            return work(share(lane))
+            return work(share(thread))
         except BaseException:
             failed.set()
             raise
         finally:
             with turn:
-                reached[lane] = len(items)  # nobody waits for it any more
+                reached[thread] = len(items)  # nobody waits for it any more
                 turn.notify_all()
 
-    if lanes == 1:
+    if threads == 1:
         return [run(0)]
-    with ThreadPoolExecutor(lanes - 1, thread_name_prefix="iclass") as pool:
-        others = [pool.submit(run, lane) for lane in range(1, lanes)]
+    with ThreadPoolExecutor(threads - 1, thread_name_prefix="iclass") as pool:
+        others = [pool.submit(run, thread) for thread in range(1, threads)]
         return [run(0), *(other.result() for other in others)]
 
 
@@ -91,5 +91,5 @@ def beside(work: Callable[[], R], threaded: bool) -> Iterator[Callable[[], R]]:
 
 
 def add_up(parts: Sequence[T]) -> T:
-    """The sum of the lanes' arrays, made in the first of them."""
+    """The sum of the threads' arrays, made in the first of them."""
     return reduce(operator.iadd, parts)

@@ -22,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from napari_iclass.backends.devices import cards, select_backend
+    from napari_iclass.backends.devices import gpus, select_backend
     from napari_iclass.commands.support.timing import report_agreement, report_device, timed_run
     from napari_iclass.core.settings import Settings
     from napari_iclass.simulation import Scene, simulate
@@ -37,7 +37,7 @@ def run(arguments: argparse.Namespace) -> int:
     say(f"{scene.frames} simulated frames of shaking beads, {arguments.size}×{arguments.size} pixels")
 
     failed, on_cpu = False, None
-    others = [] if arguments.device else [name for name, card in cards() if not isinstance(card, str)]
+    others = [] if arguments.device else [name for name, gpu in gpus() if not isinstance(gpu, str)]
     for device in [settings.device, *others]:
         try:
             found = report_device(simulation, settings.replace(device=device))

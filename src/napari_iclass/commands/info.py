@@ -27,7 +27,7 @@ def _rows() -> Iterator[tuple[str, str]]:
     import psutil
 
     from napari_iclass.backends.cpu import CpuBackend
-    from napari_iclass.backends.devices import cards
+    from napari_iclass.backends.devices import gpus
     from napari_iclass.backends.host_memory import format_bytes
 
     yield "napari-iclass", version("napari-iclass")
@@ -43,11 +43,11 @@ def _rows() -> Iterator[tuple[str, str]]:
     advice = "" if cpu.fft.name == "ducc0" else ". For faster FFTs, run: pip install ducc0"
     yield "memory", f"{format_bytes(memory.available)} free of {format_bytes(memory.total)}"
     yield "cpu", cpu.description + advice
-    for name, card in cards():
-        if isinstance(card, str):
-            yield name, f"unusable: {card}"
+    for name, gpu in gpus():
+        if isinstance(gpu, str):
+            yield name, f"unusable: {gpu}"
         else:
-            free, total = map(format_bytes, card.attempt(card.memory.free_and_total))
-            yield name, f"{card.description}, {free} free of {total}"
+            free, total = map(format_bytes, gpu.attempt(gpu.memory.free_and_total))
+            yield name, f"{gpu.description}, {free} free of {total}"
             usable.append(name)
     yield "auto", f"uses {usable[0] if usable else 'cpu'}"

@@ -11,7 +11,7 @@ from napari_iclass.backends.batches import Batches
 from napari_iclass.backends.cpu import thread_count
 from napari_iclass.backends.devices import select_backend
 from napari_iclass.backends.stores import new_store
-from napari_iclass.backends.threads import Progress, add_up, ignore_progress, in_lanes
+from napari_iclass.backends.threads import Progress, add_up, ignore_progress, in_threads
 from napari_iclass.core.frames.selection import Selection
 from napari_iclass.core.frames.source import FrameSource
 from napari_iclass.core.grid import resampled
@@ -79,8 +79,8 @@ class TiledField:
                 total += frame
             return total
 
-        lanes = in_lanes(work, range(clean.count), thread_count(clean.shape), progress, "Preparing tiles")
-        self._mean = add_up(lanes) / clean.count
+        parts = in_threads(work, range(clean.count), thread_count(clean.shape), progress, "Preparing tiles")
+        self._mean = add_up(parts) / clean.count
         self._light = self._mean + low_passed(clean.reference)
 
     def cut(self, tile: Tile, frames: slice = slice(None)) -> TileFrames:

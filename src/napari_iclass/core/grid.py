@@ -18,7 +18,7 @@ STEPS = 20_000  # per cycle per pixel, in which a profile is interpolated
 def divide(numerator: Any, denominator: Any) -> Any:
     """numerator / denominator, for a denominator that is 0 or more; 0 / 0 gives 0.
 
-    Either may be a number or an array, on the host or on a card. Single precision stays single.
+    Either may be a number or an array, on the host or on a GPU. Single precision stays single.
     """
     if isinstance(denominator, np.generic):
         denominator = float(denominator)

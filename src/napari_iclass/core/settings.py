@@ -109,7 +109,7 @@ class Settings(BaseModel):
     device: str = Field(
         "auto",
         pattern=r"^(auto|cpu|cuda(:[0-9]{1,3})?)$",
-        description="auto uses an NVIDIA card if there is one. cuda:1 is the second card.",
+        description="auto uses an NVIDIA GPU if there is one. cuda:1 is the second GPU.",
     )
     memory_limit: Annotated[ByteSize, Field(gt=0)] | None = Field(
         None, description="The most memory that a run may add. By default, 80% of what is free."

@@ -13,7 +13,7 @@ import numpy as np
 
 from napari_iclass.backends.cpu import thread_count
 from napari_iclass.backends.host_memory import allowed_memory
-from napari_iclass.backends.threads import in_lanes
+from napari_iclass.backends.threads import in_threads
 from napari_iclass.io.files import SourceFile, truncated
 
 _SLAB_BYTES = 256 * 2**20
@@ -147,7 +147,7 @@ class _PlaneArray:
                 if plane := planes[place]:
                     pixels[place] = np.reshape(plane.read(), self.shape[-2:])
 
-        in_lanes(read, [*np.ndindex(planes.shape)], threads)
+        in_threads(read, [*np.ndindex(planes.shape)], threads)
         return pixels
 
 

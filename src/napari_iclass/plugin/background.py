@@ -41,7 +41,7 @@ class _Job:
     failed: Callable[[str], object]
 
 
-class Lane(QObject):
+class Worker(QObject):
     """Does one job at a time in a thread. Of the jobs that arrive meanwhile, only the newest is kept."""
 
     _ended = Signal()
@@ -79,7 +79,7 @@ class Lane(QObject):
     def _start_next(self) -> None:
         if self._current is None and self._waiting:
             self._current, self._waiting = self._waiting, None
-            threading.Thread(target=self._work, args=(self._current,), name="iclass-lane").start()
+            threading.Thread(target=self._work, args=(self._current,), name="iclass-worker").start()
 
     def _work(self, job: _Job) -> None:
         try:

@@ -12,7 +12,7 @@ from qtpy.QtWidgets import QApplication, QLineEdit, QListView
 from napari_iclass.core.calibration import Calibration
 from napari_iclass.core.imaging.reweighting import Reweighting
 from napari_iclass.plugin import pictures
-from napari_iclass.plugin.background import Lane, Task, timer
+from napari_iclass.plugin.background import Task, Worker, timer
 from napari_iclass.plugin.display.outputs import Outputs, look_at
 from napari_iclass.plugin.display.painter import Painter
 from napari_iclass.plugin.inputs.layer_stack import Index, LayerFollower
@@ -24,7 +24,7 @@ from napari_iclass.result import Result
 
 Maker = Callable[[], Run | Following]  # called off the GUI thread, since it may read pixels
 POLL_MILLISECONDS = 20
-PROGRESS_MILLISECONDS = 400  # any change redraws the whole window, which is slow without a graphics card
+PROGRESS_MILLISECONDS = 400  # any change redraws the whole window, which is slow without a GPU
 
 
 class Controller(QObject):
@@ -36,7 +36,7 @@ class Controller(QObject):
 
     def __init__(self, viewer: Viewer) -> None:
         super().__init__()
-        self.viewer, self.outputs, self.solver = viewer, Outputs(viewer), Lane()
+        self.viewer, self.outputs, self.solver = viewer, Outputs(viewer), Worker()
         self.running: Session | None = None
         self._painters: dict[Session, Painter] = {}
         self._solved: Result | None = None  # while its previews still play

@@ -40,6 +40,11 @@ def test_restoration_does_no_harm_where_the_mean_frame_misleads(target, options)
     assert restored > balanced - 0.01
 
 
+def test_speckle_that_never_changes_is_not_printed_on_the_image():
+    changing, still = (recorded("cells", 40, photons=20_000, still_light=each) for each in (False, True))
+    assert score(reconstruct(0.3 * changing.frames + 0.7 * still.frames).image(), changing.truth) > 0.88
+
+
 def test_the_image_is_linear_and_in_the_counts_of_the_mean_frame():
     rng, points, groups = np.random.default_rng(0), np.zeros(FIELD), np.zeros(FIELD, int)
     for y, x in np.mgrid[44:120:12, 44:120:12].reshape(2, -1).T + rng.integers(-2, 3, (49, 2)):

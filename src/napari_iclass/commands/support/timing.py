@@ -12,7 +12,7 @@ from napari_iclass.backends.base import Backend, Shape
 from napari_iclass.backends.cpu import thread_count
 from napari_iclass.backends.cuda import CudaBackend
 from napari_iclass.backends.devices import COMPILING, select_backend
-from napari_iclass.backends.threads import in_lanes
+from napari_iclass.backends.threads import in_threads
 from napari_iclass.commands.support.terminal import say
 from napari_iclass.core.grid import half_shape
 from napari_iclass.core.settings import Settings
@@ -20,7 +20,7 @@ from napari_iclass.core.similarity import score
 from napari_iclass.run import iterate
 from napari_iclass.simulation import Simulation
 
-# Rounding alone left under 1e-4 on a simulated card, but it can also end a fit an iteration earlier.
+# Rounding alone left under 1e-4 on a simulated GPU, but it can also end a fit an iteration earlier.
 SAME_IMAGE = 0.02  # rms difference, as a share of the image's
 
 
@@ -32,7 +32,7 @@ def median_seconds(work: Callable[[], object], repeats: int) -> float:
 
 def floor_seconds(backend: Backend, count: int, shape: Shape, repeats: int = 5) -> float:
     """One real FFT and one inverse for each of `count` frames, in the backend's threads or batches."""
-    transforms = _host_transforms if backend.xp is np else _card_transforms
+    transforms = _host_transforms if backend.xp is np else _gpu_transforms
     return backend.attempt(lambda: median_seconds(transforms(backend, count, shape), repeats))
 
 
@@ -119,22 +119,22 @@ def format_seconds(seconds: float) -> str:
 
 
 def _host_transforms(backend: Backend, count: int, shape: Shape) -> Callable[[], object]:
-    def lane(positions: Iterator[int]) -> None:
+    def thread(positions: Iterator[int]) -> None:
         frame, spectrum = np.zeros(shape, np.float32), np.zeros(half_shape(shape), np.complex64)
         for _ in positions:
             backend.fft.conjugate_forward_into(frame, spectrum)
             backend.fft.unnormalised_inverse_into(spectrum, frame)
 
-    return lambda: in_lanes(lane, range(count), thread_count(shape))
+    return lambda: in_threads(thread, range(count), thread_count(shape))
 
 
-def _card_transforms(backend: Backend, count: int, shape: Shape) -> Callable[[], object]:
+def _gpu_transforms(backend: Backend, count: int, shape: Shape) -> Callable[[], object]:
     batch = backend.layout(count, shape, shape, host_cache=False).batch
     frames = backend.xp.zeros((batch, *shape), "float32")
 
     def work() -> float:
         for first in range(0, count, batch):
             last = backend.fft.unnormalised_inverse(backend.fft.forward(frames[: count - first]), shape)
-        return float(last[0, 0, 0])  # waits for the card
+        return float(last[0, 0, 0])  # waits for the GPU
 
     return work

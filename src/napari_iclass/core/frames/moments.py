@@ -54,11 +54,11 @@ def measure_pixels(
             del value, around  # before the next batch is made
         return sums, peak
 
-    lanes = batches.run(work, count, "Looking for camera faults")
-    total, squares, shared_squares, products = backend.to_host(add_up([sums for sums, _ in lanes]))
+    parts = batches.run(work, count, "Looking for camera faults")
+    total, squares, shared_squares, products = backend.to_host(add_up([sums for sums, _ in parts]))
     shared_squares /= 16
     products /= 4
-    peak = backend.to_host(reduce(xp.maximum, [peak for _, peak in lanes]))
+    peak = backend.to_host(reduce(xp.maximum, [peak for _, peak in parts]))
     return Moments(count, backend.to_host(origin), peak, total, squares, shared_squares, products)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from napari_iclass.backends.base import Backend, DeviceArray, Shape
 from napari_iclass.backends.fft import fast_length
-from napari_iclass.backends.threads import add_up, in_lanes
+from napari_iclass.backends.threads import add_up, in_threads
 from napari_iclass.core.grid import TINY, cpu, divide, energy, extended, filtered, multiplicity, shift_ramps
 from napari_iclass.core.imaging.reweighting import inverse_mtf
 from napari_iclass.core.solve.matrix import ReflectionMatrix
@@ -128,7 +128,7 @@ class LinearCorrection:
                 total += corrected * corrected
             return total
 
-        return add_up(in_lanes(work, frames, self._matrix.sweeps.layout.lanes))
+        return add_up(in_threads(work, frames, self._matrix.sweeps.layout.threads))
 
     def _corrected(self, spectrum: DeviceArray) -> DeviceArray:
         """The (y, x) frame from its smoothly whitened spectrum, which is destroyed."""

@@ -108,9 +108,11 @@ class PhaseRetrieval:
             blur = self._blur(model)
             error = model * blur - self._otf
             slope = cpu.irfft2(error * blur * self._weight, self._shape) * (4 * side**2 * scale)
-            pull = complex_fft.forward(slope * field) * phasor.conj()
-            widening = np.sum(pull.real * disc * (1 - disc)) * 4 / RADIUS_SCALE
-            return self._energy(error) * scale, np.append((pull.imag * disc)[free], widening).astype(float)
+            gradient = complex_fft.forward(slope * field) * phasor.conj()
+            widening = np.sum(gradient.real * disc * (1 - disc)) * 4 / RADIUS_SCALE
+            return self._energy(error) * scale, np.append((gradient.imag * disc)[free], widening).astype(
+                float
+            )
 
         start = np.append(np.angle(pupil[free]), self._radius * side * RADIUS_SCALE).astype(float)
         low, high = np.full((2, len(start)), [[-np.inf], [np.inf]])

@@ -28,6 +28,7 @@ SHARPENING_FRAMES = 35  # with fewer it only raises grain. Its Wiener floor is (
 PSF_ERROR = 0.02, 0.35  # the PSF's relative variance: the first, plus the second over the number of frames
 GUIDE_ERROR = 0.1  # the variance image's, beside its grain: it is not quite linear in brightness
 DARKEST_LIGHT = 0.05  # of the mean: the guide is trusted no more where there is less
+USUAL_MISFIT = 2  # times the guide's errors: so much of the mean frame goes unexplained under sound speckle
 USUAL_BOOST = 2.0  # beyond this the speckle is coarse, and the variance image overdraws edges
 # The blur in pixels, which sets in between these bands. It raised the mean score of 22 such benches by 0.014.
 ALIAS_BLUR, ALIASED_BANDS = 0.5, (0.46, 0.52)
@@ -134,11 +135,10 @@ def restore(
     residual = filtered(residual, spread(weight), backend)[field].copy()
     otf *= spread(weight)
 
-    # Grain is as strong as the light, so the guide is trusted most where it is dark, and not past the edge.
     mean_power = rings.mean(energy(matrix.spectra.mean_spectrum))
+    misfit = divide(unexplained, match.total)[middle].mean()
     typical, trust = float((otf_power * boost**2)[middle].mean()) + TINY, xp.zeros(padded, "float32")
-    trust[field] = typical * _error_ratio(matrix, mean_power[middle].mean(), grain[middle])
-    trust[field] /= divide(guide * guide, (guide * guide).mean()) + DARKEST_LIGHT
+    trust[field] = typical * _trust(matrix, guide, grain[middle].mean(), mean_power[middle].mean(), misfit)
     deconvolution = Deconvolution(backend, otf, padded, damping=0, typical=typical)
     whole += deconvolution.solve(residual, lowest=-whole, trust=trust, shrinkage=0)
 
@@ -152,12 +152,22 @@ def _middle_rings(matrix: ReflectionMatrix) -> slice:
     return slice(min(first, last - 1), last)
 
 
-def _error_ratio(matrix: ReflectionMatrix, mean_power: float, grain: np.ndarray) -> float:
-    """At middle frequencies: the relative variance of the deconvolved mean frame over that of the guide."""
+def _trust(
+    matrix: ReflectionMatrix, guide: DeviceArray, grain: float, mean_power: float, misfit: float
+) -> DeviceArray:
+    """At each pixel: the variance of the deconvolved mean frame's errors over that of the guide's.
+
+    `grain` and `misfit` are the guide's and the mean frame's shares of power, at middle frequencies, that
+    the halves and the guide leave unexplained.
+    """
+    guide_error = divide(grain, max(1 - grain, 0.1)) + GUIDE_ERROR
+    # Noise and the PSF's errors lie everywhere, but the guide's only where there is light.
     noise = divide(matrix.whitening.noise / matrix.spectra.count, mean_power)
-    psf_error = PSF_ERROR[0] + PSF_ERROR[1] / _averaged_patterns(matrix)
-    grainy = np.minimum(grain, 0.9).mean()
-    return float((noise + psf_error) / (grainy / (1 - grainy) + GUIDE_ERROR))
+    noise += PSF_ERROR[0] + PSF_ERROR[1] / _averaged_patterns(matrix)
+    light = divide(guide * guide, (guide * guide).mean()) + DARKEST_LIGHT
+    # Speckle that never changes is printed on the mean frame, and shows as a misfit far beyond the guide's.
+    printed = max(misfit / max(1 - misfit, 0.01) / guide_error - USUAL_MISFIT, 0)
+    return float(noise / guide_error) / light + float(printed)
 
 
 def _grain_filter(matrix: ReflectionMatrix, mean_power: np.ndarray) -> np.ndarray:

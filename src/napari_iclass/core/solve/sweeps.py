@@ -9,8 +9,8 @@ from typing import ParamSpec
 import numpy as np
 
 from napari_iclass.backends.base import Backend, DeviceArray, Shape, T
-from napari_iclass.backends.stores import CardStore, on_card
-from napari_iclass.backends.threads import add_up, in_lanes
+from napari_iclass.backends.stores import GpuStore, on_gpu
+from napari_iclass.backends.threads import add_up, in_threads
 from napari_iclass.core.grid import half_shape, overlap
 from napari_iclass.core.spectra.transform import Spectra
 
@@ -25,7 +25,7 @@ class Sweeps:
 
     def __init__(self, backend: Backend, spectra: Spectra, working_shape: Shape, host_cache: bool) -> None:
         self.backend, self.spectra = backend, spectra
-        self._resident: DeviceArray | None = on_card(spectra.store)
+        self._resident: DeviceArray | None = on_gpu(spectra.store)
         resident = self._resident is not None
         self.layout = backend.attempt(
             partial(backend.layout, spectra.usable, spectra.shape, working_shape, host_cache, resident)
@@ -90,7 +90,7 @@ class Sweeps:
 
         def work(batches: Iterator[slice]) -> tuple[DeviceArray, DeviceArray]:
             power = xp.zeros(shape, "float32") if with_power else None
-            pull = None if weight is None else xp.zeros(half_shape(shape), "complex64")
+            gradient = None if weight is None else xp.zeros(half_shape(shape), "complex64")
             scratch = xp.empty((size, *half_shape(shape)), "complex64")
             room = xp.empty((size if cache is None else 0, *shape), "float32")
             for batch in batches:
@@ -99,23 +99,23 @@ class Sweeps:
                 if must_correct:
                     self.backend.correct(spectra, gain, blocks, scratch, corrected, power)
                 if weight is not None:
-                    self.backend.add_gradient(corrected, weight, spectra, blocks, scratch, pull)
-            return power, pull
+                    self.backend.add_gradient(corrected, weight, spectra, blocks, scratch, gradient)
+            return power, gradient
 
         if self.layout.resident and self._resident is None:
             self._upload()
-        lanes = in_lanes(work, self._batches(frames, cached=cache is not None), self.layout.lanes)
-        powers, pulls = zip(*lanes, strict=True)
-        return add_up(powers) if with_power else None, None if weight is None else add_up(pulls).conj()
+        parts = in_threads(work, self._batches(frames, cached=cache is not None), self.layout.threads)
+        powers, gradients = zip(*parts, strict=True)
+        return add_up(powers) if with_power else None, None if weight is None else add_up(gradients).conj()
 
     def _batches(self, frames: range, cached: bool = False) -> list[slice]:
-        """Frames are dealt to the lanes one by one, so that all finish together."""
-        lanes = self.layout.lanes
-        span = lanes * ((cached and self.layout.cached_batch) or self.layout.batch)
+        """Frames are dealt to the threads one by one, so that all finish together."""
+        threads = self.layout.threads
+        span = threads * ((cached and self.layout.cached_batch) or self.layout.batch)
         return [
-            slice(first, min(start + span, frames.stop), lanes)
+            slice(first, min(start + span, frames.stop), threads)
             for start in frames[::span]
-            for first in range(start, min(start + lanes, frames.stop))
+            for first in range(start, min(start + threads, frames.stop))
         ]
 
     def _fetch(self, batch: slice) -> DeviceArray:
@@ -142,8 +142,8 @@ class Sweeps:
             elif layout.cache:
                 self.layout, self._cache = replace(layout, batch=self._full_batch, cache=False), None
             elif layout.resident:
-                if isinstance(self.spectra.store, CardStore):
-                    self.spectra.store.leave_card()
+                if isinstance(self.spectra.store, GpuStore):
+                    self.spectra.store.leave_gpu()
                 self.layout, self._resident = replace(layout, batch=self._full_batch, resident=False), None
             return self.layout != layout
 
@@ -151,7 +151,7 @@ class Sweeps:
 def on_device(step: Callable[P, T]) -> Callable[P, T]:
     """Marks a step that computes on the device, and may pass over the frames.
 
-    If a card's memory runs out the step is begun again with less, so it must be safe to repeat. One of its
+    If a GPU's memory runs out the step is begun again with less, so it must be safe to repeat. One of its
     positional arguments, `self` included, is the field's `Sweeps` or has them as `sweeps`.
     """
     return _run_by(Sweeps.attempt, step)

@@ -9,7 +9,7 @@ import numpy as np
 from napari_iclass.backends.base import DeviceArray, Shape
 from napari_iclass.backends.batches import Batches, batch_size, cut, summed
 from napari_iclass.backends.stores import fetch
-from napari_iclass.backends.threads import in_lanes
+from napari_iclass.backends.threads import in_threads
 from napari_iclass.core.grid import divide, energy, frequencies, half_shape, multiplicity, overlap, regrid
 from napari_iclass.core.spectra.transform import Spectra
 from napari_iclass.core.spectra.whitening import noise_and_band, wiener_gain
@@ -114,7 +114,7 @@ class _Tracker:
         self._round = range(0)  # the frames that are being matched with one and the same sum
         # Threads pay only for full pieces, for which only frames larger than the grid leave the memory.
         cropped = math.prod(shape) // math.prod(self._grid)
-        self._lanes = max(1, min(batches.lanes, cropped // 2))
+        self._threads = max(1, min(batches.threads, cropped // 2))
         self._piece = max(PIECE, batch_size(shape, spectra.count))
 
     def glance(self) -> tuple[np.ndarray, np.ndarray]:
@@ -177,10 +177,10 @@ class _Tracker:
             # Short at first, while the sum that they are matched with is too.
             length = min(1 + start // 4, max(MAX_ROUND, self._piece)) if growing else spectra.count
             stop = min(start + length, spectra.fitted if start < spectra.fitted else spectra.count)
-            self._round, lanes = range(start, stop), self._lanes
-            size = min(self._piece, math.ceil(len(self._round) / lanes))
-            pieces = cut(self._round, min(size, self._batches.size) if self._batches.on_card else size)
-            for change in itertools.chain.from_iterable(in_lanes(work, pieces, lanes, report)):
+            self._round, threads = range(start, stop), self._threads
+            size = min(self._piece, math.ceil(len(self._round) / threads))
+            pieces = cut(self._round, min(size, self._batches.size) if self._batches.on_gpu else size)
+            for change in itertools.chain.from_iterable(in_threads(work, pieces, threads, report)):
                 if change is not None:
                     self._total += change
             start = stop

@@ -15,7 +15,7 @@ import imagecodecs
 import numpy as np
 
 from napari_iclass.backends.cpu import thread_count
-from napari_iclass.backends.threads import in_lanes
+from napari_iclass.backends.threads import in_threads
 from napari_iclass.errors import InputError
 from napari_iclass.io.axes import letters_of
 from napari_iclass.io.files import Padded, SourceFile
@@ -150,7 +150,7 @@ def _inflated(dataset: h5py.Dataset, key: Key) -> np.ndarray:
             target[...] = part[tuple(map(slice, target.shape))]
 
     # Single planes are read side by side by the caller's own threads.
-    in_lanes(inflate, stored, thread_count() if sum(len(span) > 1 for span in spans) > 2 else 1)
+    in_threads(inflate, stored, thread_count() if sum(len(span) > 1 for span in spans) > 2 else 1)
     return pixels[tuple(slice(None) if isinstance(at, slice) else 0 for at in key)]
 
 

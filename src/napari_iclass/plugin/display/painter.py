@@ -10,7 +10,7 @@ import numpy as np
 from napari_iclass.io.saving.film import LazyFilm
 from napari_iclass.io.saving.subject import find_subject
 from napari_iclass.plugin import pictures
-from napari_iclass.plugin.background import Lane, Task, timer
+from napari_iclass.plugin.background import Task, Worker, timer
 from napari_iclass.plugin.display.outputs import Outputs
 from napari_iclass.plugin.inputs.layer_stack import index_in_view
 from napari_iclass.plugin.pictures import CORRECTED_FRAMES, FILM, IMAGE, MAKERS, PHASE_MASK, TUNED, Picture
@@ -26,13 +26,13 @@ SLOWEST_IN_FULL = 0.07  # seconds for a frame that is still restored in full whi
 
 
 class Painter:
-    """Quick pictures have a lane of their own, so that they never queue behind the `frames` reweighting."""
+    """Quick pictures have a worker of their own, so that they never queue behind the `frames` reweighting."""
 
     def __init__(
         self, session: Session, outputs: Outputs, painted: Callable[[], None], failed: Callable[[str], None]
     ) -> None:
         self._session, self._outputs, self._painted, self._failed = session, outputs, painted, failed
-        self._quick, self._slow, self._extras = Lane(), Lane(), Lane()
+        self._quick, self._slow, self._extras = Worker(), Worker(), Worker()
         self.player = Player(session, outputs, failed)
         self.iteration = 0  # of the preview on the canvas
         self.skips = False  # whether to go straight to the newest one
@@ -42,7 +42,7 @@ class Painter:
 
     @property
     def busy(self) -> bool:
-        return any(lane.busy for lane in (self._quick, self._slow, self._extras, self.player.lane))
+        return any(worker.busy for worker in (self._quick, self._slow, self._extras, self.player.worker))
 
     @property
     def refining(self) -> bool:
@@ -129,13 +129,13 @@ class Painter:
         display, self.iteration = (self._session.sigma, self._session.reweighting), step.iteration
         self._submit(self._quick, lambda _: painting_of(step, *display), add=False)
 
-    def _submit(self, lane: Lane, make: Callable[[Task], Painting], *, add: bool) -> None:
+    def _submit(self, worker: Worker, make: Callable[[Task], Painting], *, add: bool) -> None:
         def done(painting: Painting) -> None:
             self._session.shown = painting[1]
             self._draw(painting[0], add=add)
 
-        (self._quick if lane is self._slow else self._slow).cancel()  # an older image must not land later
-        lane.submit(make, done, self._give_up)
+        (self._quick if worker is self._slow else self._slow).cancel()  # an older image must not land later
+        worker.submit(make, done, self._give_up)
 
     def _draw(self, made: dict[str, Picture], *, add: bool) -> None:
         started = thread_time()  # not the clock, which also counts waiting for the solver
@@ -164,7 +164,7 @@ class Player:
 
     def __init__(self, session: Session, outputs: Outputs, failed: Callable[[str], None]) -> None:
         self._session, self._outputs, self._failed = session, outputs, failed
-        self.lane, self.rest = Lane(), timer(self.draw, REST)
+        self.worker, self.rest = Worker(), timer(self.draw, REST)
         self._film: tuple[Result, float | None] | None = None  # the result and the σ of the layer
         self._asked, self._frame = 0, np.empty(0)
         self._quick_gain: float | None = None  # None if no frame needs to be made quickly
@@ -197,10 +197,10 @@ class Player:
             elif layer:
                 layer.refresh(extent=False)
 
-        self.lane.submit(work, done, self._failed)
+        self.worker.submit(work, done, self._failed)
 
     def cancel(self) -> None:
-        self.lane.cancel()
+        self.worker.cancel()
         self.rest.stop()
         self._film = None
 

@@ -10,7 +10,7 @@ from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QComboBox, QFormLayout, QLabel, QScrollArea, QSizePolicy, QWidget
 
 from napari_iclass.errors import ResultExistsError
-from napari_iclass.plugin.background import Lane, Task, timer
+from napari_iclass.plugin.background import Task, Worker, timer
 from napari_iclass.plugin.controller import Controller
 from napari_iclass.plugin.messages import as_tooltip
 from napari_iclass.plugin.widgets import dialogs
@@ -148,16 +148,16 @@ def tighten(container: Container) -> Container:
 
 
 class Panel(Container):
-    """Controls that follow the controller, with a lane for their work and a line that says how far it is."""
+    """Controls that follow the controller, with a worker of their own and a line that says how far it is."""
 
     def __init__(self, controller: Controller, **options: Any) -> None:
         super().__init__(labels=False, **options)
         tighten(self)
-        self.controller, self.lane, self.status = controller, Lane(), Text()
+        self.controller, self.worker, self.status = controller, Worker(), Text()
         self.answered: Callable[[], None] = lambda: None
         self._poll = timer(self._show_stage, POLL_MILLISECONDS)
         controller.changed.connect(self.refresh)
-        controller.closed.connect(self.lane.cancel)
+        controller.closed.connect(self.worker.cancel)
 
     def refresh(self) -> None:
         """Bring the controls in line with the viewer and the work."""
@@ -175,8 +175,8 @@ class Panel(Container):
             then(outcome)
             self.answered()
 
-        self.lane.cancel()
-        self.lane.submit(work, partial(end, done), partial(end, partial(self.controller.report, near=self)))
+        self.worker.cancel()
+        self.worker.submit(work, partial(end, done), partial(end, partial(self.controller.report, near=self)))
         self.status.say("Working…")
         self._poll.start()
         self.refresh()
@@ -197,6 +197,6 @@ class Panel(Container):
         self.start(work, lambda then: then())
 
     def _show_stage(self) -> None:
-        if task := self.lane.task:
+        if task := self.worker.task:
             self.status.say("{}: {} of {}".format(*task.stage) if task.stage else self.status.value)
             self._poll.start()

@@ -80,12 +80,12 @@ class ResultPanel(Panel):
         self.remedy.enabled = not controller.running
         self.warnings.say("\n".join(result.warnings) if result else "", "unsure")
         self.figures.describe(result)
-        self.save.enabled = self.save_film.enabled = result is not None and not self.lane.task
+        self.save.enabled = self.save_film.enabled = result is not None and not self.worker.task
         self.sigma.enabled = session.solution is not None
         self.save_film.native.setHidden(FILM not in controller.outputs.layers(session))
         if controller.painter(session).refining:
             self.status.say("Making the exact image…")
-        elif not self.lane.task:
+        elif not self.worker.task:
             self.status.say(f"Saved to {session.saved_to}" if session.saved_to else "")
 
     def _menu_entry(self, kind: str, tip: str) -> Any:

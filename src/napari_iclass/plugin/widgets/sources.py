@@ -176,8 +176,8 @@ class Opener(Panel):
                 self.controller.viewer.add_image(data, **options)
             self._run()
 
-        if not self.lane.busy:
-            self.lane.submit(lambda _: samples.filaments(), done, self.controller.report)
+        if not self.worker.busy:
+            self.worker.submit(lambda _: samples.filaments(), done, self.controller.report)
 
 
 class FollowPanel(Panel):

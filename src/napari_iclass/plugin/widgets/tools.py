@@ -161,7 +161,7 @@ class ReferenceTool(Tool):
         self.layer.offer([(layer.name, layer) for layer in others])
         self.layer.choose(new[-1] if new else None)
         self.projection.native.setHidden(self.layer.value is None or not is_stack(self.layer.value))
-        self.compare.enabled = not self.lane.task
+        self.compare.enabled = not self.worker.task
 
     def _compare(self) -> None:
         (session, result), layer, projection = self.finished(), self.layer.value, self.projection.value
@@ -202,7 +202,7 @@ class PupilTool(Tool):
         self.native.layout().insertLayout(1, form(*entries))
 
     def refresh(self) -> None:
-        self.find.enabled = self.export.enabled = not (self.decline("pupil") or self.lane.task)
+        self.find.enabled = self.export.enabled = not (self.decline("pupil") or self.worker.task)
 
     def _export(self) -> None:
         inputs = self.finished()[1].origin.paths
@@ -252,7 +252,7 @@ class SvdTool(Tool):
         self.native.layout().insertWidget(2, self.plot)
 
     def refresh(self) -> None:
-        self.compute.enabled = not self.lane.task
+        self.compute.enabled = not self.worker.task
         try:
             span = self._form.read().svd
         except IClassError:
@@ -260,7 +260,7 @@ class SvdTool(Tool):
         self.plot.span = span
         self.plot.update()
         self.keep_all.enabled = span is not None
-        if self.plot.count and not self.lane.task:
+        if self.plot.count and not self.worker.task:
             kept = span and f"Run will keep components {span[0]} to {min(span[1], self.plot.count) - 1}."
             self.status.say(kept or "Drag across the plot to choose the components to keep.")
 
@@ -296,8 +296,8 @@ class BatchTool(Tool):
 
     def refresh(self) -> None:
         self.same_spans.native.setHidden(not self._form.has_own_settings())
-        # A cancelled batch still writes its summary, so the next one waits in the lane until it has.
-        self.begin.enabled, self.cancel.enabled = not self.lane.task, bool(self.lane.task)
+        # A cancelled batch still writes its summary, so the next one waits in the worker until it has.
+        self.begin.enabled, self.cancel.enabled = not self.worker.task, bool(self.worker.task)
 
     def _begin(self) -> None:
         settings = self._form.read() if self.same_spans.value else self._form.read_shared()
@@ -310,7 +310,7 @@ class BatchTool(Tool):
             )
 
     def _cancel(self) -> None:
-        self.lane.cancel()
+        self.worker.cancel()
         self.status.say("Cancelled. The finished results stay.")
         self.refresh()
 

@@ -12,7 +12,7 @@ from qtpy.QtWidgets import QSizePolicy, QToolButton
 
 from napari_iclass.io.saving.film import LazyFilm
 from napari_iclass.plugin import pictures
-from napari_iclass.plugin.background import Lane
+from napari_iclass.plugin.background import Worker
 from napari_iclass.plugin.controller import Controller
 from napari_iclass.plugin.display.outputs import look_at, world_per_unit
 from napari_iclass.plugin.inputs.layer_stack import index_in_view, pixels_of
@@ -30,7 +30,7 @@ TIP = "Lay the uncorrected image over the left of the result. The slider moves t
 class Inset(QToolButton):
     def __init__(self, controller: Controller) -> None:
         super().__init__()
-        self.lane, self._controller = Lane(), controller
+        self.worker, self._controller = Worker(), controller
         self._target: tuple[Session | None, str] = None, ""
         self._source: tuple[Any, ...] = (None,)
         self.setToolButtonStyle(Qt.ToolButtonStyle.ToolButtonTextUnderIcon)
@@ -44,7 +44,7 @@ class Inset(QToolButton):
         layer = self._controller.outputs.companions(session).get(kind) if session else None
         if layer is None or self._target != (session, kind):  # no picture stays under another's caption
             self._target, self._source = (session, kind), (None,)
-            self.lane.cancel()
+            self.worker.cancel()
             self.setIcon(QIcon())
         self.setText(caption)
         self.setEnabled(layer is not None)
@@ -66,7 +66,7 @@ class Inset(QToolButton):
 
         if pixels is not self._source[0] or self._source[1:] != (index, low, high, colormap.name):
             self._source = pixels, index, low, high, colormap.name
-            self.lane.submit(work, lambda small: self.setIcon(QIcon(QPixmap.fromImage(small))), id)
+            self.worker.submit(work, lambda small: self.setIcon(QIcon(QPixmap.fromImage(small))), id)
 
 
 class Insets(Panel):

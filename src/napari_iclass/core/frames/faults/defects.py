@@ -146,7 +146,7 @@ def _noisy(
     chance = 1.5 * special.chdtri(count - 1, FALSE_ALARM_RATE) / (count - 1)
     suspects = _pixels((own_variance > chance * typical) & (own_variance > 0.5 * shared_variance))
     own, shared = own_variance[suspects], shared_variance[suspects]
-    coupling = (covariance[suspects] - shared) / own  # how far its own part pulls the neighbours along
+    coupling = (covariance[suspects] - shared) / own  # how far its own part gradients the neighbours along
     alone = np.abs(coupling) < MAX_COUPLING + np.minimum(np.sqrt(shared / own / count), 0.15)
     return _among(suspects, alone & (own > 0.5 * _around(own_variance, suspects, 1).max(1)))
 

@@ -56,8 +56,8 @@ class PlaneSolver:
     def refined(self, planes: Sequence[Plane]) -> list[Plane]:
         """One pass: H_k = Σ conj(X_k) · (R + H_k · X_k) / Σ |X_k|² over the frames, confined to the halo."""
         result = []
-        for plane, (power, emitted, pull) in zip(planes, self._means(planes), strict=True):
-            otf = divide(pull + emitted * plane.otf, emitted + DAMPING * self._in_band(emitted))
+        for plane, (power, emitted, gradient) in zip(planes, self._means(planes), strict=True):
+            otf = divide(gradient + emitted * plane.otf, emitted + DAMPING * self._in_band(emitted))
             otf = cpu.rfft2(cpu.irfft2(otf, self._shape) * self._support) * self._band
             result.append(Plane(self._unit(otf), power, share=self._in_band(energy(otf) * emitted)))
         return result

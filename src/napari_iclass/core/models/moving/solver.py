@@ -81,15 +81,15 @@ class Refiner:
     def _advance(self, correction: np.ndarray) -> np.ndarray:
         backend, xp, shape = self.sweeps.backend, self.sweeps.backend.xp, self._matrix.working
         tried = backend.to_device(correction)
-        pull: DeviceArray = xp.zeros_like(tried)
+        gradient: DeviceArray = xp.zeros_like(tried)
         for frame in self._frames:
             light = xp.maximum(backend.irfft2(frame * tried, shape), 0)
             light *= divide(1, light.max())
             power = xp.maximum(filtered(light * light, self._blur, backend), 0)
             square = power * power
             light *= square / (square + xp.square(FAINT * divide(square.sum(), power.sum())) + TINY)
-            pull += frame.conj() * backend.rfft2(divide(light, xp.sqrt(xp.sum(light * light))))
-        return backend.to_host(unit(xp, pull, xp.zeros_like(tried)))
+            gradient += frame.conj() * backend.rfft2(divide(light, xp.sqrt(xp.sum(light * light))))
+        return backend.to_host(unit(xp, gradient, xp.zeros_like(tried)))
 
 
 @on_device_alongside

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import ndimage
 
 from napari_iclass.backends.base import Backend, Shape
-from napari_iclass.backends.cuda import CardFullError
+from napari_iclass.backends.cuda import GpuFullError
 from napari_iclass.backends.threads import Progress, beside, ignore_progress
 from napari_iclass.core.grid import circular_mean, cpu, divide, moved
 from napari_iclass.core.imaging.confocal import LinearCorrection, confocal, without_grain
@@ -85,7 +85,7 @@ def continued(
     try:
         for snapshot in itertools.islice(search(matrix, last, ordinary), limit - last.record.iteration):
             yield unfinished(snapshot, 0) if snapshot.iterations_left else snapshot
-    except (MemoryError, MemoryLimitError, CardFullError, FloatingPointError) as error:
+    except (MemoryError, MemoryLimitError, GpuFullError, FloatingPointError) as error:
         record = replace(last.record, iteration=snapshot.record.iteration + 1)
         yield replace(last, record=record, converged=False).rejudged(partial(search_failed, error))
 
@@ -117,7 +117,7 @@ def finish(matrix: ReflectionMatrix, state: State, progress: Progress) -> Soluti
         )
 
     # Those take passes over all the frames, and the rest only one core, so they overlap well.
-    with beside(plain_images, matrix.sweeps.layout.lanes > 1) as plain:
+    with beside(plain_images, matrix.sweeps.layout.threads > 1) as plain:
         restored, psf, explained = _restored(matrix, correction, first + second, balanced, grain, progress)
         focus = measure_focus(matrix, correction * matrix.whitening.gain)
         skew = None if matrix.settings.svd else focus
@@ -231,5 +231,5 @@ def _restored(
 
     try:
         return matrix.sweeps.alongside(lambda: work(matrix.backend))
-    except CardFullError:  # it needs more images at once than an iteration does
+    except GpuFullError:  # it needs more images at once than an iteration does
         return work(cpu)

@@ -13,7 +13,7 @@ from napari_iclass.core.catalogue import BATCH_PIXELS
 from napari_iclass.core.grid import TINY, cpu, divide, frequencies, multiplicity, radius, regrid
 from napari_iclass.core.solve.matrix import ReflectionMatrix
 
-CARD_BATCH_SHARE = 8  # a frame in a node model needs about so many times the room of one in a plain sweep
+GPU_BATCH_SHARE = 8  # a frame in a node model needs about so many times the room of one in a plain sweep
 REACH_PER_HALO = 1.52  # a Gaussian halo's PSF has under 1% of its energy further out than this
 MIN_REACH = 20.0  # working pixels; whitening spreads even a narrow PSF, which may also lie off centre
 MAX_REACH = 0.45  # of the longer side, which keeps the first grid within the memory plan
@@ -60,7 +60,7 @@ class WhitenedFrames:
 
     def batches(self, frames: range) -> Iterator[tuple[slice, DeviceArray]]:
         """Each batch's positions, and its frames, which have unit variance, on the device."""
-        size = max(BATCH_PIXELS // math.prod(self.shape), self.sweeps.layout.batch // CARD_BATCH_SHARE, 1)
+        size = max(BATCH_PIXELS // math.prod(self.shape), self.sweeps.layout.batch // GPU_BATCH_SHARE, 1)
         for batch in cut(frames, size):
             spectra = fetch(self.spectra.store, self.backend, batch)
             spectra = regrid(self.backend.xp, spectra, self.spectra.shape, self.shape) * self._device_gain

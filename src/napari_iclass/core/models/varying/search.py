@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from napari_iclass.backends.host_memory import allowed_memory, format_bytes
-from napari_iclass.backends.stores import CardStore, ScratchStore, Store, new_store
+from napari_iclass.backends.stores import GpuStore, ScratchStore, Store, new_store
 from napari_iclass.core.catalogue import MAX_REDUNDANCY, VARYING, window_bytes
 from napari_iclass.core.grid import blurred_light, circular_mean, divide
 from napari_iclass.core.memory_plan import solving_bytes
@@ -81,7 +81,7 @@ class GridSearch:
         self._scratch = isinstance(spectra.store, ScratchStore)
         self._corrected: Store
         if backend.xp is not np and self.sweeps.layout.cache:
-            self._corrected = CardStore(backend, backend.xp.empty((spectra.fitted, *frames.shape), "float32"))
+            self._corrected = GpuStore(backend, backend.xp.empty((spectra.fitted, *frames.shape), "float32"))
         else:
             self._corrected = new_store(spectra.fitted, frames.shape, np.float32, self._scratch)
         signal = frames.signal(frames.shape)

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_iclass.backends.base import Backend, DeviceArray
-from napari_iclass.backends.stores import CardStore, Store, fetch
+from napari_iclass.backends.stores import GpuStore, Store, fetch
 from napari_iclass.core.grid import blurred_light, distances, divide, energy
 from napari_iclass.core.models.varying.frames import WhitenedFrames
 from napari_iclass.core.models.varying.nodes import NodeGrid, NodeModel
@@ -172,15 +172,15 @@ class NodeSolver:
     def _correct_frames(self, unmixer: Unmixer) -> tuple[DeviceArray, DeviceArray, float]:
         """The step on the emission. It gives an `Estimate`'s two powers, and its skew with a sign."""
         backend, spectra, store = self._backend, self._frames.spectra, self._corrected
-        if isinstance(store, CardStore) and not self._frames.sweeps.layout.cache:
-            store.leave_card()  # its memory has run out
+        if isinstance(store, GpuStore) and not self._frames.sweeps.layout.cache:
+            store.leave_gpu()  # its memory has run out
         power, held_out_power = (backend.xp.zeros(self._frames.shape, "float32") for _ in range(2))
         for batch, frames in self._frames.batches(self._fitted):
             if self._weight is None:
                 corrected = unmixer.filtered(frames)
             else:
                 corrected = unmixer.improved(frames, fetch(store, backend, batch) * self._weight, self._lit)
-            if isinstance(store, CardStore) and store.array is not None:
+            if isinstance(store, GpuStore) and store.array is not None:
                 store.edit(batch)[...] = corrected
             else:
                 store.write(batch.start, backend.to_host(corrected))
