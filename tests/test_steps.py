@@ -81,7 +81,7 @@ def test_a_trial_that_runs_out_of_memory_loses_no_result(monkeypatch):
     def fail(*_):
         raise MemoryError
 
-    monkeypatch.setattr("napari_iclass.core.models.advice.find_advice", fail)
+    monkeypatch.setattr("napari_iclass.core.models.dispatch.find_advice", fail)
     result = reconstruct(recorded().frames)
     assert result.reliable
     assert "Memory ran out" in result.verdict.advice
