@@ -64,7 +64,8 @@ def measure_floor(
     whole = extended(xp, variance, padded_shape(variance.shape, 2 * halo + 1))
     surround = blurred_light(whole, GHOST_SPREAD * halo, backend)[: len(variance), : variance.shape[1]] + 1e-4
     # Near an edge, light from beyond it never comes to a focus.
-    inside = tuple(slice(rim := int(min(halo / 2, side / 8)), side - rim) for side in variance.shape)
+    stride = max(int((SKEW_FRAMES[0] * power.size / SKEW_PIXELS) ** 0.5 + 0.5), 1)
+    inside = tuple(slice(rim := int(min(halo / 2, side / 8)), side - rim, stride) for side in variance.shape)
     light, variance = surround[inside], variance[inside]
     weight = divide(1, moments[0].mean()) / light
     squares, cubes = cells.means(moments[0])[inside] * weight, cells.means(moments[1])[inside] * weight**1.5

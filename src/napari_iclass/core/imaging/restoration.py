@@ -29,6 +29,7 @@ PSF_ERROR = 0.02, 0.35  # the PSF's relative variance: the first, plus the secon
 GUIDE_ERROR = 0.1  # the variance image's, beside its grain: it is not quite linear in brightness
 DARKEST_LIGHT = 0.05  # of the mean: the guide is trusted no more where there is less
 USUAL_MISFIT = 2  # times the guide's errors: so much of the mean frame goes unexplained under sound speckle
+STEPS = 4  # of the deconvolution, which starts from the guide; two more add 0.002 to a score
 USUAL_BOOST = 2.0  # beyond this the speckle is coarse, and the variance image overdraws edges
 # The blur in pixels, which sets in between these bands. It raised the mean score of 22 such benches by 0.014.
 ALIAS_BLUR, ALIASED_BANDS = 0.5, (0.46, 0.52)
@@ -140,7 +141,7 @@ def restore(
     typical, trust = float((otf_power * boost**2)[middle].mean()) + TINY, xp.zeros(padded, "float32")
     trust[field] = typical * _trust(matrix, guide, grain[middle].mean(), mean_power[middle].mean(), misfit)
     deconvolution = Deconvolution(backend, otf, padded, damping=0, typical=typical)
-    whole += deconvolution.solve(residual, lowest=-whole, trust=trust, shrinkage=0)
+    whole += deconvolution.solve(residual, lowest=-whole, trust=trust, shrinkage=0, steps=STEPS)
 
     image = filtered(whole, spread(_grain_filter(matrix, mean_power)), backend)[field]
     psf = filtered(psf, backend.to_device(rings.spread(boost)), backend)
