@@ -95,6 +95,14 @@ def test_a_tiny_object_is_not_said_to_see_several_psfs():
     assert (result.reliable, result.verdict.cause) == (True, None)
 
 
+def test_skew_alone_does_not_vouch_for_frames_that_repeat():
+    found = solved().verdict.figures
+    agreed_anyway = found | {"uncorrected": found["agreement"], "explained": 0.65, "skew": 0.7}
+    figures = {name: math.nan if value is None else value for name, value in agreed_anyway.items()}
+    assert find_doubt(RULES, Figures(**figures)) is None
+    assert find_doubt(RULES, Figures(**figures | {"dependent": True})).cause == "few_patterns"
+
+
 def test_a_reliable_result_has_no_cause():
     assert (solved().reliable, solved().verdict.cause) == (True, None)
 

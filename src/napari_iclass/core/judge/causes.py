@@ -202,7 +202,8 @@ def only_an_outline(figures: Figures) -> bool:
     if figures.corrected:
         return False
     through_speckle = figures.explained > EXPLAINED_THROUGH_SPECKLE and figures.unscattered <= UNSCATTERED
-    vouched = through_speckle or figures.skew + figures.explained > VOUCHED
+    # Behind a scatterer that ages, a few repeating patterns pass for many, and each can be focused.
+    vouched = through_speckle or (figures.skew + figures.explained > VOUCHED and not figures.dependent)
     return not vouched or figures.skew_of_changes < SPECKLE_SKEW
 
 
