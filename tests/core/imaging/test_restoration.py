@@ -89,3 +89,10 @@ def test_restoration_reports_progress_and_can_be_stopped():
     with pytest.raises(KeyboardInterrupt):
         step.result(stop)
     assert np.isfinite(step.result().image()).all()
+
+
+def test_the_agreement_map_moves_with_a_shifted_image():
+    before = solved().solutions[0]
+    after = before.shifted((7, -12))
+    assert register(before.restored, after.restored).shift == pytest.approx((7, -12), abs=0.1)
+    assert register(before.agreement_map, after.agreement_map).shift == pytest.approx((7, -12), abs=0.1)

@@ -116,3 +116,8 @@ def test_the_memory_plan_holds():
 def test_only_a_moving_sample_is_advised_to_be_one(make, moves):
     verdict = reconstruct(make()).verdict
     assert (verdict.remedy == {"sample": "moving"}) == ("the sample moves" in verdict.message) == moves
+
+
+def test_a_film_that_only_reaches_its_caps_has_not_converged():
+    assert filmed().converged
+    assert not reconstruct(swimmers().frames, MOVING.replace(tolerance=1e-9)).converged
