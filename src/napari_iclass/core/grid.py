@@ -190,11 +190,8 @@ class Rings:
             position = np.ceil(frequency * min(shape) - 0.01)
         else:
             position = np.sqrt(frequency * 2**0.5) * GRADED_RINGS + 0.5
-        self._ring, self._shape, self._steps = (
-            position.astype(np.intp).ravel(),
-            shape,
-            {shape: _steps(frequency)},
-        )
+        self._ring, self._shape = position.astype(np.intp).ravel(), shape
+        self._steps = {shape: _steps(frequency)}  # for each shape that a profile has been spread over
         sizes = np.bincount(self._ring)
         self._filled = np.flatnonzero(sizes)
         self.sizes = sizes[self._filled]

@@ -110,11 +110,8 @@ def finish(matrix: ReflectionMatrix, state: State, progress: Progress) -> Soluti
     def plain_images() -> tuple[np.ndarray, np.ndarray, dict[Reweighting, float]]:
         uncorrected, class_image = confocal(matrix, np.ones_like(correction)), confocal(matrix, correction)
         starts: dict[Reweighting, np.ndarray] = {"balanced": balanced, "image": class_image}
-        return (
-            uncorrected,
-            class_image,
-            {kind: _best_sigma(matrix, each, kind) for kind, each in starts.items()},
-        )
+        sigmas = {kind: _best_sigma(matrix, each, kind) for kind, each in starts.items()}
+        return uncorrected, class_image, sigmas
 
     # Those take passes over all the frames, and the rest only one core, so they overlap well.
     with beside(plain_images, matrix.sweeps.layout.threads > 1) as plain:
@@ -151,10 +148,8 @@ def _centred_with_halves(matrix: ReflectionMatrix, state: State) -> tuple[np.nda
     backend, spectra, iterate = matrix.backend, matrix.spectra, state.iterate
     # A last iteration that hardly moved has made the halves already.
     made = bool(state.converged and iterate.halves and matrix.working == matrix.shape)
-    final, amplitude = (
-        iterate.tried if made else iterate.guess.correction,
-        backend.to_device(matrix.psf_amplitude),
-    )
+    final = iterate.tried if made else iterate.guess.correction
+    amplitude = backend.to_device(matrix.psf_amplitude)
     correction, (y, x) = centred(backend, final, amplitude, matrix.working, matrix.shape)
     del amplitude  # this step needs the most room on a GPU
     # Behind a halo that overfills the camera, the whole sample lies well within the field.
